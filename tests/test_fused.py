@@ -6,13 +6,13 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from numba import njit
 
-from unfolded_amp.amp import network, simd
+from unfolded_amp.amp import network, products, simd
 from unfolded_amp.amp.constants import Constants, paper_constants
 from unfolded_amp.amp.network import AmpSettings, GmmvAmp
 
 
 @given(
-    users=st.integers(1, 45),
+    users=st.integers(1, 150),
     antennas=st.integers(1, 35),
     subcarriers=st.integers(1, 3),
     slots=st.integers(1, 22),
@@ -20,8 +20,8 @@ from unfolded_amp.amp.network import AmpSettings, GmmvAmp
     tuned=st.booleans(),
 )
 @example(users=9, antennas=1, subcarriers=1, slots=5, domain="angular", tuned=True)
-@example(users=33, antennas=17, subcarriers=3, slots=13, domain="angular", tuned=True)
-@example(users=33, antennas=17, subcarriers=3, slots=13, domain="spatial", tuned=True)
+@example(users=133, antennas=17, subcarriers=3, slots=13, domain="angular", tuned=True)
+@example(users=133, antennas=17, subcarriers=3, slots=13, domain="spatial", tuned=True)
 def test_the_kernel_equals_the_layers(users, antennas, subcarriers, slots, domain, tuned):
     size = {"users": users, "antennas": antennas, "subcarriers": subcarriers}
     frame = frames(2, slots, active=1 + users // 8, snr_db=20, **size)
@@ -63,6 +63,24 @@ def test_the_kernel_serves_exactly_single_precision_inference(monkeypatch):
     with torch.no_grad():
         learnable(received, pilots)
     assert len(calls) == 2
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_the_products_are_right_with_registers_of_either_width(wide, monkeypatch):
+    monkeypatch.setattr(products, "WIDE_REGISTERS", wide)
+    random = np.random.default_rng(0)
+    matrix, x = (random.normal(size=(*shape, 2)) @ [1, 1j] for shape in ((6, 5), (5, simd.LANES)))
+    variance, used = random.uniform(size=x.shape), np.array([0, 1, 3])
+    packed = np.zeros((2, products.PLANES, 5, products.TILE), np.float32)
+    products.pack(matrix, 1, packed)
+    rows = np.stack([x.real + x.imag, x.real, x.imag, variance], 1).astype(np.float32)
+    out, multiply = np.ones((8, 4, simd.LANES), np.float32), njit(products.multiply.py_func)
+    for add in (False, True):
+        multiply(packed, rows, used, out[:6], add)
+    shared, for_imag, for_real, third = out[:6].swapaxes(0, 1) / 2
+    product = shared - for_real + 1j * (shared + for_imag)
+    assert product == pytest.approx(matrix[:, used] @ x[used], abs=1e-5)
+    assert third == pytest.approx(abs(matrix[:, used]) ** 2 @ variance[used], rel=1e-5)
 
 
 def test_threads_change_no_bit():

@@ -1,11 +1,19 @@
 """Carries tensors to the compiled kernel and back, one trial per thread."""
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_amp.amp.state import MIN_VARIANCE, Prior, Problem, Solution
-from unfolded_amp.amp.structure import Domain, neighbour_sum, refine
+from unfolded_amp.amp.state import (
+    MAX_SPARSITY,
+    MIN_SPARSITY,
+    MIN_VARIANCE,
+    Prior,
+    Problem,
+    Solution,
+)
+from unfolded_amp.amp.structure import Domain, neighbour_sum
 from unfolded_amp.threads import parallel_map
 
 
@@ -21,7 +29,7 @@ def solve_fused(
     em: bool,
 ) -> Solution:
     """What the layers would return for a complex64 problem on the CPU, without gradients."""
-    from unfolded_amp.amp.kernel import LANES, solve  # Numba takes a while to import
+    from unfolded_amp.amp.kernel import LANES, Trial, solve  # Numba takes a while to import
 
     batch, subcarriers, _, antennas = problem.received.shape
 
@@ -34,6 +42,11 @@ def solve_fused(
         """[..., blocks, rows, LANES] as [..., rows, M]."""
         return blocks.movedim(-3, -2).flatten(-2)[..., :antennas]
 
+    def by_user(chunks: np.ndarray) -> Tensor:
+        """[chunks, P * blocks or 1, CHUNK, floats] as [P, blocks, K, floats]."""
+        users = torch.from_numpy(chunks).transpose(0, 1).flatten(1, 2)[:, : pilots.shape[-1]]
+        return users.unflatten(0, (min(subcarriers, len(users)), -1))
+
     received = to_blocks(problem.received.real, problem.received.imag)
     pilots = problem.pilots.detach().resolve_conj().contiguous()
     planes = (prior.mean.real, prior.mean.imag, prior.variance, prior.noise_variance)
@@ -41,31 +54,25 @@ def solve_fused(
     ones = torch.ones(subcarriers, 1, antennas, dtype=torch.float32)
     mask = to_blocks(ones[0]).flatten(-3)
     by_entry = domain == "angular" and subcarriers * antennas > 1
-    neighbour_share = to_blocks(1 / neighbour_sum(ones)).flatten(-3)[: subcarriers * by_entry]
+    neighbour_share = to_blocks(1 / neighbour_sum(ones))[: subcarriers * by_entry].flatten(0, 3)
     table = schedule.float().numpy()
 
     def solve_trial(trial: int) -> Solution:
-        entries, user_beliefs, beliefs, done, status = solve(
-            received[trial].numpy(),
-            pilots[trial].numpy(),
-            priors[trial].numpy(),
-            mask.numpy(),
-            neighbour_share.numpy(),
+        blocks = received[trial].flatten(0, 1), pilots[trial], priors[trial].flatten(0, 1)
+        entries, sparsity, done, status = solve(
+            Trial(*(each.numpy() for each in (*blocks, mask, neighbour_share))),
             table,
-            float(prior.sparsity[trial]),
+            float(prior.sparsity[trial].clamp(MIN_SPARSITY, MAX_SPARSITY)),
             factor_variance,
             iterations,
             tolerance,
             em,
         )
-        real, imag, _ = torch.from_numpy(entries).unbind(-2)
-        if by_entry:
-            belief = refine(from_blocks(torch.from_numpy(beliefs)[1:-1, 1:-1]), domain)
-        else:
-            belief = torch.from_numpy(user_beliefs)[None, :, None]
+        real, imag = by_user(entries).unflatten(-1, (2, LANES)).unbind(-2)
+        belief = by_user(sparsity)
         return Solution(
             torch.complex(from_blocks(real), from_blocks(imag)),
-            belief,
+            from_blocks(belief) if by_entry else belief[0, :, :, :1],
             from_blocks(priors[trial, :, :, 3:]),
             torch.tensor(done),
             torch.tensor(status),

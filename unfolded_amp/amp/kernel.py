@@ -1,271 +1,184 @@
 """A whole run of GMMV-AMP on one trial, compiled. The tests hold it equal to `AmpLayer`.
 
-It works on one block at a time (see `products`), so that the element-wise steps find the
-products still in cache. Antennas past the last are padding, and `mask` keeps them out of sums.
+An iteration passes over the estimate once. For each chunk of users and each block of antennas,
+it takes their side of the products, denoises them, and adds them to the next Z and V, all while
+they are in a near cache. So an entry costs the same in a system of any size.
 Numba's cache watches this file alone: after editing one that it imports, touch this one.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
+from unfolded_amp.amp import steps
 from unfolded_amp.amp.constants import Constants
-from unfolded_amp.amp.products import ROW, TILE, load_row, multiply, pack, store_row
-from unfolded_amp.amp.simd import (
-    LANES,
-    Vector,
-    at_least,
-    at_most,
-    compiled,
-    exp,
-    inlined,
-    lanes_after,
-    lanes_before,
-    load,
-    log,
-    scalar,
-    splat,
-    store,
-    total,
-)
-from unfolded_amp.amp.state import (
-    MAX_ENERGY,
-    MAX_LOG_ODDS,
-    MAX_SPARSITY,
-    MIN_SPARSITY,
-    MIN_VARIANCE,
-)
+from unfolded_amp.amp.products import PLANES, ROW, TILE, load_four, multiply, pack, store_operand
+from unfolded_amp.amp.simd import LANES, borrowing, compiled, load, splat, store, total
+from unfolded_amp.amp.state import MAX_ENERGY
 from unfolded_amp.estimate import Status
 
 Array = np.ndarray
-NOISE = 3 * LANES  # where σ follows the row (Re μ, Im μ, τ) in a block's prior
-NEGLIGIBLE_BELIEF = 1e-10  # summed over a user's entries
+CHUNK = 64  # users
 
 
-@inlined
-def _log_odds(sparsity: Vector) -> Vector:
-    sparsity = at_most(at_least(sparsity, MIN_SPARSITY), MAX_SPARSITY)
-    return log(sparsity / (1 - sparsity))
+class Trial(NamedTuple):
+    """N counts the blocks of all subcarriers."""
+
+    received: Array  # [N, G, 2, LANES]
+    pilots: Array  # [P, G, K] complex
+    prior: Array  # [N, 4, LANES]: Re μ, Im μ, τ and σ, updated in place
+    mask: Array  # [N / P, LANES]
+    neighbour_share: Array  # [N, LANES]: 1 / the neighbours of (42); empty for (38)
 
 
-@compiled
-def _update_factors(
-    received: Array, noise: Vector, constants: Constants, factors: Array, products: Array
-) -> Vector:
-    """(21), (22) and the damping. Leaves in `products` what (19) and (20) sum; returns (34)."""
-    slots = len(factors)
-    next_noise = splat(0)
-    for g in range(slots):
-        y_re, y_im = load(received, 2 * g * LANES), load(received, (2 * g + 1) * LANES)
-        old_re, old_im, old_variance = load_row(factors, g)
-        z_re, z_im, variance = load_row(products, g)
-        variance += constants.variance_damping * (old_variance - variance)
-        onsager = constants.onsager_scale * variance / (noise + old_variance)
-        z_re -= onsager * (y_re - old_re)
-        z_im -= onsager * (y_im - old_im)
-        z_re += constants.mean_damping * (old_re - z_re)
-        z_im += constants.mean_damping * (old_im - z_im)
-        store_row(factors, g, (z_re, z_im, variance))
-
-        weight = 1 / (noise + variance)
-        r_re, r_im = y_re - z_re, y_im - z_im
-        scaled = weight * constants.precision_scale
-        store_row(products, g, (r_re * scaled, r_im * scaled, scaled))
-        share = noise * weight
-        next_noise += share * (share * (r_re * r_re + r_im * r_im) + variance)
-    return at_least(next_noise * (constants.noise_scale / slots), MIN_VARIANCE)
+class Memory(NamedTuple):
+    forward: Array  # [chunks, P, ...] S, packed
+    backward: Array  # [chunks, P, ...] Sᴴ, packed
+    entries: Array  # [chunks, N, CHUNK, 2 LANES] x̂
+    sparsity: Array  # [chunks, N or 1, CHUNK, LANES] γ
+    factors: Array  # [N, G, ROW] Z and V
+    residuals: Array  # [N, G, ROW] what (19) and (20) sum
+    sums: Array  # [N, G in whole tiles, ROW] S x̂ and |S|² v
+    moments: Array  # [N, 1, ROW] for EM
+    energies: Array  # [2, P] of x̂ and of its change
+    # Room for one chunk.
+    rows: Array  # [N or 1, CHUNK, ROW]
+    beliefs: Array  # [P + 2, N / P + 2, CHUNK, LANES] with a border of zeros
+    offsets: Array  # [CHUNK] on each user's log-odds
+    used: Array  # [CHUNK] the rows that matter
+    every_slot: Array  # [G]
 
 
 @compiled
-def _weigh_slab(entries: Array, prior: Array, scale: float, slabs: Array, llr: Array) -> None:
-    """(24) and (26). Turns the sums of (19) and (20) in `slabs` into (Re A, Im A, B)."""
-    mean_re, mean_im, slab = load_row(prior, 0)
-    slab *= scale
-    mean_power = mean_re * mean_re + mean_im * mean_im
-    for k in range(len(entries)):
-        x_re, x_im, _ = load_row(entries, k)
-        field_re, field_im, precision = load_row(slabs, k)
-        field_re += x_re * precision
-        field_im += x_im * precision
-        spread = 1 + slab * precision
-        shrinkage = 1 / spread
-        a_re, a_im = slab * field_re + mean_re, slab * field_im + mean_im
-        fit = field_re * (a_re + mean_re) + field_im * (a_im + mean_im) - precision * mean_power
-        store_row(slabs, k, (a_re * shrinkage, a_im * shrinkage, slab * shrinkage))
-        store(llr, k * LANES, fit * shrinkage - log(spread))
+def _zeros(count: int, blocks: int, rows: int, floats: int) -> Array:
+    """Float32 zeros that start on a cache line, so that no vector straddles two."""
+    size = count * blocks * rows * floats
+    room = np.zeros(size + LANES, np.float32)
+    start = -np.int64(room.ctypes.data // 4) % LANES
+    return room[start : start + size].reshape(count, blocks, rows, floats)
 
 
 @compiled
-def _neighbour_odds(
-    beliefs: Array, p: int, b: int, share: Vector, slope: float, odds: Array
+def _allocate(trial: Trial, pooling: bool) -> Memory:
+    subcarriers, slots, users = trial.pilots.shape
+    blocks, chunks, tiles = len(trial.received), -(-users // CHUNK), -(-slots // TILE)
+    return Memory(
+        forward=np.zeros((chunks, subcarriers, tiles, PLANES, CHUNK, TILE), np.float32),
+        backward=np.zeros((chunks, subcarriers, CHUNK // TILE, PLANES, slots, TILE), np.float32),
+        entries=_zeros(chunks, blocks, CHUNK, 2 * LANES),
+        sparsity=_zeros(chunks, max(len(trial.neighbour_share), 1), CHUNK, LANES),
+        factors=_zeros(1, blocks, slots, ROW)[0],
+        residuals=_zeros(1, blocks, slots, ROW)[0],
+        sums=_zeros(1, blocks, tiles * TILE, ROW)[0],
+        moments=_zeros(1, blocks, 1, ROW)[0],
+        energies=np.zeros((2, subcarriers)),
+        # Pooling needs every block's ratios before any belief.
+        rows=_zeros(1, blocks if pooling else 1, CHUNK, ROW)[0],
+        beliefs=_zeros(subcarriers + 2, len(trial.mask) + 2, CHUNK, LANES),
+        offsets=np.zeros(CHUNK, np.float32),
+        used=np.arange(CHUNK),
+        every_slot=np.arange(slots),
+    )
+
+
+@borrowing
+def _start(trial: Trial, memory: Memory, sparsity: float, factor_variance: float) -> None:
+    """Line 1 of Algorithm 1, and the first products."""
+    subcarriers, slots, users = trial.pilots.shape
+    memory.sparsity.fill(sparsity)
+    for chunk in range(len(memory.entries)):
+        for p in range(subcarriers):
+            part = trial.pilots[p, :, chunk * CHUNK : (chunk + 1) * CHUNK]
+            pack(part, 1, memory.forward[chunk, p])
+            pack(part.T, -1, memory.backward[chunk, p])
+    for block in range(len(trial.received)):
+        p, rows = block // len(trial.mask), memory.rows[0]
+        mean_re, mean_im, slab, _ = load_four(trial.prior[block], 0, LANES)
+        memory.energies[0, p] += users * total(mean_re * mean_re + mean_im * mean_im)
+        for k in range(CHUNK):
+            store_operand(rows, k, mean_re, mean_im, slab)
+        for chunk in range(len(memory.entries)):
+            multiply(memory.forward[chunk, p], rows, memory.used, memory.sums[block], chunk > 0)
+            for k in range(CHUNK):
+                store(memory.entries[chunk, block, k], 0, mean_re)
+                store(memory.entries[chunk, block, k], LANES, mean_im)
+        for g in range(slots):
+            y_re, y_im = load(trial.received[block, g], 0), load(trial.received[block, g], LANES)
+            store_operand(memory.factors[block], g, y_re, y_im, splat(factor_variance))
+
+
+@borrowing
+def _update_chunk(
+    trial: Trial, memory: Memory, constants: Constants, chunk: int, columns: float
 ) -> None:
-    """The prior log-odds of (42) for block (p, b), from beliefs with a border of zero blocks."""
-    left, own, right = beliefs[p + 1, b], beliefs[p + 1, b + 1], beliefs[p + 1, b + 2]
-    below, above = beliefs[p, b + 1], beliefs[p + 2, b + 1]
-    for at in range(0, own.size, LANES):
-        middle = load(own, at)
-        bins = lanes_before(load(left, at), middle) + lanes_after(middle, load(right, at))
-        store(odds, at, slope * _log_odds((bins + load(below, at) + load(above, at)) * share))
-
-
-@compiled
-def _believe(
-    llr: Array, scale: float, user_odds: Array, entry_odds: Array, mask: Vector, beliefs: Array
-) -> None:
-    """(25)."""
-    for k in range(len(llr)):
-        odds = scale * load(llr, k * LANES) + load(entry_odds, k * LANES) + scalar(user_odds, k)
-        against = exp(0 - at_most(at_least(odds, -MAX_LOG_ODDS), MAX_LOG_ODDS))
-        store(beliefs, k * LANES, mask / (1 + against))
-
-
-@compiled
-def _update_entries(
-    slabs: Array, beliefs: Array, em: bool, entries: Array, prior: Array
-) -> tuple[float, float]:
-    """(27), (28), (31) and (33). Returns the energies of the estimate and of its change."""
-    mean_re, mean_im, _ = load_row(prior, 0)
-    weight = sum_re = sum_im = spread = energy = change = splat(0)
-    for k in range(len(entries)):
-        belief = load(beliefs, k * LANES)
-        a_re, a_im, variance = load_row(slabs, k)
-        old_re, old_im, _ = load_row(entries, k)
-        x_re, x_im = belief * a_re, belief * a_im
-        doubt = (1 - belief) * (a_re * a_re + a_im * a_im)
-        store_row(entries, k, (x_re, x_im, belief * (variance + doubt)))
-        step_re, step_im = x_re - old_re, x_im - old_im
-        energy = energy + x_re * x_re + x_im * x_im
-        change = change + step_re * step_re + step_im * step_im
-        # Moments about the old mean, which is near the new one, so that little cancels below.
-        off_re, off_im = a_re - mean_re, a_im - mean_im
-        weight += belief
-        sum_re += x_re
-        sum_im += x_im
-        spread += belief * (variance + off_re * off_re + off_im * off_im)
-    if em:
-        share = 1 / (weight + MIN_VARIANCE)
-        new_re, new_im = sum_re * share, sum_im * share
-        # Σπ|A - new|² = Σπ|A - old|² + 2 Re((old - new)* Σπ(A - old)) + |old - new|² Σπ
-        back_re, back_im = mean_re - new_re, mean_im - new_im
-        spread += back_re * (2 * (sum_re - weight * mean_re) + weight * back_re)
-        spread += back_im * (2 * (sum_im - weight * mean_im) + weight * back_im)
-        store_row(prior, 0, (new_re, new_im, at_least(spread * share, MIN_VARIANCE)))
-    return total(energy), total(change)
-
-
-@compiled
-def _add(values: Array, mask: Vector, sums: Array) -> None:
-    for at in range(0, values.size, LANES):
-        store(sums, at, load(sums, at) + mask * load(values, at))
-
-
-@compiled
-def _drain(sums: Array, scale: float, out: Array) -> None:
-    """Add each user's lanes, scaled, to `out`, and clear them."""
-    for k in range(len(sums)):
-        out[k] += scale * total(load(sums, k * LANES))
-        store(sums, k * LANES, splat(0))
+    """Lines 6 and 8 for some users, and their part in line 7 and in the next line 3."""
+    users, kept = min(trial.pilots.shape[-1] - chunk * CHUNK, CHUNK), len(memory.rows)
+    entries, sparsity, offsets = memory.entries[chunk], memory.sparsity[chunk], memory.offsets
+    offsets.fill(constants.belief_offset)
+    for group in range(0, len(entries), kept):
+        for block in range(group, group + kept):
+            p, b = divmod(block, len(trial.mask))
+            rows, residuals = memory.rows[block - group, :users], memory.residuals[block]
+            multiply(memory.backward[chunk, p], residuals, memory.every_slot, rows, False)
+            steps.weigh_slab(rows, entries[block], trial.prior[block], constants)
+            if constants.pooled_llr != 0:
+                steps.pool(rows, load(trial.mask[b], 0) * (constants.pooled_llr / columns), offsets)
+        for block in range(group, group + kept):
+            p, b = divmod(block, len(trial.mask))
+            rows, beliefs = memory.rows[block - group, :users], memory.beliefs[p + 1, b + 1]
+            prior, mask, used = trial.prior[block], load(trial.mask[b], 0), memory.used
+            steps.believe(rows, sparsity[block % len(sparsity)], offsets, constants, mask, beliefs)
+            steps.add_moments(rows, beliefs, prior, constants, memory.moments[block])
+            count, energy, change = steps.update_entries(
+                rows, beliefs, prior, constants, entries[block], used
+            )
+            multiply(memory.forward[chunk, p], rows, used[:count], memory.sums[block], chunk > 0)
+            memory.energies[0, p] += energy
+            memory.energies[1, p] += change
+    if len(trial.neighbour_share):
+        steps.refine_entries(memory.beliefs, users, trial.neighbour_share, sparsity)
+    else:
+        steps.refine_users(memory.beliefs, users, 1 / columns, sparsity)
 
 
 @compiled
 def solve(
-    received: Array,  # [P, blocks, G, 2, LANES]
-    pilots: Array,  # [P, G, K] complex
-    prior: Array,  # [P, blocks, 4, LANES], updated in place
-    mask: Array,  # [blocks, LANES]
-    neighbour_share: Array,  # [P, blocks, LANES]: 1 / the neighbours of (42); empty for (38)
+    trial: Trial,
     schedule: Array,  # [layers, len(Constants)]
     sparsity: float,
     factor_variance: float,
     iterations: int,
     tolerance: float,
     em: bool,
-) -> tuple[Array, Array, Array, int, int]:
-    """Returns the entries, the users' and the entries' beliefs, the iterations and the status."""
-    subcarriers, blocks, slots = received.shape[:3]
-    users = pilots.shape[-1]
-    columns = subcarriers * mask.sum()
-    angular = neighbour_share.size > 0
-    forward, backward = pack(pilots), pack(np.conj(pilots).transpose(0, 2, 1))
-
-    entries = np.empty((subcarriers, blocks, users, 3, LANES), np.float32)
-    factors = np.empty((subcarriers, blocks, slots, 3, LANES), np.float32)
-    size = 0.0
-    for p in range(subcarriers):
-        energy = 0.0
-        for b in range(blocks):
-            first = load_row(prior[p, b], 0)
-            energy += users * total(first[0] * first[0] + first[1] * first[1])
-            for k in range(users):
-                store_row(entries[p, b], k, first)
-            for g in range(slots):
-                y_re, y_im = load(received[p, b, g], 0), load(received[p, b, g], LANES)
-                store_row(factors[p, b], g, (y_re, y_im, splat(factor_variance)))
-        size += np.sqrt(energy)
-
-    # Pooling needs every block's ratios before any belief. Otherwise one block's room will do.
-    pooling = (schedule[:, -1] != 0).any()
-    kept = subcarriers * blocks if pooling else 1
-    slabs = np.empty((kept, users + TILE, ROW), np.float32)
-    llr = np.empty((kept, users, LANES), np.float32)
-    products = np.empty((slots + TILE, ROW), np.float32)
-    sums = np.zeros((users, LANES), np.float32)
-    entry_odds = np.zeros((users, LANES), np.float32)
-    user_odds = np.zeros(users + LANES, np.float32)
-    user_beliefs = np.full(users + LANES, sparsity, np.float32)
-    beliefs = np.zeros((subcarriers + 2 if angular else 0, blocks + 2, users, LANES), np.float32)
-    next_beliefs = np.zeros_like(beliefs)
-    contributing, all_slots = np.arange(users), np.arange(slots)
-    energies, changes = np.empty(subcarriers), np.empty(subcarriers)
+) -> tuple[Array, Array, int, int]:
+    """Returns x̂ and γ as `Memory` holds them, the iterations and the status."""
+    memory = _allocate(trial, (schedule[:, -1] != 0).any())
+    _start(trial, memory, sparsity, factor_variance)
+    columns = len(trial.pilots) * trial.mask.sum()
+    energies, changes = memory.energies[0], memory.energies[1]
 
     status, done = Status.MAX_ITERATIONS.value, 0
     while done < iterations and status == Status.MAX_ITERATIONS.value:
         c = schedule[min(done, len(schedule) - 1)]
         constants = Constants(c[0], c[1], c[2], c[3], c[4], c[5], c[6], c[7], c[8], c[9])
-        by_entry = angular and done > 0
-        for k in range(0, users, LANES):
-            odds = splat(0) if by_entry else _log_odds(load(user_beliefs, k))
-            store(user_odds, k, constants.belief_slope * odds + constants.belief_offset)
-        energies[:] = changes[:] = 0
-
-        for group in range(0, subcarriers * blocks, kept):
-            for at in range(kept):
-                p, b = divmod(group + at, blocks)
-                multiply(forward[p], entries[p, b], contributing, products)
-                noise = load(prior[p, b], NOISE)
-                noise = _update_factors(received[p, b], noise, constants, factors[p, b], products)
-                if em:
-                    store(prior[p, b], NOISE, noise)
-                multiply(backward[p], products, all_slots, slabs[at])
-                _weigh_slab(entries[p, b], prior[p, b], constants.slab_scale, slabs[at], llr[at])
-                if pooling:
-                    _add(llr[at], load(mask, b * LANES), sums)
-            if pooling:
-                _drain(sums, constants.pooled_llr / columns, user_odds)
-            for at in range(kept):
-                p, b = divmod(group + at, blocks)
-                lanes = load(mask, b * LANES)
-                if by_entry:
-                    share = load(neighbour_share[p, b], 0)
-                    _neighbour_odds(beliefs, p, b, share, constants.belief_slope, entry_odds)
-                new = next_beliefs[p + 1, b + 1] if angular else llr[at]
-                _believe(llr[at], constants.llr_scale, user_odds, entry_odds, lanes, new)
-                energy, change = _update_entries(slabs[at], new, em, entries[p, b], prior[p, b])
-                energies[p] += energy
-                changes[p] += change
-                if not angular:
-                    _add(new, lanes, sums)
-
-        if angular:
-            beliefs, next_beliefs = next_beliefs, beliefs
-        else:
-            user_beliefs.fill(0)
-            _drain(sums, 1 / columns, user_beliefs)
-            # The others add less than a rounding error to Z and V. They are still denoised,
-            # so they can come back.
-            contributing = np.nonzero(user_beliefs[:users] * columns > NEGLIGIBLE_BELIEF)[0]
+        size = np.sqrt(energies).sum()
+        memory.energies.fill(0)
+        memory.moments.fill(0)
+        for block, prior in enumerate(trial.prior):
+            factors, sums, out = memory.factors[block], memory.sums[block], memory.residuals[block]
+            noise = steps.update_factors(
+                trial.received[block], prior, constants, factors, sums, out
+            )
+            if em:
+                store(prior[3], 0, noise)
+        for chunk in range(len(memory.entries)):
+            _update_chunk(trial, memory, constants, chunk, columns)
+        if em:
+            for block, prior in enumerate(trial.prior):
+                steps.update_slab(memory.moments[block], prior)
         done += 1
         if not energies.sum() < MAX_ENERGY * columns:
             status = Status.DIVERGED.value
         elif tolerance > 0 and np.sqrt(changes).sum() <= tolerance * size:
             status = Status.CONVERGED.value
-        size = np.sqrt(energies).sum()
-    return entries, user_beliefs[:users], beliefs, done, status
+    return memory.entries, memory.sparsity, done, status

@@ -1,73 +1,99 @@
 """The matrix products of an iteration, blocked for the registers.
 
-A *block* is LANES antennas of one subcarrier. Its entries are stored as rows of three
-vectors: a real part, an imaginary part and a variance. One routine multiplies the first two
-by S and the third by |S|², and serves both directions of the factor graph.
+A *row* is four vectors, or planes: Re + Im, Re and Im of a complex value, and a variance. One
+routine multiplies each plane by a real matrix, and serves both directions of the factor graph.
+The first three give the product with S by Gauss's trick, and the fourth that with |S|².
 """
 
 import numpy as np
 
-from unfolded_amp.amp.simd import LANES, Vector, compiled, inlined, load, scalar, splat, store
+from unfolded_amp.amp.simd import (
+    LANES,
+    WIDE_REGISTERS,
+    Vector,
+    borrowing,
+    inlined,
+    load,
+    scalar,
+    splat,
+    store,
+)
 
-ROW = 3 * LANES  # floats in a row
-TILE = 4  # rows computed at once: twelve sums, which fill the sixteen registers of AVX2
+PLANES = 4
+ROW = PLANES * LANES  # floats in a row
+TILE = 4  # rows computed at once
 
-Row = tuple[Vector, Vector, Vector]
-
-
-@inlined
-def load_row(rows: np.ndarray, index: int) -> Row:
-    at = index * ROW
-    return load(rows, at), load(rows, at + LANES), load(rows, at + 2 * LANES)
-
-
-@inlined
-def store_row(rows: np.ndarray, index: int, row: Row) -> None:
-    at = index * ROW
-    store(rows, at, row[0])
-    store(rows, at + LANES, row[1])
-    store(rows, at + 2 * LANES, row[2])
-
-
-@compiled
-def pack(matrices: np.ndarray) -> np.ndarray:
-    """Complex [P, rows, columns] in the order that `multiply` reads, padded to whole tiles."""
-    count, rows, columns = matrices.shape
-    packed = np.zeros((count, -(-rows // TILE), columns, TILE, 3), np.float32)
-    for p in range(count):
-        for row in range(rows):
-            for column in range(columns):
-                value = matrices[p, row, column]
-                packed[p, row // TILE, column, row % TILE, 0] = value.real
-                packed[p, row // TILE, column, row % TILE, 1] = value.imag
-                packed[p, row // TILE, column, row % TILE, 2] = value.real**2 + value.imag**2
-    return packed
+Four = tuple[Vector, Vector, Vector, Vector]
 
 
 @inlined
-def _accumulate(sums: Row, packed: np.ndarray, at: int, row: Row) -> Row:
-    real, imag, power = scalar(packed, at), scalar(packed, at + 1), scalar(packed, at + 2)
+def load_four(array: np.ndarray, at: int, step: int) -> Four:
+    first, second = load(array, at), load(array, at + step)
+    return first, second, load(array, at + 2 * step), load(array, at + 3 * step)
+
+
+@inlined
+def store_four(array: np.ndarray, at: int, step: int, values: Four) -> None:
+    store(array, at, values[0])
+    store(array, at + step, values[1])
+    store(array, at + 2 * step, values[2])
+    store(array, at + 3 * step, values[3])
+
+
+@inlined
+def store_operand(rows: np.ndarray, index: int, real: Vector, imag: Vector, third: Vector) -> None:
+    store_four(rows, index * ROW, LANES, (real + imag, real, imag, third))
+
+
+@inlined
+def load_product(rows: np.ndarray, index: int) -> tuple[Vector, Vector, Vector]:
+    """The real part, the imaginary part and the variance of a row that `multiply` wrote."""
+    shared, for_imag, for_real, third = load_four(rows, index * ROW, LANES)
+    return shared - for_real, shared + for_imag, third
+
+
+@borrowing
+def pack(matrix: np.ndarray, sign: int, packed: np.ndarray) -> None:
+    """A complex matrix, or with `sign` = -1 its conjugate, into [tiles, PLANES, columns, TILE]."""
+    for row in range(matrix.shape[0]):
+        tile, place = divmod(row, TILE)
+        for column in range(matrix.shape[1]):
+            real, imag = matrix[row, column].real, np.float32(sign) * matrix[row, column].imag
+            packed[tile, 0, column, place] = real
+            packed[tile, 1, column, place] = imag - real
+            packed[tile, 2, column, place] = imag + real
+            packed[tile, 3, column, place] = real * real + imag * imag
+
+
+@inlined
+def _accumulate(sums: Four, packed: np.ndarray, at: int, value: Vector) -> Four:
     return (
-        sums[0] + real * row[0] - imag * row[1],
-        sums[1] + real * row[1] + imag * row[0],
-        sums[2] + power * row[2],
+        sums[0] + scalar(packed, at) * value,
+        sums[1] + scalar(packed, at + 1) * value,
+        sums[2] + scalar(packed, at + 2) * value,
+        sums[3] + scalar(packed, at + 3) * value,
     )
 
 
-@compiled
-def multiply(packed: np.ndarray, rows: np.ndarray, used: np.ndarray, out: np.ndarray) -> None:
-    """out = matrix · rows, over the `used` columns. `out` must hold whole tiles."""
-    tiles, columns = packed.shape[:2]
-    for tile in range(tiles):
-        first = second = third = fourth = (splat(0), splat(0), splat(0))
-        for column in used:
-            row = load_row(rows, column)
-            at = (tile * columns + column) * TILE * 3
-            first = _accumulate(first, packed, at, row)
-            second = _accumulate(second, packed, at + 3, row)
-            third = _accumulate(third, packed, at + 6, row)
-            fourth = _accumulate(fourth, packed, at + 9, row)
-        store_row(out, tile * TILE, first)
-        store_row(out, tile * TILE + 1, second)
-        store_row(out, tile * TILE + 2, third)
-        store_row(out, tile * TILE + 3, fourth)
+@borrowing
+def multiply(
+    packed: np.ndarray, rows: np.ndarray, used: np.ndarray, out: np.ndarray, add: bool
+) -> None:
+    """out = matrix · rows, or += with `add`, over the `used` columns. It writes whole tiles."""
+    size = packed.shape[2] * TILE  # of one plane of a tile
+    zeros = splat(0), splat(0), splat(0), splat(0)
+    for tile in range(-(-len(out) // TILE)):
+        # Enough independent sums to hide the latency, and few enough to stay in registers.
+        for plane in range(0, PLANES, 2 if WIDE_REGISTERS else 1):
+            matrix, at = (tile * PLANES + plane) * size, tile * TILE * ROW + plane * LANES
+            sums = load_four(out, at, ROW) if add else zeros
+            if WIDE_REGISTERS:
+                more = load_four(out, at + LANES, ROW) if add else zeros
+            for column in used:
+                factors, value = matrix + column * TILE, column * ROW + plane * LANES
+                sums = _accumulate(sums, packed, factors, load(rows, value))
+                if WIDE_REGISTERS:
+                    more = _accumulate(more, packed, factors + size, load(rows, value + LANES))
+            store_four(out, at, ROW, sums)
+            if WIDE_REGISTERS:
+                store_four(out, at + LANES, ROW, more)

@@ -14,8 +14,9 @@ from numba import extending, njit, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
-_FEATURES = binding.get_host_cpu_features()
-LANES = 16 if _FEATURES.get("avx512f") else 8 if _FEATURES.get("avx") else 4
+# With narrower registers a vector spans several, whose work overlaps in the processor.
+LANES = 16
+WIDE_REGISTERS = bool(binding.get_host_cpu_features().get("avx512f"))  # one holds a vector
 
 Vector = Any  # exists in compiled code only
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
@@ -24,12 +25,17 @@ _MANTISSA_BITS = 23
 intrinsic: Any = extending.intrinsic  # drops the first argument, which its type does not say
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, free of the GIL, and cache the result if anywhere is writable."""
     try:
-        return njit(function, nogil=True, error_model="numpy", cache=True)
+        return njit(function, nogil=True, error_model="numpy", cache=True, **options)
     except RuntimeError:
-        return njit(function, nogil=True, error_model="numpy")
+        return njit(function, nogil=True, error_model="numpy", **options)
+
+
+def borrowing(function: Callable[..., Any]) -> Any:
+    """For a function that makes no array: its views skip Numba's atomic reference counts."""
+    return compiled(function, _nrt=False)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -97,7 +103,15 @@ _define_operator("fsub", operator.sub, operator.isub)
 _define_operator("fmul", operator.mul, operator.imul)
 _define_operator("fdiv", operator.truediv)
 
+
+def _call(builder: Any, name: str, result: Any, *args: Any, **flags: Any) -> Any:
+    kind = ir.FunctionType(result, [each.type for each in args])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32")
+    return builder.call(function, args, **flags)
+
+
 splat = _unary(lambda _, value: value)
+sqrt = _unary(lambda ir_, value: _call(ir_, "sqrt", _FLOATS, value))
 # Both return their first argument if it is NaN, so that a divergence is not hidden.
 at_most = _binary(lambda ir_, a, limit: ir_.select(ir_.fcmp_ordered("<", limit, a), limit, a))
 at_least = _binary(lambda ir_, a, limit: ir_.select(ir_.fcmp_ordered(">", limit, a), limit, a))
@@ -154,46 +168,59 @@ def total(_: Any, value: Any) -> Any:
     """The sum of the lanes."""
 
     def emit(context: Any, builder: Any, call: Any, args: Any) -> Any:
-        kind = ir.FunctionType(ir.FloatType(), [ir.FloatType(), _FLOATS])
-        name = f"llvm.vector.reduce.fadd.v{LANES}f32"
-        reduce = cgutils.get_or_insert_function(builder.module, kind, name)
-        return builder.call(reduce, [ir.FloatType()(0), args[0]], fastmath=("reassoc",))
+        zero = ir.FloatType()(0)
+        return _call(builder, "vector.reduce.fadd", zero.type, zero, *args, fastmath=("reassoc",))
 
     return types.float32(_vector), emit
 
 
-def _emit_ldexp(builder: Any, value: Any, exponent: Any) -> Any:
-    shift = builder.shl(builder.fptosi(exponent, _INTEGERS), _INTEGERS(_MANTISSA_BITS))
-    return builder.bitcast(builder.add(builder.bitcast(value, _INTEGERS), shift), _FLOATS)
+@intrinsic
+def any_above(_: Any, value: Any, limit: Any) -> Any:
+    """Whether a lane exceeds the limit, or is NaN."""
+
+    def emit(builder: Any, value: Any, limit: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_unordered(">", value, limit), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(value, limit), lambda *arguments: _operation(emit, *arguments)
+
+
+def _bits(builder: Any, value: Any) -> Any:
+    return builder.bitcast(value, _INTEGERS)
+
+
+def _emit_scaled(builder: Any, value: Any, rounded: Any) -> Any:
+    shift = builder.shl(_bits(builder, rounded), _INTEGERS(_MANTISSA_BITS))
+    return builder.bitcast(builder.add(_bits(builder, value), shift), _FLOATS)
 
 
 def _emit_exponent(builder: Any, value: Any) -> Any:
     root_half = _INTEGERS(0x3F3504F3)  # the bits of √½
-    distance = builder.sub(builder.bitcast(value, _INTEGERS), root_half)
+    distance = builder.sub(_bits(builder, value), root_half)
     return builder.sitofp(builder.ashr(distance, _INTEGERS(_MANTISSA_BITS)), _FLOATS)
 
 
-_ldexp = _binary(_emit_ldexp)  # value · 2^exponent
+_ROUNDER = 1.5 * 2**_MANTISSA_BITS  # added to a float32, leaves the nearest integer in its low bits
+_scaled = _binary(_emit_scaled)  # value · 2^n, given n + _ROUNDER
 _exponent = _unary(_emit_exponent)  # the n that puts value / 2^n within [√½, √2)
 _LN2 = math.log(2)
-_ROUNDER = 1.5 * 2**_MANTISSA_BITS  # a float32 this large has no room for a fraction
 
 
 @inlined
 def exp(value: Vector) -> Vector:
-    """To a relative 1e-6, for |value| < 87."""
-    exponent = (value * (1 / _LN2) + _ROUNDER) - _ROUNDER
-    r = value - exponent * _LN2
+    """To a relative 1e-6, for |value| < 87. The polynomial is a fit over ±ln(2)/2."""
+    rounded = value * (1 / _LN2) + _ROUNDER
+    r = value - (rounded - _ROUNDER) * _LN2
     square = r * r
-    tail = (1 / 24 + r * (1 / 120)) + square * (1 / 720)
-    return _ldexp((1 + r) + square * ((1 / 2 + r * (1 / 6)) + square * tail), exponent)
+    tail = (0.4999914 + r * 0.16668115) + square * (0.04189877 + r * 0.00826153)
+    return _scaled((1 + r * 0.99999953) + square * tail, rounded)
 
 
 @inlined
 def log(value: Vector) -> Vector:
     """For positive normal numbers, by the series of 2 artanh((m - 1)/(m + 1))."""
     exponent = _exponent(value)
-    mantissa = _ldexp(value, 0 - exponent)
+    mantissa = _scaled(value, _ROUNDER - exponent)
     s = (mantissa - 1) / (mantissa + 1)
     square = s * s
     return exponent * _LN2 + s * (2 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7))))
