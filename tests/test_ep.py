@@ -13,6 +13,7 @@ from unfolded_amp.ep.layer import initial_state
 @pytest.mark.parametrize("kept", [2**25, 500], ids=["kept", "in parts"])
 def test_the_gaussian_step_matches_brute_force(monkeypatch, kept):
     monkeypatch.setattr(gaussian, "KEPT_OUTER_PRODUCTS", kept)
+    monkeypatch.setattr(gaussian, "PASSING_OUTER_PRODUCTS", 250)
     monkeypatch.setattr(gaussian, "JITTER", 0)
     received, pilots = frames(2, 5, torch.complex128, users=12, antennas=3)[:2]
     variance = torch.rand(2, 12, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from unfolded_amp.signals import power
 
-KEPT_OUTER_PRODUCTS = 2**25  # floats; larger systems form them again, some users at a time
+# In floats. A system with more forms them anew, for one subcarrier and a few users at a time.
+KEPT_OUTER_PRODUCTS, PASSING_OUTER_PRODUCTS = 2**25, 2**22
 JITTER = 3e-6  # of a bin's power: outweighs the rounding of Σ in single precision
 
 
@@ -30,21 +31,38 @@ class GaussianModel:
     def __init__(self, received: Tensor, pilots: Tensor) -> None:
         self.received, self.pilots = received, pilots
         self.bin_power = power(received).mean((1, 2))[:, None]  # [B, 1, M]
-        batch, subcarriers, slots, users = pilots.shape
-        self._step = max(KEPT_OUTER_PRODUCTS // (batch * subcarriers * slots**2), 1)
-        self._kept = _outer_products(pilots) if users <= self._step else None
-
-    def _outer(self) -> Iterator[Tensor]:
-        if self._kept is not None:
-            return iter([self._kept])
-        return map(_outer_products, self.pilots.split(self._step, -1))
+        small = pilots.numel() * pilots.shape[-2] <= KEPT_OUTER_PRODUCTS
+        self._kept = _outer_products(pilots) if small else None
 
     def posterior(self, variance: Tensor, noise_variance: Tensor) -> Posterior:
         """For prior variances [B, K, M], shared by the subcarriers, and noise [B, 1, 1]."""
-        slots = self.received.shape[-2]
-        parts = zip(self._outer(), variance[:, None].split(self._step, -2), strict=True)
-        packed = sum((part.mT @ outer.mT for outer, part in parts), torch.tensor(0.0))
-        packed = packed.unflatten(-1, (slots, slots))  # [B, P, M, G, G]
+        subcarriers = self.pilots.shape[1]
+        step = 1 if self._kept is None else subcarriers
+        parts = [
+            self._solve(slice(first, first + step), variance, noise_variance)
+            for first in range(0, subcarriers, step)
+        ]
+        u, q, energy, trace = (torch.cat(each, 1) for each in zip(*parts, strict=True))
+        return Posterior(u, q, (energy.sum(1) / trace.sum(1))[:, None, None])
+
+    def _outer(self, pilots: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """Groups of users with their outer products."""
+        if self._kept is not None:
+            yield slice(None), self._kept
+            return
+        batch, _, slots, users = pilots.shape
+        step = max(PASSING_OUTER_PRODUCTS // (batch * slots**2), 1)
+        for group in (slice(first, first + step) for first in range(0, users, step)):
+            yield group, _outer_products(pilots[..., group])
+
+    def _solve(
+        self, subcarriers: slice, variance: Tensor, noise_variance: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """u and q, and for each subcarrier |Σ⁻¹ r|² and tr Σ⁻¹."""
+        received, pilots = self.received[:, subcarriers].mT, self.pilots[:, subcarriers]
+        slots = pilots.shape[-2]
+        terms = (variance[:, None, users].mT @ outer.mT for users, outer in self._outer(pilots))
+        packed = sum(terms, torch.tensor(0.0)).unflatten(-1, (slots, slots))  # [B, P, M, G, G]
         covariance = torch.complex(packed + packed.mT, packed - packed.mT) / 2
         diagonal = noise_variance + JITTER * variance.sum(1, keepdim=True)
         identity = torch.eye(slots, dtype=packed.dtype, device=packed.device)
@@ -54,14 +72,14 @@ class GaussianModel:
         inverse = (inverse + inverse.mH) / 2
 
         # One step of refinement: the inverse alone limits single precision to about -30 dB.
-        whitened = _apply(inverse, self.received.mT)  # [B, P, M, G]
-        whitened = whitened + _apply(inverse, self.received.mT - _apply(covariance, whitened))
-        packed_inverse = (inverse.real + inverse.imag).flatten(-2).mT
-        trace = inverse.diagonal(0, -2, -1).real.sum((1, 2, 3))
-        return Posterior(
-            self.pilots.mH @ whitened.mT,
-            torch.cat([outer.mT @ packed_inverse for outer in self._outer()], -2).clamp_min(1e-9),
-            (power(whitened).sum((1, 2, 3)) / trace)[:, None, None],
+        whitened = _apply(inverse, received)  # [B, P, M, G]
+        whitened = whitened + _apply(inverse, received - _apply(covariance, whitened))
+        packed = (inverse.real + inverse.imag).flatten(-2).mT
+        return (
+            pilots.mH @ whitened.mT,
+            torch.cat([outer.mT @ packed for _, outer in self._outer(pilots)], -2).clamp_min(1e-9),
+            power(whitened).sum((2, 3)),
+            inverse.diagonal(0, -2, -1).real.sum((2, 3)),
         )
 
 

@@ -1,6 +1,5 @@
 """Expectation propagation with a learned prior, on a fixed or an adaptive number of slots."""
 
-from collections import deque
 from collections.abc import Iterator
 from functools import cache
 from importlib import resources
@@ -97,8 +96,10 @@ class Ep(Receiver):
 
     def _estimate(self, received: Tensor, pilots: Tensor) -> Estimate:
         model, channel_unit, signal_unit = self.prepare(received, pilots)
-        recent = deque(self.states(model), maxlen=2)
-        state = _polished(model, recent[-1])
+        decisions = []
+        for state in self.states(model):
+            decisions.append(state.log_odds > 0)
+        state = _polished(model, state)
         channel = state.channel().to(received.dtype)
         sound = channel.isfinite().flatten(1).all(1) & state.log_odds.isfinite().all(1)
         # No pilot or no signal is no evidence, and the network has never met it.
@@ -113,7 +114,7 @@ class Ep(Receiver):
         predicted = (doubt + 1e-30) / (doubt + power(channel).mean(1).sum((1, 2)) + 1e-30)
 
         active = log_odds.sigmoid() > self.settings.belief_threshold
-        settled = ((recent[0].log_odds > 0) == (state.log_odds > 0)).all(1) & (len(recent) > 1)
+        settled = (decisions[-2:][0] == decisions[-1]).all(1) & (len(decisions) > 1)
         status = torch.where(settled, Status.CONVERGED, Status.MAX_ITERATIONS)
         return Estimate(
             active=active,
