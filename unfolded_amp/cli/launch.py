@@ -1,5 +1,6 @@
 """Starts a Hydra job, so that overrides are forgiving and mistakes take one line."""
 
+import gc
 import os
 import re
 import sqlite3
@@ -30,6 +31,7 @@ def launch(
 ) -> None:
     """Run `task` on conf/`name`.yaml. `defaults` adds overrides, given the keys that were set."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra would print errors its own way
+    gc.freeze()  # spares the collector, and the exit, a million objects that imports made
     original = sys.argv
     arguments = original[1:]
     multirun = bool({"-m", "--multirun"} & set(arguments))

@@ -82,8 +82,10 @@ def describe_channel(channel: ChannelModel) -> dict[str, Any]:
 
 def write_config(folder: Path, config: Mapping[str, Any]) -> None:
     """The settings with every default filled in, and the versions that ran them."""
-    installed = {each.name: each.version for each in metadata.distributions()}
-    versions = {name: installed.get(name) for name in PACKAGES}
+    versions = {
+        name: next((each.version for each in metadata.distributions(name=name)), None)
+        for name in PACKAGES
+    }
     versions |= {"python": platform.python_version(), "platform": platform.platform()}
     record = {"format_version": FORMAT_VERSION, **config, "versions": versions}
     text = yaml.safe_dump(record, sort_keys=False, default_flow_style=None, allow_unicode=True)

@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
 
 from unfolded_amp.evaluation.tables import Row, varying
@@ -157,6 +158,9 @@ def finish(figure: Figure) -> Figure:
         for text, (label, _) in zip(legend.get_texts(), entries, strict=True):
             text.set(text=label, parse_math=False)
         figure.set_figheight(figure.get_figheight() + 0.17 * -(-len(entries) // columns))
+    # Lay it out once, not anew for each format that it is saved in.
+    ConstrainedLayoutEngine().execute(figure)
+    figure.set_layout_engine(None)
     return figure
 
 
