@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 import unfolded_amp as ua
 from unfolded_amp import catalogue
 from unfolded_amp.receivers.oracles import receive
-from unfolded_amp.receivers.silence import only_noise
 
 SCHEMES = catalogue.options("scheme")
 SIZE = {"users": 60, "active": 5, "antennas": 16, "subcarriers": 2, "channel": ua.OneRingGrid()}
@@ -89,10 +88,7 @@ EDGES = {
 
 @pytest.mark.parametrize("name", SCHEMES)
 @pytest.mark.parametrize("edge", EDGES)
-def test_an_edge_gives_a_sound_answer(name, edge, request):
-    if (name, edge) == ("learned_turbo", "one antenna and subcarrier"):
-        reason = "its constants trust a mean over 512 entries, and here there is one"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_an_edge_gives_a_sound_answer(name, edge):
     changes, nmse_limit, error_limit = EDGES[edge]
     frame = frames(1, **{"slots": 24} | SIZE | changes)
     estimate = run(name, frame)
@@ -101,24 +97,12 @@ def test_an_edge_gives_a_sound_answer(name, edge, request):
 
 
 @pytest.mark.parametrize("name", SCHEMES)
-def test_negative_snr(name):
-    """A scheme that assumes an SNR stays bounded if that is wrong, and useful if it is right."""
-    frame = frames(1, 24, **SIZE, snr_db=-3)
+@pytest.mark.parametrize("snr_db", [-1, -4])
+def test_negative_snr_gives_a_useful_answer_untold(name, snr_db):
+    frame = frames(2, 24, **SIZE, snr_db=snr_db)
     estimate = run(name, frame)
-    if assumed := {"initial_snr_db", "snr_db"} & set(type(ua.receiver(name).settings).model_fields):
-        assert nmse_db(estimate.channel, frame.channel) < 12
-        estimate = run(name, frame, **dict.fromkeys(assumed, -3))
-    assert nmse_db(estimate.channel, frame.channel) < 0
-    assert estimate.score[frame.active].median() > estimate.score[~frame.active].median()
-
-
-def test_only_noise_is_muted():
-    def muted(**system):
-        frame = frames(60, 24, **SIZE | system)
-        return only_noise(frame.received, frame.pilots).float().mean()
-
-    assert muted(active=0) > 0.95
-    assert muted(active=1, snr_db=-10) == muted(active=60) == muted(active=20, snr_db=5) == 0
+    assert nmse_db(estimate.channel, frame.channel) < -1
+    assert errors(estimate, frame) <= 4
 
 
 @pytest.mark.parametrize("name", SCHEMES)

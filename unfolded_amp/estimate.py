@@ -16,6 +16,7 @@ class Status(IntEnum):
     DIVERGED = 2  # the estimate is finite, but not to be trusted
     MAX_SLOTS = 3  # an adaptive scheme ran out of slots before its rule was met
     ONLY_NOISE = 4  # the frame could not be told from white noise, so nobody is reported
+    MOSTLY_NOISE = 5  # only the users that stand out of the noise were considered
 
 
 class Stage(NamedTuple):

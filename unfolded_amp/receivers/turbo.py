@@ -1,6 +1,5 @@
 """Scheme 3, Turbo-GMMV-AMP (Algorithm 2)."""
 
-from collections import deque
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,9 +12,11 @@ from torch import Tensor
 from unfolded_amp.amp.denoiser import log_odds
 from unfolded_amp.amp.network import AmpSettings, GmmvAmp
 from unfolded_amp.estimate import Estimate, Stage, Status
+from unfolded_amp.iterators import last
 from unfolded_amp.receivers.base import Receiver, each_trial
 from unfolded_amp.receivers.detectors import belief_score
 from unfolded_amp.receivers.remaining import detect_then_complete, detecting
+from unfolded_amp.receivers.silence import not_needed
 from unfolded_amp.receivers.simultaneous import DetectorSettings
 from unfolded_amp.settings import Probability, Share
 from unfolded_amp.shapes import Pilots, Received
@@ -93,14 +94,14 @@ class Turbo(Receiver):
         return detect_then_complete(detect, self.module_b, received, pilots, count)
 
     def _conclude(self, received: Tensor, pilots: Tensor, start: Estimate | None) -> Estimate:
-        last = deque(self.rounds(received, pilots, start), maxlen=1).pop()
-        by_bin = last.noise_variance.flatten(1)
+        final = last(self.rounds(received, pilots, start))
+        by_bin = final.noise_variance.flatten(1)
         return Estimate(
-            **self.settings.detect(last.score, last.channel),
-            channel=last.channel,
-            slots=torch.full_like(last.iterations, received.shape[-2]),
-            status=torch.full_like(last.iterations, last.status),
-            iterations=last.iterations,
+            **self.settings.detect(final.score, final.channel),
+            channel=final.channel,
+            slots=torch.full_like(final.iterations, received.shape[-2]),
+            status=torch.full_like(final.iterations, final.status),
+            iterations=final.iterations,
             # Missed users inflate the estimates in their own bins, hence the median. Many missed
             # users inflate that too, but spare the lowest tenth, which is about 0.6 of the noise.
             noise_variance=torch.minimum(by_bin.median(-1).values, 2 * by_bin.quantile(0.1, -1)),
@@ -128,6 +129,12 @@ class Turbo(Receiver):
             detection = self.module_a(received - pilots @ cancelled, pilots)
             iterations = iterations + detection.iterations
             score = score.where(reliable, belief_score(detection.belief, settings.share))
+            if settings.mute_noise:
+                # With everyone found and most cancelled, module A takes the noise for users.
+                ceiling = logit(settings.belief_threshold) - 1
+                score = score.where(
+                    ~not_needed(channel, received, pilots), score.clamp_max(ceiling)
+                )
             reliable = score[0] > logit(max(settings.reliable_threshold, settings.belief_threshold))
             previous, candidates = candidates, score[0] > logit(settings.belief_threshold)
 
