@@ -4,13 +4,15 @@ import re
 import shlex
 import sys
 from pathlib import Path
+from string import Template
 
 import pytest
 
 import unfolded_amp as ua
 from unfolded_amp import prediction
-from unfolded_amp.cli import evaluate, train
+from unfolded_amp.cli import evaluate, sweep, train
 from unfolded_amp.evaluation import plots, report
+from unfolded_amp.evaluation.engines import local_engine
 from unfolded_amp.training import dashboard
 
 ROOT = Path(__file__).parents[1]
@@ -20,10 +22,18 @@ BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 SYSTEM = ["system.users=60", "system.active=5", "system.antennas=16", "system.subcarriers=2"]
 SMALL = {
     "evaluate.py": [*SYSTEM, "cases=[]", "trials=1", "full=false"],
-    "train.py": [*SYSTEM, "cases=[]", "layers=2", "steps=1", "batch_size=1", "held_out_batches=1"],
+    "train.py": [
+        *SYSTEM,
+        "cases=[]",
+        "layers=2",
+        "steps=1",
+        "batch_size=1",
+        "held_out_batches=1",
+        "trainer.devices=1",
+        "trainer.strategy=auto",
+    ],
 }
-# These need a cluster or more processes, and have tests of their own.
-ELSEWHERE = ("engine=ray", "hydra/launcher", "trainer.devices")
+SLURM = {"SLURM_ARRAY_TASK_ID": 12, "SLURM_CPUS_PER_TASK": 1}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -33,6 +43,8 @@ def test_the_snippets_run(page, command, tmp_path, monkeypatch):
     monkeypatch.setattr(report, "_write_events", lambda *_: None)
     monkeypatch.setattr(plots, "save", lambda *_: None)
     monkeypatch.setattr(dashboard.Dashboard, "on_validation_end", lambda *_: None)
+    # Real clusters and a second training process have tests of their own.
+    monkeypatch.setattr(sweep, "ray_engine", lambda _: local_engine())
     monkeypatch.syspath_prepend(tmp_path)
     for name, active in (("capture.mat", 5), ("bank.mat", 60)):
         size = [*SYSTEM, f"system.active={active}", "slots=24", "trials=1"]
@@ -45,16 +57,16 @@ def test_the_snippets_run(page, command, tmp_path, monkeypatch):
             (tmp_path / named[1]).write_text(code, encoding="utf-8")
         elif language == "python":
             exec(code, namespace)
-        elif language == "sh":
+        elif language in ("sh", "bash"):
             for line in code.replace("\\\n", " ").splitlines():
                 run(command, line)
     sys.modules.pop("mine", None)
 
 
 def run(command, line):
-    words = shlex.split(line, comments=True)
+    words = shlex.split(Template(line).substitute(SLURM), comments=True)
     script = next((word for word in words if word in SMALL), None)
-    if script is None or any(part in line for part in ELSEWHERE):
+    if script is None:
         return
     arguments = words[words.index(script) + 1 :]
     keys = {each.partition("=")[0] for each in SMALL[script]}

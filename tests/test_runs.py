@@ -2,6 +2,7 @@
 
 import resource
 import signal
+import socket
 import sqlite3
 import subprocess
 import sys
@@ -110,8 +111,8 @@ def test_ray_stays_on_loopback_and_survives_a_lost_worker(tmp_path, unbroken, mo
     wait_for_chunks(process, tmp_path)
     family = psutil.Process(process.pid).children(recursive=True)
     assert not any("dashboard.py" in " ".join(each.cmdline()) for each in family)
-    sockets = [socket for each in family for socket in each.net_connections("tcp")]
-    addresses = {end.ip for socket in sockets for end in (socket.laddr, socket.raddr) if end}
+    sockets = [link for each in family for link in each.net_connections("tcp")]
+    addresses = {end.ip for link in sockets for end in (link.laddr, link.raddr) if end}
     assert addresses
     assert addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
 
@@ -123,6 +124,37 @@ def test_ray_stays_on_loopback_and_survives_a_lost_worker(tmp_path, unbroken, mo
     complaint = process.communicate()[1]
     assert process.returncode == 0, complaint
     assert (tmp_path / "results.csv").read_text() == unbroken
+
+
+HEAD = """
+import sys
+from unfolded_amp.evaluation.ray_engine import ray_engine
+with ray_engine():
+    import ray
+    print(ray.get_runtime_context().gcs_address, flush=True)
+    sys.stdin.read()
+"""
+
+
+def test_a_running_cluster_is_joined_by_its_address(tmp_path, unbroken, monkeypatch):
+    monkeypatch.setenv("RAY_worker_niceness", "0")
+    monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # the driver too stays on loopback
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", HEAD], **pipes) as head:
+        address = head.stdout.readline().strip()
+        assert address.startswith("127.0.0.1:")
+        process = start(tmp_path, "engine=ray", f"ray_address={address}")
+        complaint = process.communicate()[1]
+    assert process.returncode == 0, complaint
+    assert (tmp_path / "results.csv").read_text() == unbroken
+
+
+def test_an_address_with_no_cluster_is_refused_at_once(evaluate, refusal, monkeypatch):
+    monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        key = f"ray_address=127.0.0.1:{deaf.getsockname()[1]}"
+        assert key in refusal(evaluate, *SWEEP, "engine=ray", key)
 
 
 @pytest.mark.parametrize(

@@ -2,11 +2,13 @@
 
 import logging
 import os
+import socket
 from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import Any
 from unittest import mock
+from urllib.parse import urlsplit
 
 import torch
 
@@ -40,8 +42,9 @@ def ray_engine(address: str | None = None) -> Iterator[Engine]:
             )
     else:
         try:
+            _knock(address)
             ray.init(address, logging_level=logging.ERROR)
-        except (ConnectionError, ValueError) as error:
+        except (OSError, ValueError) as error:
             raise InputError(f"ray_address={address}: {error}") from None
 
     task: Any = ray.remote(max_retries=RETRIES)(_run)
@@ -62,6 +65,13 @@ def ray_engine(address: str | None = None) -> Iterator[Engine]:
         raise ConnectionError(f"Ray failed ({error}). The same command resumes") from None
     finally:
         ray.shutdown()
+
+
+def _knock(address: str) -> None:
+    """Fail at once if nothing listens there, where Ray would retry for many minutes."""
+    url = urlsplit(address if "//" in address else f"//{address}")
+    if url.port is not None:  # "auto" has none
+        socket.create_connection((url.hostname, url.port), timeout=10).close()
 
 
 def _run(job: Job, trials: range) -> Tally:
