@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -26,6 +26,12 @@ class Settings(BaseModel):
     """Keywords whose names, types and ranges are checked on construction."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    def _ordered(self, low: str, high: str) -> Self:
+        """For a validator: the setting `low` must not exceed the setting `high`."""
+        if getattr(self, low) > getattr(self, high):
+            raise ValueError(f"{low}={getattr(self, low)} exceeds {high}={getattr(self, high)}")
+        return self
 
     def __init__(self, **values: Any) -> None:
         for name in values:

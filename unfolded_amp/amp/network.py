@@ -1,6 +1,5 @@
 """Algorithm 1: the loop over the layers."""
 
-from collections import deque
 from collections.abc import Iterator
 from typing import Annotated, Any
 
@@ -16,6 +15,7 @@ from unfolded_amp.amp.layer import AmpLayer
 from unfolded_amp.amp.state import MAX_ENERGY, MIN_VARIANCE, Prior, Problem, Solution, State
 from unfolded_amp.amp.structure import Domain
 from unfolded_amp.estimate import Status
+from unfolded_amp.iterators import last
 from unfolded_amp.settings import Probability, Settings, unknown
 from unfolded_amp.shapes import Pilots, Received
 from unfolded_amp.signals import normalise, power
@@ -114,7 +114,7 @@ class GmmvAmp(nn.Module):
                 em=settings.prior is None,
             )
         else:
-            solution = deque(self._iterate(problem, prior), maxlen=1).pop()
+            solution = last(self._iterate(problem, prior))
         diverged = _per_trial(solution.status == Status.DIVERGED)
         # A user with no pilot would be left with the prior, which is no evidence that it sent.
         void = diverged | (problem.pilot_power.sum((1, 2)) == 0)[:, None, :, None]

@@ -20,10 +20,8 @@ class SlotSettings(Settings):
     max_slots: PositiveInt = 40
 
     @model_validator(mode="after")
-    def _ordered(self) -> Any:
-        if self.first_slots > self.max_slots:
-            raise ValueError(f"first_slots={self.first_slots} exceeds max_slots={self.max_slots}")
-        return self
+    def _valid_slots(self) -> Any:
+        return self._ordered("first_slots", "max_slots")
 
 
 class AdaptiveReceiver(Receiver):

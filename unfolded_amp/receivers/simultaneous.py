@@ -74,13 +74,7 @@ class Spatial(Receiver):
         )
 
     def _estimate(self, received: Tensor, pilots: Tensor) -> Estimate:
-        solution = self.amp(self._transform(received), pilots)
-        if getattr(self.settings, "final_solve", False):
-            powers, noise = (
-                power(solution.channel).mean((1, 3)),
-                solution.noise_variance.mean((2, 3)),
-            )
-            solution = solution._replace(channel=lmmse(pilots, received, powers[:, None], noise))
+        solution = self._solve(received, pilots)
         stage = self._stage(solution)
         return Estimate(
             **self.settings.detect(stage.log_odds, stage.channel),
@@ -99,6 +93,13 @@ class Spatial(Receiver):
     def _transform(self, received: Tensor) -> Tensor:
         return received
 
+    def _solve(self, received: Tensor, pilots: Tensor) -> Solution:
+        solution: Solution = self.amp(received, pilots)
+        if not self.settings.final_solve:
+            return solution
+        powers, noise = power(solution.channel).mean((1, 3)), solution.noise_variance.mean((2, 3))
+        return solution._replace(channel=lmmse(pilots, received, powers[:, None], noise))
+
     def _stage(self, solution: Solution) -> Stage:
         return Stage(solution.channel, belief_score(solution.belief, self.settings.share))
 
@@ -111,6 +112,10 @@ class Angular(Spatial):
 
     def _transform(self, received: Tensor) -> Tensor:
         return to_angular(received)
+
+    def _solve(self, received: Tensor, pilots: Tensor) -> Solution:
+        solution: Solution = self.amp(to_angular(received), pilots)
+        return solution
 
     def _stage(self, solution: Solution) -> Stage:
         filled = min(self.settings.min_bins / solution.channel.shape[-1], 1)

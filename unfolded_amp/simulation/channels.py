@@ -51,10 +51,8 @@ class Multipath(ChannelModel):
     max_paths: PositiveInt
 
     @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.min_paths > self.max_paths:
-            raise ValueError(f"min_paths={self.min_paths} exceeds max_paths={self.max_paths}")
-        return self
+    def _valid_paths(self) -> Self:
+        return self._ordered("min_paths", "max_paths")
 
     @abstractmethod
     def directions(self, random: np.random.Generator, users: int, antennas: int) -> np.ndarray:
@@ -93,10 +91,8 @@ class OneRing(Multipath):
     sector_deg: Degrees = 180  # where the clusters' centres lie, about broadside
 
     @model_validator(mode="after")
-    def _ordered_spread(self) -> Self:
-        if self.min_spread_deg > self.max_spread_deg:
-            raise ValueError("min_spread_deg exceeds max_spread_deg")
-        return self
+    def _valid_spread(self) -> Self:
+        return self._ordered("min_spread_deg", "max_spread_deg")
 
     def directions(self, random: np.random.Generator, users: int, antennas: int) -> np.ndarray:
         centre = self.sector_deg * random.uniform(-0.5, 0.5, (users, 1))

@@ -1,6 +1,5 @@
 """What training minimises."""
 
-from collections import deque
 from functools import singledispatch
 
 import torch
@@ -15,6 +14,7 @@ from unfolded_amp.ep.layer import MIN_NOISE, initial_state, log_noise
 from unfolded_amp.ep.prior import Proposal
 from unfolded_amp.estimate import Stage
 from unfolded_amp.frame import Frame
+from unfolded_amp.iterators import last
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.detectors import belief_score
 from unfolded_amp.receivers.ep import Ep
@@ -55,7 +55,7 @@ def detection_loss(log_odds: Tensor, active: Tensor) -> Tensor:
 @singledispatch
 def training_loss(receiver: Receiver, frame: Frame, loss: Loss, step: int) -> Tensor:
     """A differentiable loss for one batch: that of the last layer."""
-    return loss.of(deque(receiver.unroll(frame.received, frame.pilots), maxlen=1).pop(), frame)
+    return loss.of(last(receiver.unroll(frame.received, frame.pilots)), frame)
 
 
 @training_loss.register
@@ -117,4 +117,4 @@ def _(receiver: Ep, frame: Frame, loss: Loss, step: int) -> Tensor:
 
 
 def _last(module: GmmvAmp, received: Tensor, pilots: Tensor) -> Solution:
-    return deque(module.unroll(received, pilots), maxlen=1).pop()
+    return last(module.unroll(received, pilots))
