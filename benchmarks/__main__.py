@@ -1,4 +1,4 @@
-"""Measure speed and memory. Run it on an idle machine; all parts take about 15 minutes."""
+"""Measure speed and memory. Run it on an idle machine; all parts take about 20 minutes."""
 
 import argparse
 import platform

@@ -56,7 +56,7 @@ def _one_frame(size: dict[str, int]) -> tuple[float, float]:
     receiver(*frames(1, 4, users=9, active=1, antennas=2, subcarriers=1)[:2])  # loads the kernel
     before = psutil.Process().memory_info().rss / 1e6
     with ThreadPoolExecutor(1) as pool:
-        timing = pool.submit(lambda: fastest(partial(receiver, *frames(1, **size)[:2]), repeats=2))
+        timing = pool.submit(lambda: fastest(partial(receiver, *frames(1, **size)[:2]), repeats=3))
         peak = peak_megabytes(os.getpid(), lambda: not timing.done())
     return timing.result()[0], peak - before
 

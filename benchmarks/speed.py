@@ -31,16 +31,20 @@ def iteration() -> Iterator[Row]:
                 )
                 for settings in ({}, {"fused": False, "iterations": 10})
             )
-            seconds = fastest(fused, plain, partial(_products, frame, 50))
-            runs = (fused().iterations.sum().item(), 10 * count, 50 * count)
-            fused_ms, plain_ms, bare_ms = (1e3 * t / n for t, n in zip(seconds, runs, strict=True))
+            one = ua.Frame(*(tensor[:1] for tensor in frame))
+            bare = partial(_products, frame, 200), partial(_products, one, 200 * count)
+            seconds = fastest(fused, plain, *bare, repeats=7)
+            runs = (fused().iterations.sum().item(), 10 * count, 200 * count, 200 * count)
+            fused_ms, plain_ms, *bare_ms = (1e3 * t / n for t, n in zip(seconds, runs, strict=True))
             yield {
                 "size": f"M={antennas}, P={subcarriers}, G={slots}",
                 "domain": domain,
-                "four products": bare_ms,
+                "products, batched": bare_ms[0],
+                "one trial": bare_ms[1],
                 "fused": fused_ms,
                 "layers": plain_ms,
-                "fused / products": fused_ms / bare_ms,
+                "fused / batched": fused_ms / bare_ms[0],
+                "fused / faster": fused_ms / min(bare_ms),
                 "layers / fused": plain_ms / fused_ms,
             }
 
@@ -62,14 +66,11 @@ def receivers() -> Iterator[Row]:
         receive(receiver, frames(1, 4, users=60, antennas=4, subcarriers=1))  # compiles
         row: Row = {"scheme": name}
         for antennas, subcarriers, slots, count in ((16, 1, 58, 4), (64, 8, 12, 2)):
-            size, adaptive = (
-                f"M={antennas}, P={subcarriers}, G={slots}",
-                name.startswith("adaptive"),
-            )
+            size = f"M={antennas}, P={subcarriers}, G={slots}"
             row[size] = ""
-            if (
-                not adaptive or antennas == 64
-            ):  # they pick their own G, starting from the large size's
+            # These pick their own G, from a start that suits the large size.
+            adaptive = name.startswith("adaptive")
+            if not adaptive or antennas == 64:
                 frame = frames(
                     count, 40 if adaptive else slots, antennas=antennas, subcarriers=subcarriers
                 )
@@ -100,8 +101,8 @@ def commands() -> Iterator[Row]:
     """Whole commands, start-up and plots included"""
     turbo = "scheme=turbo slots=[12,16,20]"
     for common, slow, fast in (
-        (f"{turbo} trials=8", "threads=1", "threads=2"),
-        (f"{turbo} trials=2 threads=2", "scheme.fused=false", "scheme.fused=true"),
+        (f"{turbo} trials=16", "threads=1", "threads=2"),
+        (f"{turbo} trials=4 threads=2", "scheme.fused=false", "scheme.fused=true"),
     ):
         before, after = (sweep(f"{common} {choice}")[0] for choice in (slow, fast))
         yield {
