@@ -6,7 +6,6 @@ import platform
 import torch
 
 from benchmarks import growth, speed
-from unfolded_amp.amp.simd import LANES
 from unfolded_amp.evaluation.tables import format_table
 
 PARTS = {
@@ -29,7 +28,7 @@ def main() -> None:
     if unknown := set(names) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
     torch.set_num_threads(1)
-    print(f"{platform.platform()}, torch {torch.__version__}, {LANES} SIMD lanes")
+    print(f"{platform.platform()}, torch {torch.__version__}, {torch.backends.cpu.get_cpu_capability()}")
     for name in names:
         rows = [
             {

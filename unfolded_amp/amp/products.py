@@ -79,8 +79,9 @@ def _accumulate(sums: Four, packed: np.ndarray, at: int, value: Vector) -> Four:
 def multiply(
     packed: np.ndarray, rows: np.ndarray, used: np.ndarray, out: np.ndarray, add: bool
 ) -> None:
-    """out = matrix · rows, or += with `add`, over the `used` columns. It writes whole tiles."""
+    """out = matrix · rows, or += with `add`, over the rising `used` columns, in whole tiles."""
     size = packed.shape[2] * TILE  # of one plane of a tile
+    unbroken = len(used) > 0 and used[-1] == len(used) - 1  # then the loop needs no look-up
     zeros = splat(0), splat(0), splat(0), splat(0)
     for tile in range(-(-len(out) // TILE)):
         # Enough independent sums to hide the latency, and few enough to stay in registers.
@@ -89,7 +90,8 @@ def multiply(
             sums = load_four(out, at, ROW) if add else zeros
             if WIDE_REGISTERS:
                 more = load_four(out, at + LANES, ROW) if add else zeros
-            for column in used:
+            for index in range(len(used)):
+                column = index if unbroken else used[index]
                 factors, value = matrix + column * TILE, column * ROW + plane * LANES
                 sums = _accumulate(sums, packed, factors, load(rows, value))
                 if WIDE_REGISTERS:
