@@ -28,7 +28,8 @@ def main() -> None:
     if unknown := set(names) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
     torch.set_num_threads(1)
-    print(f"{platform.platform()}, torch {torch.__version__}, {torch.backends.cpu.get_cpu_capability()}")
+    vectors = torch.backends.cpu.get_cpu_capability()
+    print(f"{platform.platform()}, torch {torch.__version__}, {vectors}")
     for name in names:
         rows = [
             {
