@@ -132,6 +132,26 @@ def test_nothing_is_overwritten_silently(evaluate, refusal, tmp_path):
     assert (tmp_path / "results.csv").read_text() == "mine"
 
 
+@pytest.mark.parametrize("name", ["results.csv", "config.yaml", "scheme.yaml"])
+def test_training_replaces_no_file_of_another(command, refusal, tmp_path, name):
+    (tmp_path / name).write_text("mine")
+    assert name in refusal(command, train.main, "output_dir=.")
+    assert (tmp_path / name).read_text() == "mine"
+
+
+def test_a_jobs_memory_limit_counts(tmp_path, monkeypatch):
+    (tmp_path / "job" / "step").mkdir(parents=True)
+    (tmp_path / "job" / "memory.max").write_text("500000000\n")
+    (tmp_path / "job" / "step" / "memory.max").write_text("max\n")
+    (tmp_path / "membership").write_text("0::/job/step\n")
+    monkeypatch.setattr(resources, "CGROUPS", tmp_path)
+    monkeypatch.setattr(resources, "MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(resources, "_group_limits", resources._group_limits.__wrapped__)
+    resources.require_memory(4 * 10**8, "this")
+    with pytest.raises(ua.InputError, match=r"0.6 GB of memory, and this machine or job has 0.5"):
+        resources.require_memory(6 * 10**8, "this")
+
+
 @pytest.mark.parametrize("label", ["=1+1", r"_cost $\oops$"])
 def test_a_users_name_stays_text(evaluate, tmp_path, monkeypatch, label):
     figures, save = [], plots.save

@@ -1,20 +1,37 @@
 """Refuses work that this machine cannot do, before it begins."""
 
+from contextlib import suppress
+from functools import cache
 from importlib.util import find_spec
+from pathlib import Path
 
 import psutil
 import torch
 
 from unfolded_amp.settings import InputError
 
+CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
 
 def require_memory(size: int, what: str) -> None:
-    total = psutil.virtual_memory().total
+    total = min([psutil.virtual_memory().total, *_group_limits()])
     if size > total:
         raise InputError(
             f"{what} needs about {size / 1e9:,.1f} GB of memory, "
-            f"and this machine has {total / 1e9:.1f} GB"
+            f"and this machine or job has {total / 1e9:.1f} GB"
         )
+
+
+@cache
+def _group_limits() -> list[int]:
+    """What Linux's control groups allow this process, as under Docker or SLURM."""
+    limits = []
+    with suppress(OSError, ValueError):
+        own = CGROUPS / Path(MEMBERSHIP.read_text().rpartition("0::")[2].strip()).relative_to("/")
+        for file in (group / "memory.max" for group in (own, *own.parents)):
+            if file.exists() and (text := file.read_text().strip()).isdigit():
+                limits.append(int(text))
+    return limits
 
 
 def require_extra(module: str, extra: str, what: str) -> None:

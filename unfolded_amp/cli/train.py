@@ -104,10 +104,7 @@ def train(composed: DictConfig) -> None:
     _require_memory(config, module, scenarios)
     folder = config.folder(f"train-{chosen('model')}", module.trained_on)
     last = folder / "last.ckpt"
-    for path in filter(Path.exists, (last, folder / "best.ckpt")):
-        require_same(read_record(path)["trained_on"], module.trained_on, folder)
-    if (folder / "results.csv").exists():
-        raise InputError(f"{folder} holds an evaluation: choose another output_dir")
+    _require_own(folder, module.trained_on)
 
     trainer = _trainer(config, folder)
     if trainer.is_global_zero:
@@ -116,6 +113,22 @@ def train(composed: DictConfig) -> None:
     trainer.fit(module, datamodule=data, ckpt_path=last if last.exists() else None)
     if trainer.is_global_zero:
         _conclude(config, folder, data, module.skipped)
+
+
+def _require_own(folder: Path, trained_on: dict[str, Any]) -> None:
+    """Refuse a folder in which this run would replace anything but its own files."""
+    checkpoints = list(filter(Path.exists, (folder / "last.ckpt", folder / "best.ckpt")))
+    for path in checkpoints:
+        require_same(read_record(path)["trained_on"], trained_on, folder)
+    # A run that was killed before its first checkpoint leaves a config.yaml, known by this key.
+    config = folder / "config.yaml"
+    for name, foreign in {
+        "results.csv": True,
+        "scheme.yaml": not checkpoints,
+        "config.yaml": config.exists() and b"\nmax_skipped_in_a_row:" not in config.read_bytes(),
+    }.items():
+        if foreign and (folder / name).exists():
+            raise InputError(f"{folder} holds another run's {name}: choose another output_dir")
 
 
 def _require_memory(config: TrainConfig, module: Unfolding, scenarios: list[Scenario]) -> None:

@@ -7,8 +7,6 @@ from pydantic import NonNegativeFloat
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
-from unfolded_amp.amp.network import GmmvAmp
-from unfolded_amp.amp.state import Solution
 from unfolded_amp.ep.evidence import gather_evidence
 from unfolded_amp.ep.layer import MIN_NOISE, initial_state, log_noise
 from unfolded_amp.ep.prior import Proposal
@@ -75,11 +73,12 @@ def _(receiver: Turbo, frame: Frame, loss: Loss, step: int) -> Tensor:
         cancelled = rounds[min((step + index) % 4, len(rounds) - 1)].cancelled
         remaining = (cancelled == 0).all(-1).all(-2)
         if remaining.any():
-            belief = _last(receiver.module_a, received - pilots @ cancelled, pilots).belief
+            belief = last(receiver.module_a.unroll(received - pilots @ cancelled, pilots)).belief
             log_odds = belief_score(belief, receiver.settings.share)
             total = total + loss.detection * detection_loss(log_odds[remaining], active[remaining])
         if (users := rounds[-1].candidates).any():
-            estimate = _last(receiver.module_b, to_angular(received), pilots[..., users]).channel
+            layers = receiver.module_b.unroll(to_angular(received), pilots[..., users])
+            estimate = last(layers).channel
             total = total + loss.channel * channel_loss(estimate, to_angular(channel[:, :, users]))
     return total / len(frame.received)
 
@@ -114,7 +113,3 @@ def _(receiver: Ep, frame: Frame, loss: Loss, step: int) -> Tensor:
         with torch.no_grad():
             state = receiver.layer.advance(model, state, Proposal(*map(Tensor.detach, proposal)))
     return torch.stack(terms).mean()
-
-
-def _last(module: GmmvAmp, received: Tensor, pilots: Tensor) -> Solution:
-    return last(module.unroll(received, pilots))
