@@ -75,3 +75,41 @@ def test_turbo_admits_nobody_once_it_has_found_everyone(name, snr_db):
     screened, raw = (ua.receiver(name, mute_noise=choice)(*frame[:2]) for choice in (True, False))
     assert torch.equal(screened.active, frame.active)
     assert (raw.active != frame.active).sum() > 20
+
+
+def test_a_scheme_that_is_told_of_the_noise_is_not_screened_for_it():
+    frame = frames(1, 24, **SIZE, snr_db=-3)
+    known = {"sparsity": 0.1, "variance": 11, "noise_variance": 110}
+    for name, told in (
+        (1, {"initial_snr_db": -3}),
+        (1, {"prior": known}),
+        ("dsamp", {"snr_db": -3}),
+    ):
+        assert ua.receiver(name)(*frame[:2]).status == ua.Status.MOSTLY_NOISE
+        assert ua.receiver(name, **told)(*frame[:2]).status != ua.Status.MOSTLY_NOISE
+
+
+def gaussian(*shape):
+    return torch.randn(shape, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
+
+
+@pytest.mark.parametrize("jammed", [np.s_[:, 0], np.s_[..., 0]], ids=["subcarrier", "antenna"])
+def test_one_jammed_part_does_not_spoil_the_rest(jammed):
+    frame = frames(2, 24, **SIZE, subcarriers=8)
+    part = frame.received[jammed]
+    part += 8 * frame.received.std() * gaussian(*part.shape)
+    estimate = ua.receiver("spatial")(*frame[:2])
+    assert nmse_db(estimate.channel[:, 1:, :, 1:], frame.channel[:, 1:, :, 1:]) < -30
+
+
+def test_pilots_that_differ_by_a_phase_do_not_pass_for_more_evidence():
+    frame = frames(100, 12, users=60, active=3, antennas=4, subcarriers=1)
+    phases = gaussian(16, 1, 1).sgn()
+    received, pilots = (normalise(each * phases)[0] for each in frame[:2])
+    assert powers_above_noise(received, pilots).isinf().all()
+
+
+def test_many_faint_users_on_orthogonal_pilots_are_not_noise():
+    pilots, channel = torch.fft.fft(torch.eye(32)).expand(1, 2, 32, 32), gaussian(1, 2, 32, 16)
+    channel[:, :, 2:] *= 0.01
+    assert not explained_by(torch.arange(32) < 2, pilots @ channel, pilots)

@@ -178,6 +178,9 @@ class DsampSettings(SilenceSettings):
     snr_db: Annotated[float, Field(ge=-100, allow_inf_nan=True)] | None = None  # by default 30
     iterations: PositiveInt = 50  # in each stage
 
+    def expects_little_noise(self) -> bool:
+        return self.snr_db is None
+
 
 class Dsamp(Greedy):
     """Distributed sparsity-adaptive matching pursuit. Told the SNR, but not Ka.

@@ -7,6 +7,7 @@ The signal [B, P, G, M] and the pilots [B, P, G, K] have unit power.
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from unfolded_amp.signals import power
 
@@ -32,6 +33,9 @@ def powers_above_noise(received: Tensor, pilots: Tensor) -> Tensor:
     few = pilots.take_along_dim(strongest[:, None, None], -1), gathered.gather(1, strongest)
     gram, target = _normal_equations(received, *few)
     suspects = torch.linalg.solve_ex(gram, target).result[:, -1] > 0.6 * MIN_NOISE_SHARE
+    # The fit has one noise level. AMP copes better with a few jammed antennas or subcarriers.
+    columns = power(received).mean(-2).flatten(1)
+    suspects &= columns.mean(1) < 1.5 * columns.median(1).values
 
     for trial in suspects.nonzero():
         values, errors = fit_powers(received[trial], pilots[trial], gathered[trial])
@@ -54,7 +58,11 @@ def fit_powers(received: Tensor, pilots: Tensor, gathered: Tensor) -> tuple[Tens
     if (spare := sample.numel() - len(values)) < len(values) / 4 + 16:
         return values, torch.full_like(values, torch.inf)
     misfit = (power(sample).sum().item() - values @ target).abs()
-    return values, (misfit / spare * inverse.diagonal().abs()).sqrt()
+    # Subcarriers with like pilots may repeat their errors: about 1 if none do, and P if all.
+    directions = normalize(pilots[0].permute(2, 0, 1), dim=-1)
+    alike = power(directions @ directions.mH).square().sum((1, 2)).mean().item()
+    repeats = max(alike / pilots.shape[1], 1)
+    return values, (repeats * misfit / spare * inverse.diagonal().abs()).sqrt()
 
 
 def _normal_equations(received: Tensor, pilots: Tensor, gathered: Tensor) -> tuple[Tensor, Tensor]:

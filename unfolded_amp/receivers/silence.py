@@ -26,6 +26,10 @@ MIN_SPARE_SLOTS = 12
 class SilenceSettings(Settings):
     mute_noise: bool = True  # off, the scheme runs on every frame as it comes
 
+    def expects_little_noise(self) -> bool:
+        """Whether the scheme starts from a guess of the SNR that a noisy frame would betray."""
+        return False
+
     def screened(
         self, estimate: Callable[[Tensor, Tensor], Estimate], received: Tensor, pilots: Tensor
     ) -> Estimate:
@@ -34,7 +38,9 @@ class SilenceSettings(Settings):
             return estimate(received, pilots)
         with torch.no_grad():
             (y, signal_unit), (s, pilot_unit) = normalise(received), normalise(pilots)
-            powers = powers_above_noise(y, s)
+            powers = torch.full_like(s.real[:, 0, 0], torch.inf)
+            if self.expects_little_noise():
+                powers = powers_above_noise(y, s)
         muted = only_noise(y, s) | (powers == 0).all(1)
         noisy = powers.isfinite().all(1) & ~muted
         result = estimate(
@@ -56,10 +62,9 @@ def only_noise(received: Tensor, pilots: Tensor) -> Tensor:
     """For each frame, whether it looks white, at a size where a busy one would not."""
     _, subcarriers, slots, antennas = received.shape
     users = pilots.shape[-1]
-    # Ka users raise John's statistic by about G/Ka. With G near K, orthogonal pilots
-    # could make even a full cell look white.
+    # Ka users raise John's statistic by about G/Ka.
     reach = antennas * (subcarriers / 2) ** 0.5 * (slots - 1) / max(slots, users / 10)
-    if reach < MIN_REACH or 2 / 3 < slots / users < 3 / 2:
+    if reach < MIN_REACH or _square(pilots):
         return torch.zeros(len(received), dtype=torch.bool, device=received.device)
     return _looks_white(received, pilots)
 
@@ -81,7 +86,12 @@ def explained_by(users: Tensor, received: Tensor, pilots: Tensor) -> bool:
     rest, others = outside @ normalise(received)[0], outside @ pilots[..., ~users]
     # A faint rest in many dimensions hides no user of note, even where the tests are weak.
     faint = slots - count >= max(count, MIN_SPARE_SLOTS) and power(rest).mean() < FAINT
-    return bool((_looks_white if faint else only_noise)(rest, others))
+    return bool((_looks_white if faint and not _square(others) else only_noise)(rest, others))
+
+
+def _square(pilots: Tensor) -> bool:
+    """With G near K, orthogonal pilots could make even a full cell look white."""
+    return 2 / 3 < pilots.shape[-2] / pilots.shape[-1] < 3 / 2
 
 
 def _looks_white(received: Tensor, pilots: Tensor) -> Tensor:

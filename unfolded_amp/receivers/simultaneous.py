@@ -31,6 +31,9 @@ class DetectorSettings(AmpSettings, SilenceSettings):
     share: Share = 0.9  # p_bi and p_cg
     detect_on: PositiveInt | None = None  # P̃ subcarriers; the rest are estimated afterwards
 
+    def expects_little_noise(self) -> bool:
+        return self.prior is None and self.initial_snr_db >= 10
+
     def detect(self, by_belief: Tensor, channel: Tensor) -> dict[str, Any]:
         """The fields of an estimate that say who is active, by both detectors."""
         scores = {"belief": by_belief, "gain": gain_score(channel, self.share)}
@@ -97,7 +100,8 @@ class Spatial(Receiver):
         solution: Solution = self.amp(received, pilots)
         if not self.settings.final_solve:
             return solution
-        powers, noise = power(solution.channel).mean((1, 3)), solution.noise_variance.mean((2, 3))
+        powers = power(solution.channel.to(torch.complex128)).mean((1, 3))  # in any units
+        noise = solution.noise_variance.mean((2, 3))
         return solution._replace(channel=lmmse(pilots, received, powers[:, None], noise))
 
     def _stage(self, solution: Solution) -> Stage:
