@@ -13,6 +13,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import unfolded_amp as ua
+from unfolded_amp.captures.doubts import doubts
 from unfolded_amp.captures.formats import write_variables
 
 FRAME = frames(1, 20, pilots="identical")
@@ -41,6 +42,7 @@ FORMS = {
     "other usual names": {"rx": Y, "Phi": S},
     "suffixed parts": {"Y_re": Y.real, "Y_im": Y.imag, "SReal": S.real, "SImag": S.imag},
     "short and prefixed parts": {"Yr": Y.real, "Yi": Y.imag, "real_S": S.real, "imag_S": S.imag},
+    "I and Q": {"Y_I": Y.real, "Y_Q": Y.imag, "S": S, "S_I": S.real, "S_Q": S.imag},
     "unrelated variables": {"Y": Y, "S": S, "A": np.eye(3), "note": "hello", "snr": 30},
 }
 
@@ -54,6 +56,49 @@ def test_a_form_reads_as_the_clean_file(tmp_path, form, suffix):
 def test_sparse_pilots(tmp_path):
     variables = {"Y": Y, "S": scipy.sparse.csc_array(S[..., 0].astype(complex)), "A": np.eye(20)}
     assert_clean(ua.read_capture(save(tmp_path / "frame.mat", variables)))
+
+
+def test_sparse_pilots_as_v73_stores_them(tmp_path):
+    path, matrix = tmp_path / "frame.mat", scipy.sparse.csc_array(S[..., 0])
+    write_variables(path, {"Y": Y}, "v7.3")
+    with h5py.File(path, "r+") as file:
+        file["S/data"] = np.rec.fromarrays([matrix.data.real, matrix.data.imag], names="real,imag")
+        file["S/ir"], file["S/jc"] = matrix.indices.astype("u8"), matrix.indptr.astype("u8")
+        file["S"].attrs["MATLAB_sparse"] = np.uint64(20)
+    assert_clean(ua.read_capture(path))
+
+
+@pytest.mark.parametrize("order", ["GMN", "NGM"])
+def test_the_truth_reveals_a_stack_of_frames_with_one_subcarrier(tmp_path, order):
+    frame = frames(3, 20, subcarriers=1)
+    y, s = (np.einsum(f"NGM->{order}", tensor[:, 0].numpy()) for tensor in frame[:2])
+    active = frame.active.numpy() if order == "NGM" else frame.active.numpy().T
+    capture = ua.read_capture(save(tmp_path / "stack.mat", {"Y": y, "S": s, "active": active}))
+    assert torch.equal(capture.received, frame.received)
+    assert torch.equal(capture.active, frame.active)
+
+
+SQUARE = frames(1, 16, users=100, pilots="identical")
+SQUARE_Y, SQUARE_S = (tensor[0, 0].numpy() for tensor in SQUARE[:2])
+
+
+@pytest.mark.parametrize(
+    ("variables", "doubt"),
+    [
+        ({"Y": SQUARE_Y, "S": SQUARE_S}, None),
+        ({"Y": Y, "S": S, "H": H, "active": ACTIVE}, None),
+        ({"Y": Y, "S": S}, "axes=GMN"),
+        ({"Y": SQUARE_Y, "S": SQUARE_S.conj()}, "the conjugate of S"),
+        ({"Y": SQUARE_Y.T, "S": SQUARE_S}, "transpose it"),
+        ({"Y": SQUARE_Y, "S": 0 * SQUARE_S}, "S is all zero"),
+        ({"Y": Y[..., 0].real, "S": S[..., 0]}, "Y is real but S is complex"),
+        ({"Y": Y.real, "S": S.real, "active": ACTIVE}, "holds Re and Im"),
+        ({"Y": Y[..., 0], "S": S[..., 0], "H": H[..., 0]}, "nonzero H count as truly active"),
+    ],
+)
+def test_a_doubtful_reading_is_pointed_out(tmp_path, variables, doubt):
+    found = list(doubts(ua.read_capture(save(tmp_path / "frame.mat", variables))))
+    assert [doubt in each for each in found] == ([True] if doubt else [])
 
 
 def test_variables_inside_structs(tmp_path):
@@ -142,10 +187,10 @@ def test_no_pickle_is_loaded(tmp_path):
         ({"Y": Y, "y": 2 * Y, "S": S}, "variables.received=NAME", {"variables": {"received": "Y"}}),
         (
             {"data": Y, "S": S},
-            r"no 'received' among .*\(data, S\)",
+            r"no 'received' among .*\(data, S; cells",
             {"variables": {"received": "DATA"}},
         ),
-        ({"Y": Y.transpose(1, 2, 0), "S": S[..., 0].T}, "shapes disagree", {"axes": "MPG"}),
+        ({"Y": Y.transpose(1, 2, 0), "S": S[..., 0].T}, "axes=MPG fits", {"axes": "MPG"}),
         (
             {"Y": Y.real, "Y_im": Y.imag, "S": S},
             "Y and complex.Y",

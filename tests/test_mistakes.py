@@ -1,5 +1,7 @@
 """A mistake gets one line that names it, exit code 1, and no long work."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.io
@@ -11,13 +13,15 @@ from unfolded_amp import resources
 from unfolded_amp.cli import train
 from unfolded_amp.evaluation import plots
 
+CHECKPOINT = Path(__file__).parent / "data" / "format1" / "best.ckpt"
+
 
 @pytest.mark.parametrize(
     ("arguments", "complaint"),
     [
         ("system.active=600", "system.active=600 exceeds system.users=500"),
         ("system.antennas=0", "system.antennas: Input should be greater than 0"),
-        ("system.snr_db=nan", "system.snr_db"),
+        ("system.snr_db=nan", "system.snr_db: NaN"),
         ("scheme=trubo", "unknown scheme 'trubo': did you mean 'turbo'?"),
         ("scheme=[1,gps]", "did you mean 'gsp'?"),
         ("scheme=7", "unknown scheme '7': choose from"),
@@ -27,6 +31,10 @@ from unfolded_amp.evaluation import plots
         ("schme=turbo", "did you mean 'scheme'?"),
         ("system.antenas=4", "did you mean 'system.antennas'?"),
         ("snr_db=10", "did you mean 'system.snr_db'?"),
+        ("system.Ka=5", "did you mean 'system.active'?"),
+        ("G=20", "did you mean 'slots'?"),
+        ("--scheme turbo", "write scheme=VALUE"),
+        ("slots=10:2:20", "slots=[10,12,14]"),
         ("scheme.ronds=3", "did you mean 'rounds'?"),
         ("scheme.damping=2", "scheme turbo: damping: Input should be less than 1"),
         ("channel.min_paths=20", "min_paths=20 exceeds max_paths=14"),
@@ -62,6 +70,10 @@ def test_a_mistake_in_evaluate(evaluate, refusal, tmp_path, arguments, complaint
     [
         ("model=dampng", "did you mean 'damping'?"),
         ("layres=3", "did you mean 'layers'?"),
+        ("lr=0.1", "did you mean 'learning_rate'?"),
+        ("scheme=turbo", "did you mean 'model'?"),
+        ("layers=100000000", "GB of memory"),
+        ("trainer.precision=16", "need 32 bits"),
         ("layers=0", "layers: Input should be greater than 0"),
         ("slots=[60,50]", "a range [low,high]"),
         ("system.active=[10,900]", "system.active=900 exceeds"),
@@ -98,14 +110,34 @@ def test_a_mistake_in_a_file(evaluate, refusal, tmp_path, variables, complaint):
     assert complaint in refusal(evaluate, "input=frame.npz")
 
 
+def test_a_path_to_the_wrong_kind_of_thing(evaluate, refusal, tmp_path):
+    np.save(tmp_path / "y.npy", np.ones(3))
+    assert "np.savez" in refusal(evaluate, "input=y.npy")
+    assert "output_dir=y.npy is a file" in refusal(evaluate, "output_dir=y.npy")
+    assert "did you mean" in refusal(evaluate, f"checkpoint={CHECKPOINT.parent}")
+
+
+def test_a_setting_that_changes_nothing_is_pointed_out(evaluate):
+    assert "does not use axes" in evaluate(*SMALL, "slots=20", "export=frame.mat", "axes=GM")
+    keys = ["scheme.damping=0.9", "scheme.trained.detector=gain", "trials=3", "output_dir=."]
+    printed = evaluate(f"checkpoint={CHECKPOINT}", "input=frame.mat", *keys)
+    assert "does not use trials" in printed
+    assert "in place of damping" in printed
+    assert '"detector": "gain"' in scipy.io.loadmat("estimate.mat")["settings"][0]
+
+
 def test_a_mistake_in_python():
-    received, pilots = frames()[:2]
+    received, pilots = (frame := frames())[:2]
+    in_db = frame._replace(noise_variance=10 * frame.noise_variance.log10())
     for call, complaint in [
         (lambda: ua.receiver("turob"), "did you mean 'turbo'"),
         (lambda: ua.receiver("turbo", iteration=3), "did you mean 'iterations'"),
         (lambda: ua.receiver(1)(received * torch.nan, pilots), "received holds NaN"),
         (lambda: ua.receiver(1)(received, pilots[:, :, 1:]), "must agree in P and G"),
         (lambda: ua.receiver(1)(received[0, 0], pilots[0, 0]), r"expected \[..., P, G, M\]"),
+        (lambda: ua.Simulator(ua.System(), "one_ring"), "such as ua.channel"),
+        (lambda: ua.Simulator().frames(3, slots=10), r"range\(3\)"),
+        (lambda: ua.receiver("oracle_mmse")(received, pilots, in_db), "not in dB"),
     ]:
         with pytest.raises(ua.InputError, match=complaint):
             call()

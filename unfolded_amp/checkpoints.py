@@ -27,6 +27,8 @@ def make_record(
 def read_record(path: str | Path) -> dict[str, Any]:
     """The descriptions of the trained and the untrained receiver, and the training conditions."""
     path = Path(path).expanduser()
+    if (path / "best.ckpt").is_file():
+        raise InputError(f"{path} is a folder: did you mean {path / 'best.ckpt'}?")
     if not path.is_file():
         raise InputError(f"{path}: no such checkpoint")
     try:

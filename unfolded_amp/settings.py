@@ -44,6 +44,8 @@ class Settings(BaseModel):
             name = ".".join(str(part) for part in first["loc"])
             if first["type"] == "value_error":
                 reason = str(first["ctx"]["error"])
+            elif first["input"] != first["input"]:
+                reason = "NaN is not a valid value"
             else:
                 reason = f"{first['msg']}, not {first['input']!r}"
             raise InputError(f"{name}: {reason}" if name else reason) from None

@@ -5,6 +5,7 @@ M antennas. The pilots have K users in place of M, and the channel has K in plac
 """
 
 from collections.abc import Mapping
+from itertools import permutations
 
 import numpy as np
 
@@ -12,6 +13,12 @@ from unfolded_amp.settings import InputError
 
 OURS = "NPGM"
 FAMILIES = {"matlab": ("GM", "GMP", "GMPN"), "python": ("GM", "PGM", "NPGM")}
+TRUTH = {
+    "channel": "a value for each user, antenna and subcarrier",
+    "active": "a flag of 0 or 1 for each user, not a list of indices",
+    "noise_variance": "one value, or one for each subcarrier",
+}
+SAME_PLACE = "The signal and the pilots need the same G slots on the same axis"
 
 
 def letters(role: str, order: str) -> str:
@@ -73,18 +80,24 @@ def find_order(arrays: Mapping[str, np.ndarray], axes: str) -> str:
         raise InputError(f"axes={axes}: use auto, matlab, python, or letters such as GMP or NGM")
 
     fitting = sorted(order for order in orders if fits(arrays, order))
+    if not fitting and set(axes) - set(OURS):  # the truth may show a stack of frames with P = 1
+        stacks = (order.replace("P", "N") for order in orders if len(order) == 3)
+        fitting = sorted(order for order in stacks if fits(arrays, order))
     shapes = ", ".join(f"{role} is {list(array.shape)}" for role, array in arrays.items())
     heard = {role: arrays[role] for role in ("received", "pilots")}
     for role in arrays if not fitting and any(fits(heard, order) for order in orders) else ():
         if not any(fits(heard | {role: arrays[role]}, order) for order in orders):
             raise InputError(
-                f"the true '{role}' does not fit the rest ({shapes}): "
-                f"name another variable, or ignore it with variables.{role}=none"
+                f"the true '{role}' does not fit the rest ({shapes}): it holds {TRUTH[role]}. "
+                f"Name another variable, or ignore it with variables.{role}=none"
             )
     if not fitting:
+        others = ("".join(order) for order in permutations("GMPN"[:rank]))
+        other = next((order for order in others if fits(arrays, order)), None)
         raise InputError(
             f"the shapes disagree: {shapes}. Expected G x M x P, G x K x P and K x M x P, "
-            "or P first in each; give any other order as letters, such as axes=MG"
+            "or P first in each. "
+            + (f"If G is elsewhere, give the order: axes={other} fits" if other else SAME_PLACE)
         )
     if len(fitting) > 1:
         raise InputError(

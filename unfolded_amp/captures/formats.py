@@ -29,8 +29,14 @@ def read_variables(path: Path, max_bytes: float = MAX_BYTES) -> dict[str, np.nda
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     with path.open("rb") as file:
-        is_zip = file.read(2) == b"PK"
-    reader = _read_npz if is_zip else _read_hdf5 if h5py.is_hdf5(path) else _read_mat
+        magic = file.read(6)
+    if magic == np.lib.format.MAGIC_PREFIX:
+        raise InputError(
+            f"{path} is one bare array: save named ones, as by np.savez(path, Y=Y, S=S)"
+        )
+    reader = (
+        _read_npz if magic.startswith(b"PK") else _read_hdf5 if h5py.is_hdf5(path) else _read_mat
+    )
     try:
         return {
             name: array for name, array in reader(path, max_bytes) if array.dtype.kind in "biufc"
@@ -71,21 +77,31 @@ def _read_npz(path: Path, max_bytes: float) -> Variables:
 
 def _read_hdf5(path: Path, max_bytes: float) -> Variables:
     with h5py.File(path, "r") as file:
-        datasets = {}
+        datasets, sparse = {}, {}
 
         def collect(name: str, item: Any) -> None:
+            if "MATLAB_sparse" in item.attrs:  # a group, with the number of rows
+                sparse[name.replace("/", ".")] = int(item.attrs["MATLAB_sparse"])
             own = isinstance(item, h5py.Dataset) and not (item.external or item.is_virtual)
             if own and not name.startswith("#") and item.attrs.get("MATLAB_class") != b"char":
                 datasets[name.replace("/", ".")] = item
 
         file.visititems(collect)
         _require_size(path, sum(dataset.nbytes for dataset in datasets.values()), max_bytes)
+        for name, rows in sparse.items():
+            if f"{name}.data" in datasets:  # an all-zero one has none
+                parts = [_numbers(datasets.pop(f"{name}.{part}")) for part in ("data", "ir", "jc")]
+                matrix = scipy.sparse.csc_array(tuple(parts), shape=(rows, len(parts[2]) - 1))
+                matrix.check_format(full_check=True)
+                yield from _flatten(name, matrix, path, max_bytes)
         for name, dataset in datasets.items():
-            array = np.asarray(dataset)
-            if array.dtype.names == ("real", "imag"):
-                array = array["real"] + 1j * array["imag"]
             # MATLAB's files have a header block, and store the axes in reverse.
-            yield name, array.T if file.userblock_size else array
+            yield name, _numbers(dataset).T if file.userblock_size else _numbers(dataset)
+
+
+def _numbers(dataset: h5py.Dataset) -> np.ndarray:
+    array = np.asarray(dataset)
+    return array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array
 
 
 def _read_mat(path: Path, max_bytes: float) -> Variables:

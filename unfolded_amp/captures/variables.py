@@ -15,13 +15,13 @@ USUAL_NAMES = {
     "active": (("act_flag", "active"), ("activity", "active_flag")),
     "noise_variance": (("noise_variance",), ("noise_var", "sigma2")),
 }
-_REAL_PART = re.compile(r"(?P<stem>.+?)[_.]?(?P<part>real|re|r)", re.IGNORECASE)
+_REAL_PART = re.compile(r"(?P<stem>.+?)[_.]?(?P<part>real|re|r|(?<=[_.])i)", re.IGNORECASE)
 _REAL_PREFIX = re.compile(r"(?P<scope>(.*\.)?)(?P<part>real|re)_?(?P<stem>[^.]+)", re.IGNORECASE)
-_IMAGINARY = {"real": "imag", "re": "im", "r": "i"}
+_IMAGINARY = {"real": "imag", "re": "im", "r": "i", "i": "q"}
 
 
 def join_parts(variables: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Add Y for each pair such as Y_re and Y_im, Yr and Yi, or real_Y and imag_Y."""
+    """Add Y for each pair such as Y_re and Y_im, Yr and Yi, Y_I and Y_Q, or real_Y and imag_Y."""
     joined = dict(variables)
     by_lower_name = {name.lower(): value for name, value in variables.items()}
     for name, real in variables.items():
@@ -31,9 +31,11 @@ def join_parts(variables: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
             imaginary = variables.get(partner, by_lower_name.get(partner.lower()))
             if imaginary is not None and imaginary.shape == real.shape:
                 stem = match.groupdict().get("scope", "") + match["stem"]
+                if stem in variables and match["part"] in "iI":
+                    continue  # I and Q beside the whole are its copies
                 # Beside a variable of that very name, the pair stays a rival for `find`.
                 joined[f"complex.{stem}" if stem in variables else stem] = real + 1j * imaginary
-        for suffix in ("_im", "_imag"):  # Y and Y_im
+        for suffix in ("_im", "_imag", "i"):  # Y and Y_im
             imaginary = by_lower_name.get(name.lower() + suffix)
             if imaginary is not None and imaginary.shape == real.shape and real.dtype.kind != "c":
                 joined.setdefault(f"complex.{name}", real + 1j * imaginary)
@@ -56,8 +58,9 @@ def find(
             if name.lower() in names or name.lower().rpartition(".")[2] in names
         ]
         if len(found) > 1:
+            joined = " (complex.X is X with its imaginary part)" * ("complex." in " ".join(found))
             raise InputError(
-                f"{' and '.join(found)} could each be '{role}': choose with {option}=NAME"
+                f"{' and '.join(found)} could each be '{role}'{joined}: choose with {option}=NAME"
             )
         if found:
             return found[0]
@@ -67,4 +70,5 @@ def find(
 
 
 def listing(variables: Mapping[str, np.ndarray]) -> str:
-    return f"the file's numeric variables ({', '.join(variables) or 'none'})"
+    names = ", ".join(variables) or "none"
+    return f"the file's numeric arrays ({names}; cells, struct arrays and pickles are not read)"

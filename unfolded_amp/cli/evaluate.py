@@ -17,10 +17,14 @@ from unfolded_amp.prediction import slots_needed
 from unfolded_amp.settings import InputError
 from unfolded_amp.simulation.simulator import Simulator
 
+INPUT_KEYS = {"variables", "axes", "max_input_gb"}
+SWEEP_KEYS = {"trials", "full", "until", "state_evolution", "engine", "ray_address", "label"}
+
 
 def evaluate(composed: DictConfig) -> None:
     config, given = EvaluateConfig(**plain(composed)), given_keys()
     _refuse_conflicts(config, given)
+    _note_unused(config, given)
     if config.checkpoint:
         config = _with_checkpoint(config, read_record(config.checkpoint), given)
     # What the user sets outranks what a figure's cases set.
@@ -65,6 +69,13 @@ def _refuse_conflicts(config: EvaluateConfig, given: set[str]) -> None:
         raise InputError(f"{simulated[0]} sets up a simulation, but input= reads a file")
 
 
+def _note_unused(config: EvaluateConfig, given: set[str]) -> None:
+    unused = SWEEP_KEYS if config.input else INPUT_KEYS
+    unused = unused if config.export else unused | {"export_format"}
+    if keys := sorted(key for key in given if key.partition(".")[0] in unused):
+        print(f"Note: this job does not use {', '.join(keys)}")
+
+
 def _not_given(system: dict[str, Any], given: set[str]) -> dict[str, Any]:
     return {name: value for name, value in system.items() if f"system.{name}" not in given}
 
@@ -74,7 +85,8 @@ def _with_checkpoint(
 ) -> EvaluateConfig:
     """Add its receivers, and its system and slots wherever the user has set none."""
     names = ["trained"] if config.input else ["trained", "untrained"]
-    changes: dict[str, Any] = {"scheme": {name: record[name] for name in names} | config.scheme}
+    stored = {name: record[name] | config.scheme.get(name, {}) for name in names}
+    changes: dict[str, Any] = {"scheme": stored | config.scheme | stored}  # they come first
     trained_on = record["trained_on"]
     if not config.input and not trained_on["cases"]:
         changes["system"] = config.system | _not_given(trained_on["system"], given)

@@ -20,8 +20,23 @@ from unfolded_amp.settings import InputError, unknown
 
 # Their values are free text, which Hydra's grammar would refuse unless quoted.
 TEXT_KEYS = {"input", "output_dir", "checkpoint", "export", "label", "channel.path", "ray_address"}
+GROUPS = {"evaluate": ("scheme", "channel", "figure", "table"), "train": ("model", "channel")}
 # Their sub-keys are checked by the class that they configure, not by Hydra.
 OPEN_GROUPS = ("scheme.", "channel.", "model.receiver.", "trainer.")
+# What people write, in lower case, for keys that are not spelt alike.
+SYNONYMS = {
+    "k": "system.users",
+    "ka": "system.active",
+    "m": "system.antennas",
+    "p": "system.subcarriers",
+    "g": "slots",
+    "snr": "system.snr_db",
+    "lr": "learning_rate",
+    "epochs": "steps",
+    "device": "trainer.accelerator",
+    "scheme": "model",
+    "model": "scheme",
+}
 
 
 def launch(
@@ -35,6 +50,10 @@ def launch(
     original = sys.argv
     arguments = original[1:]
     multirun = bool({"-m", "--multirun"} & set(arguments))
+    for argument in arguments:
+        flag = argument.partition("=")[0]
+        if flag.startswith("--") and flag[2:] in {*GROUPS[name], *TEXT_KEYS, "slots", "trials"}:
+            _fail(f"write {flag[2:]}=VALUE, with no dashes")
     extra = defaults(overridden(arguments))
     # Hydra wants the overrides side by side.
     first = next((i for i, each in enumerate(arguments) if _is_override(each)), 0)
@@ -81,7 +100,7 @@ def _rewrite(argument: str, multirun: bool) -> str:
     if not _is_override(argument):
         return argument
     key, _, value = argument.partition("=")
-    if key in ("scheme", "channel", "model", "figure", "table") and not value.startswith(
+    if any(key in groups for groups in GROUPS.values()) and not value.startswith(
         ("range(", "glob(")
     ):
         numbered = NUMBERED_SCHEMES if key == "scheme" else {}
@@ -106,12 +125,12 @@ def _explain(error: Exception, name: str) -> object:
         return unknown(group, option, error.options or options(group))
     if key := re.search(r"Could not override '([^']+)'", str(error)):
         with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
-            keys = list(_keys(hydra.compose(name)))
-        groups = [path.name for path in CONF.iterdir() if path.is_dir()]
-        by_last_part = [each for each in keys if each.endswith(f".{key[1]}")]
-        if by_last_part:
-            return f"unknown key '{key[1]}': did you mean '{by_last_part[0]}'?"
-        return unknown("key", key[1], {*keys, *groups})
+            keys = [*_keys(hydra.compose(name)), *GROUPS[name]]
+        meant = [SYNONYMS.get(key[1].rpartition(".")[2].lower())]
+        meant += [each for each in keys if each.endswith(f".{key[1]}")]
+        if best := next((each for each in meant if each in keys), None):
+            return f"unknown key '{key[1]}': did you mean '{best}'?"
+        return unknown("key", key[1], set(keys))
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} needs a value"
     if override := getattr(error, "override", None):

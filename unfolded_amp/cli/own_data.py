@@ -8,6 +8,7 @@ import scipy.io
 import torch
 
 from unfolded_amp.captures.capture import Capture, read_capture, write_estimate, write_frames
+from unfolded_amp.captures.doubts import doubts
 from unfolded_amp.catalogue import describe
 from unfolded_amp.cli.plan import EvaluateConfig, build_receivers, systems
 from unfolded_amp.estimate import Estimate, Status
@@ -18,6 +19,13 @@ from unfolded_amp.resources import require_memory
 from unfolded_amp.settings import InputError
 from unfolded_amp.signals import power
 from unfolded_amp.simulation.simulator import Simulator
+
+ADVICE = {
+    Status.DIVERGED: "this scheme needs pilots that look random, and enough of them; try scheme=ep",
+    Status.MAX_SLOTS: "the slots ran out before the stopping rule was met",
+    Status.ONLY_NOISE: "the signal cannot be told from white noise; scheme=ep reaches further",
+    Status.MOSTLY_NOISE: "these pilots explain less than 60 % of the signal; try scheme=ep",
+}
 
 
 def run_on_file(config: EvaluateConfig, path: Path) -> None:
@@ -49,8 +57,8 @@ def run_on_file(config: EvaluateConfig, path: Path) -> None:
         f"Axes {capture.order}: N={frames} frame(s), P={subcarriers} subcarriers, G={slots} slots, "
         f"M={antennas} antennas, K={capture.pilots.shape[-1]} users"
     )
-    if capture.order in ("GMP", "PGM") and subcarriers > 1 and capture.pilots.stride(1) == 0:
-        print(f"If that P axis is a stack of frames, add axes={capture.order.replace('P', 'N')}")
+    for doubt in doubts(capture):
+        print(f"Note: {doubt}")
     estimate = _estimate(receiver, capture, config.device)
     write_estimate(target, estimate, capture.order, settings)
     _print_estimate(estimate, capture, first_user=0 if path.suffix.lower() == ".npz" else 1)
@@ -96,6 +104,8 @@ def _print_estimate(estimate: Estimate, capture: Capture, first_user: int) -> No
         users = " ".join(str(user + first_user) for user in found.nonzero()[:, 0].tolist())
         print(f"{frame}status {status}, {int(estimate.slots[index])} slots used")
         print(f"{int(found.sum())} active users, numbered from {first_user}: {users}")
+    for ending in filter(ADVICE.__contains__, map(Status, estimate.status.unique().tolist())):
+        print(f"Status {ending.name.lower()}: {ADVICE[ending]}")
     if capture.active is not None:
         misses = int((capture.active & ~estimate.active).sum())
         alarms = int((~capture.active & estimate.active).sum())

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import torch
 from pydantic import PositiveFloat, PositiveInt, field_validator
 
+from unfolded_amp.amp.network import GmmvAmp
 from unfolded_amp.captures.formats import Format
 from unfolded_amp.catalogue import build, target_class
 from unfolded_amp.cli.runs import Precision, RunConfig, Text, chosen, given_keys
@@ -59,6 +60,8 @@ class EvaluateConfig(RunConfig):
     def _listed(cls, slots: Any) -> Any:
         if slots == []:
             raise ValueError("give at least one G")
+        if any(isinstance(each, str) and not each.isdigit() for each in as_list(slots)):
+            raise ValueError(f"write whole numbers as in slots=[10,12,14], not {slots!r}")
         return slots if slots is None else as_list(slots)
 
     @property
@@ -100,7 +103,17 @@ def build_receivers(config: EvaluateConfig) -> dict[str, Receiver]:
             receivers[name] = build(entry | own).to(device)
         except InputError as error:
             raise InputError(f"scheme {name}: {error}") from None
+        _note_overruled(name, receivers[name])
     return receivers
+
+
+def _note_overruled(name: str, receiver: Receiver) -> None:
+    """Constants by layer, as a trained receiver has, replace the two plain settings."""
+    modules = [module for module in receiver.modules() if isinstance(module, GmmvAmp)]
+    for key, constant in (("damping", "mean_damping"), ("llr_scale", "llr_scale")):
+        given = {f"scheme.{key}", f"scheme.{name}.{key}"} & given_keys()
+        if given and any(constant in module.settings.constants for module in modules):
+            print(f"Note: {name} has constants of its own in place of {key}")
 
 
 def systems(settings: dict[str, Any]) -> Iterator[System]:

@@ -18,7 +18,7 @@ from pydantic import Field, PositiveInt
 from unfolded_amp.catalogue import build, target_of
 from unfolded_amp.cli.launch import overridden
 from unfolded_amp.files import write_text
-from unfolded_amp.settings import Settings
+from unfolded_amp.settings import InputError, Settings
 from unfolded_amp.simulation.channels import ChannelModel
 
 PACKAGES = ("unfolded-amp", "torch", "numpy", "scipy", "numba", "lightning", "hydra-core")
@@ -45,6 +45,8 @@ class RunConfig(Settings):
         if self.output_dir is None:
             return Path("outputs", own)
         folder = Path(self.output_dir).expanduser()
+        if folder.is_file():
+            raise InputError(f"output_dir={folder} is a file: name a folder")
         return folder / own if HydraConfig.get().mode == RunMode.MULTIRUN else folder
 
 

@@ -41,6 +41,8 @@ def run_sweep(config: EvaluateConfig) -> None:
     jobs = build_jobs(config, receivers)
     if config.engine == "ray":
         require_extra("ray", "ray", "engine=ray")
+    if config.state_evolution and not any(map(predictable, receivers.values())):
+        print("Note: state evolution covers only the untrained schemes spatial and angular")
     rule = StoppingRule(trials=config.trials, **config.until)
     identity = {
         "scheme": {name: describe(receiver) for name, receiver in receivers.items()},

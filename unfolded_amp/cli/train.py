@@ -35,6 +35,7 @@ from unfolded_amp.training.scoring import score
 INCIDENTAL = {"output_dir", "threads", "workers", "trainer", "label", "gradient_checkpointing"}
 # Of the trainer's settings, these do change it.
 LEARNING = ("devices", "num_nodes", "precision", "gradient_clip_val", "accumulate_grad_batches")
+LAYER_BYTES = 50_000  # for a module and its graph, whatever the system
 
 
 class Model(Settings):
@@ -84,6 +85,9 @@ def train(composed: DictConfig) -> None:
     values["steps"] = values["trainer"].pop("max_steps", values["steps"])
     config = TrainConfig(**values)
     use_threads(config.threads)
+    require_memory(LAYER_BYTES * config.layers, f"layers={config.layers}")
+    if "16" in str(precision := config.trainer.get("precision")):
+        raise InputError(f"trainer.precision={precision}: complex layers need 32 bits or more")
     scenarios = config.scenarios()
     data = FrameData(
         scenarios,
@@ -198,6 +202,8 @@ def _conclude(config: TrainConfig, folder: Path, data: FrameData, skipped: int) 
         for name, each in metrics.items()
     ]
     gain = metrics["untrained"]["nmse_db"] - metrics["trained"]["nmse_db"]
+    if gain < 0:
+        print("\nTraining made the NMSE worse. Try a lower learning_rate, or more steps.")
     print(
         f"\n{format_table(rows)}\n"
         f"Gain: {gain:.2f} dB on {len(scores['trained'].errors)} test frames. "

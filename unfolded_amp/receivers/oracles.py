@@ -41,6 +41,8 @@ class Oracle(Receiver):
                 raise InputError(
                     f"the true {name} should be {[*batch, *shapes[name]]}, not {list(values.shape)}"
                 )
+            if name == "noise_variance" and (values < 0).any():
+                raise InputError("the true noise_variance is negative: give it linearly, not in dB")
             known[name] = values.reshape(count, *shapes[name])
 
         active = known["active"].bool()

@@ -61,6 +61,8 @@ class Simulator:
     split: Split = Split.TEST
 
     def __post_init__(self) -> None:
+        if isinstance(self.channel, str):
+            raise InputError(f"channel must be a model, such as ua.channel({self.channel!r})")
         self.channel.check(
             max(self.system.active, 1), self.system.antennas, self.system.subcarriers
         )
@@ -69,6 +71,8 @@ class Simulator:
         self, trials: Iterable[int], slots: int, dtype: torch.dtype = torch.complex64
     ) -> Frame:
         """The given trials as one batch."""
+        if isinstance(trials, int):
+            raise InputError(f"trials are indices: write range({trials}) or [{trials}]")
         indices = list(trials)
         if slots < 1 or not indices or min(indices) < 0 or self.seed < 0:
             raise InputError("frames need slots >= 1, seed >= 0 and at least one trial index >= 0")
