@@ -110,6 +110,20 @@ def test_a_mistake_in_a_file(evaluate, refusal, tmp_path, variables, complaint):
     assert complaint in refusal(evaluate, "input=frame.npz")
 
 
+@pytest.mark.parametrize(
+    ("content", "complaint"),
+    [
+        ("_target_: unfolded_amp.OneRing".encode("utf-16"), "must be saved as UTF-8"),
+        (b"```yaml", "mine.yaml"),
+        (b"", "needs a _target_"),
+    ],
+)
+def test_a_mistake_in_ones_own_config_file(evaluate, refusal, tmp_path, content, complaint):
+    (tmp_path / "channel").mkdir()
+    (tmp_path / "channel" / "mine.yaml").write_bytes(content)
+    assert complaint in refusal(evaluate, f"--config-dir={tmp_path}", "channel=mine")
+
+
 def test_a_path_to_the_wrong_kind_of_thing(evaluate, refusal, tmp_path):
     np.save(tmp_path / "y.npy", np.ones(3))
     assert "np.savez" in refusal(evaluate, "input=y.npy")

@@ -39,6 +39,8 @@ def target_class(target: str) -> Any:
 def build(config: Mapping[str, Any]) -> Any:
     """Call the class that `_target_` names with the other keys."""
     settings = dict(config)
+    if "_target_" not in settings:
+        raise InputError(f"a scheme or channel needs a _target_ that names its class: {settings}")
     return target_class(settings.pop("_target_"))(**settings)
 
 

@@ -11,6 +11,7 @@ from functools import wraps
 from typing import Any
 
 import hydra
+import yaml
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
@@ -81,6 +82,10 @@ def _one_line_errors(name: str) -> Iterator[None]:
         sys.exit(130)
     except (HydraException, OmegaConfBaseException) as error:
         _fail(_explain(error, name))
+    except yaml.YAMLError as error:
+        _fail(f"a config file is not valid YAML: {error}")
+    except UnicodeDecodeError as error:
+        _fail(f"a config file, which begins {error.object[:30]!r}, must be saved as UTF-8")
     except sqlite3.Error as error:
         _fail(f"cannot store the run ({error}). What was stored is safe: the same command resumes")
     except (InputError, OSError, MemoryError) as error:
