@@ -9,7 +9,7 @@ from torch import Tensor
 from unfolded_amp.signals import power
 
 # In floats. A system with more forms them anew, for one subcarrier and a few users at a time.
-KEPT_OUTER_PRODUCTS, PASSING_OUTER_PRODUCTS = 2**25, 2**22
+KEPT_OUTER_PRODUCTS, PASSING_OUTER_PRODUCTS = 2**25, 2**21
 JITTER = 3e-6  # of a bin's power: outweighs the rounding of Σ in single precision
 
 
@@ -36,14 +36,21 @@ class GaussianModel:
 
     def posterior(self, variance: Tensor, noise_variance: Tensor) -> Posterior:
         """For prior variances [B, K, M], shared by the subcarriers, and noise [B, 1, 1]."""
-        subcarriers = self.pilots.shape[1]
+        batch, subcarriers, _, users = self.pilots.shape
+        # Filled in place: small results kept between large temporaries would fragment the heap.
+        u = self.received.new_empty(batch, subcarriers, users, self.received.shape[-1])
+        q = u.real.new_empty(u.shape)
+        energy = trace = q.new_zeros(batch)
         step = 1 if self._kept is None else subcarriers
-        parts = [
-            self._solve(slice(first, first + step), variance, noise_variance)
-            for first in range(0, subcarriers, step)
-        ]
-        u, q, energy, trace = (torch.cat(each, 1) for each in zip(*parts, strict=True))
-        return Posterior(u, q, (energy.sum(1) / trace.sum(1))[:, None, None])
+        for some in (slice(first, first + step) for first in range(0, subcarriers, step)):
+            whitened, inverse = self._solve(some, variance, noise_variance)
+            u[:, some] = self.pilots[:, some].mH @ whitened.mT
+            packed = (inverse.real + inverse.imag).flatten(-2).mT
+            for group, outer in self._outer(self.pilots[:, some]):
+                q[:, some, group] = (outer.mT @ packed).clamp_min(1e-9)
+            energy = energy + power(whitened).sum((1, 2, 3))
+            trace = trace + inverse.diagonal(0, -2, -1).real.sum((1, 2, 3))
+        return Posterior(u, q, (energy / trace)[:, None, None])
 
     def _outer(self, pilots: Tensor) -> Iterator[tuple[slice, Tensor]]:
         """Groups of users with their outer products."""
@@ -57,8 +64,8 @@ class GaussianModel:
 
     def _solve(
         self, subcarriers: slice, variance: Tensor, noise_variance: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """u and q, and for each subcarrier |Σ⁻¹ r|² and tr Σ⁻¹."""
+    ) -> tuple[Tensor, Tensor]:
+        """Σ⁻¹ r and Σ⁻¹, for each bin."""
         received, pilots = self.received[:, subcarriers].mT, self.pilots[:, subcarriers]
         slots = pilots.shape[-2]
         terms = (variance[:, None, users].mT @ outer.mT for users, outer in self._outer(pilots))
@@ -73,14 +80,7 @@ class GaussianModel:
 
         # One step of refinement: the inverse alone limits single precision to about -30 dB.
         whitened = _apply(inverse, received)  # [B, P, M, G]
-        whitened = whitened + _apply(inverse, received - _apply(covariance, whitened))
-        packed = (inverse.real + inverse.imag).flatten(-2).mT
-        return (
-            pilots.mH @ whitened.mT,
-            torch.cat([outer.mT @ packed for _, outer in self._outer(pilots)], -2).clamp_min(1e-9),
-            power(whitened).sum((2, 3)),
-            inverse.diagonal(0, -2, -1).real.sum((2, 3)),
-        )
+        return whitened + _apply(inverse, received - _apply(covariance, whitened)), inverse
 
 
 def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:

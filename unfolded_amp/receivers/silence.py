@@ -36,25 +36,28 @@ class SilenceSettings(Settings):
         """Run `estimate` with zeros for muted frames and muted users' pilots, and say so."""
         if not self.mute_noise:
             return estimate(received, pilots)
-        with torch.no_grad():
-            (y, signal_unit), (s, pilot_unit) = normalise(received), normalise(pilots)
-            powers = torch.full_like(s.real[:, 0, 0], torch.inf)
-            if self.expects_little_noise():
-                powers = powers_above_noise(y, s)
-        muted = only_noise(y, s) | (powers == 0).all(1)
+        muted, powers, channel_unit = self._screen(received, pilots)
         noisy = powers.isfinite().all(1) & ~muted
-        result = estimate(
-            received.masked_fill(muted[:, None, None, None], 0),
-            pilots.masked_fill(((powers == 0) & noisy[:, None])[:, None, None], 0),
-        )
+        if noisy.any():
+            pilots = pilots.masked_fill(((powers == 0) & noisy[:, None])[:, None, None], 0)
+        result = estimate(received.masked_fill(muted[:, None, None, None], 0), pilots)
         if noisy.any():
             # The noise ends up in the channels of the users that remain: give it a Wiener gain.
-            found = power(result.channel.detach() * (pilot_unit / signal_unit)).mean((1, 3))
+            found = power(result.channel.detach() / channel_unit).mean((1, 3))
             gain = (powers / found.clamp_min(1e-12)).clamp_max(1)
             result = result._replace(channel=result.channel * gain[:, None, :, None])
         noisy &= result.status != Status.DIVERGED
         status = result.status.masked_fill(noisy, Status.MOSTLY_NOISE)
         return result._replace(status=status.masked_fill(muted, Status.ONLY_NOISE))
+
+    @torch.no_grad()
+    def _screen(self, received: Tensor, pilots: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The frames to mute, `powers_above_noise`, and the unit of those powers' roots."""
+        (y, signal_unit), (s, pilot_unit) = normalise(received), normalise(pilots)
+        powers = torch.full_like(s.real[:, 0, 0], torch.inf)
+        if self.expects_little_noise():
+            powers = powers_above_noise(y, s)
+        return only_noise(y, s) | (powers == 0).all(1), powers, signal_unit / pilot_unit
 
 
 @torch.no_grad()
