@@ -27,14 +27,27 @@ LARGE = "system.users=10000 system.active=200 system.antennas=128 slots=100 tria
 def growth() -> Iterator[Row]:
     """Scheme 1's time and working memory at ten times each size, over those at the paper's"""
 
-    def costs(size: dict[str, int]) -> list[float]:
-        seconds, memory = json.loads(process("-m", __name__, json.dumps(size))[2])
-        return [multiplications("spatial", *size.values()), seconds, memory]
-
-    base = costs(BASE)
+    receiver = ua.receiver("spatial", tolerance=0, iterations=50)
+    base, base_memory = frames(1, **BASE)[:2], _working_memory(BASE)
     for name, change in TENFOLD.items():
-        ratios = [large / small for large, small in zip(costs(BASE | change), base, strict=True)]
-        yield {"size": name, **dict(zip(("Table I", "time", "memory"), ratios, strict=True))}
+        size = BASE | change
+        # Ten small frames against one large, in turns, so that both meet the same busy spells.
+        ten, large = fastest(
+            lambda: [receiver(*base) for _ in range(10)],
+            partial(receiver, *frames(1, **size)[:2]),
+            repeats=7,
+        )
+        counts = [multiplications("spatial", *each.values()) for each in (size, BASE)]
+        yield {
+            "size": name,
+            "Table I": counts[0] / counts[1],
+            "time": 10 * large / ten,
+            "memory": _working_memory(size) / base_memory,
+        }
+
+
+def _working_memory(size: dict[str, int]) -> float:
+    return float(process("-m", __name__, json.dumps(size))[2])
 
 
 def memory() -> Iterator[Row]:
@@ -49,17 +62,18 @@ def memory() -> Iterator[Row]:
         yield {"command": arguments, "MB": round(sweep(arguments)[1])}
 
 
-def _one_frame(size: dict[str, int]) -> tuple[float, float]:
-    """Seconds, and the rise in peak memory, in a process of its own."""
+def _one_frame(size: dict[str, int]) -> float:
+    """The rise in peak memory, in a process of its own."""
     torch.set_num_threads(1)
-    receiver = ua.receiver("spatial", tolerance=0)
+    receiver = ua.receiver("spatial", tolerance=0, iterations=50)
     receiver(*frames(1, 4, users=9, active=1, antennas=2, subcarriers=1)[:2])  # loads the kernel
     before = psutil.Process().memory_info().rss / 1e6
     with ThreadPoolExecutor(1) as pool:
-        timing = pool.submit(lambda: fastest(partial(receiver, *frames(1, **size)[:2]), repeats=3))
-        peak = peak_megabytes(os.getpid(), lambda: not timing.done())
-    return timing.result()[0], peak - before
+        work = pool.submit(lambda: [receiver(*frames(1, **size)[:2]).status for _ in range(3)])
+        peak = peak_megabytes(os.getpid(), lambda: not work.done())
+    work.result()
+    return peak - before
 
 
 if __name__ == "__main__":
-    print(json.dumps(_one_frame(json.loads(sys.argv[1]))))
+    print(_one_frame(json.loads(sys.argv[1])))

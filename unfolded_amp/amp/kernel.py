@@ -2,7 +2,7 @@
 
 An iteration passes over the estimate once. For each chunk of users and each block of antennas,
 it takes their side of the products, denoises them, and adds them to the next Z and V, all while
-they are in a near cache. So an entry costs the same in a system of any size.
+they are in a near cache.
 Numba's cache watches this file alone: after editing one that it imports, touch this one.
 """
 
