@@ -7,10 +7,10 @@ import torch
 
 import unfolded_amp as ua
 from benchmarks.measure import Row, fastest, frames, sweep
-from unfolded_amp import catalogue
 from unfolded_amp.amp.network import AmpSettings, GmmvAmp
+from unfolded_amp.numerics.signals import power, to_angular
+from unfolded_amp.receivers import catalogue
 from unfolded_amp.receivers.oracles import receive
-from unfolded_amp.signals import power, to_angular
 from unfolded_amp.training.losses import Loss, training_loss
 
 # Antennas, subcarriers, slots, and the trials in a batch.

@@ -7,13 +7,13 @@ from conftest import frames, nmse_db
 from torch.func import functional_call
 
 from unfolded_amp import Status
-from unfolded_amp.amp.constants import Constants, paper_constants
 from unfolded_amp.amp.denoiser import denoise
 from unfolded_amp.amp.em import initial_sparsity
 from unfolded_amp.amp.network import AmpSettings, GmmvAmp
 from unfolded_amp.amp.state import Prior
 from unfolded_amp.amp.structure import refine
-from unfolded_amp.signals import power
+from unfolded_amp.core.amp_constants import Constants, paper_constants
+from unfolded_amp.numerics.signals import power
 
 REFERENCE = np.load(Path(__file__).parent / "data" / "iterates.npz")
 

@@ -5,8 +5,8 @@ from conftest import frames, nmse_db
 from scipy.optimize import minimize
 
 import unfolded_amp as ua
+from unfolded_amp.numerics.signals import power, to_angular
 from unfolded_amp.receivers.covariance import maximum_likelihood
-from unfolded_amp.signals import power, to_angular
 
 GREEDY = [("somp", {"active": 6}), ("gsp", {"active": 6}), ("dsamp", {})]
 

@@ -7,10 +7,10 @@ import torch
 from conftest import SMALL, frames, read_rows
 
 import unfolded_amp as ua
-from unfolded_amp.signals import power, to_angular
+from unfolded_amp.numerics.signals import power, to_angular
+from unfolded_amp.numerics.threads import parallel_map
 from unfolded_amp.simulation.bank import Bank
 from unfolded_amp.simulation.channels import complex_normal
-from unfolded_amp.threads import parallel_map
 
 
 @pytest.mark.parametrize("name", ["uma", "umi"])

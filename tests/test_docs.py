@@ -9,9 +9,8 @@ from string import Template
 import pytest
 
 import unfolded_amp as ua
-from unfolded_amp import prediction
 from unfolded_amp.cli import evaluate, sweep, train
-from unfolded_amp.evaluation import plots, report
+from unfolded_amp.evaluation import plots, prediction, report
 from unfolded_amp.evaluation.engines import local_engine
 from unfolded_amp.training import dashboard
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import unfolded_amp as ua
-from unfolded_amp import catalogue
+from unfolded_amp.receivers import catalogue
 from unfolded_amp.receivers.oracles import receive
 
 SCHEMES = catalogue.options("scheme")

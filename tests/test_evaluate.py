@@ -5,7 +5,7 @@ from conftest import SMALL, frames, nmse_db, read_rows
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_amp as ua
-from unfolded_amp import catalogue
+from unfolded_amp.receivers import catalogue
 
 COLUMNS = {
     "scheme", "detector", "slots", "trials", "errors", "pe", "pe_low", "pe_high", "p_miss",

@@ -6,9 +6,10 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from numba import njit
 
-from unfolded_amp.amp import network, products, simd
-from unfolded_amp.amp.constants import Constants, paper_constants
+from unfolded_amp.amp import network
 from unfolded_amp.amp.network import AmpSettings, GmmvAmp
+from unfolded_amp.core.amp_constants import Constants, paper_constants
+from unfolded_amp.kernels import products, simd
 
 
 @given(

@@ -9,9 +9,9 @@ import torch
 from conftest import SMALL, frames, read_rows
 
 import unfolded_amp as ua
-from unfolded_amp import resources
 from unfolded_amp.cli import train
 from unfolded_amp.evaluation import plots
+from unfolded_amp.numerics import resources
 
 CHECKPOINT = Path(__file__).parent / "data" / "format1" / "best.ckpt"
 

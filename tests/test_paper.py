@@ -34,7 +34,7 @@ def test_state_evolution_predicts_scheme_2():
 
 
 def test_it_says_how_many_slots_an_mse_needs(evaluate, monkeypatch):
-    monkeypatch.setattr("unfolded_amp.prediction.SAMPLES", 2**15)
+    monkeypatch.setattr("unfolded_amp.evaluation.prediction.SAMPLES", 2**15)
     printed = evaluate(
         "scheme=1", "system.antennas=16", "system.subcarriers=1", "target_mse=0.0045"
     )
@@ -83,7 +83,7 @@ def test_every_figure_plans_a_sweep_at_the_papers_size(evaluate, monkeypatch, fi
 
 
 def test_figures_10_and_11_share_one_run(evaluate, tmp_path, monkeypatch):
-    monkeypatch.setattr("unfolded_amp.prediction.SAMPLES", 2**12)
+    monkeypatch.setattr("unfolded_amp.evaluation.prediction.SAMPLES", 2**12)
     small = [*SMALL, "trials=2", "scheme.rounds=2", "slots=[14,16]", "state_evolution=true"]
     assert "Estimated time left" in evaluate("figure=10", *small)
     evaluate("figure=11", *small)

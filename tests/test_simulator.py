@@ -4,7 +4,7 @@ import torch
 from conftest import frames
 
 import unfolded_amp as ua
-from unfolded_amp.signals import power, to_angular
+from unfolded_amp.numerics.signals import power, to_angular
 from unfolded_amp.simulation.channels import pilot_frequencies
 from unfolded_amp.simulation.simulator import Split
 

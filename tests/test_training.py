@@ -12,9 +12,9 @@ from conftest import SMALL, frames, nmse_db, read_rows
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_amp as ua
-from unfolded_amp import catalogue, checkpoints
-from unfolded_amp.amp.constants import Constants
 from unfolded_amp.cli.train import main
+from unfolded_amp.core.amp_constants import Constants
+from unfolded_amp.receivers import catalogue, checkpoints
 from unfolded_amp.simulation.simulator import Split
 from unfolded_amp.training import dashboard, module
 from unfolded_amp.training.data import FrameData, Scenario

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_amp.amp.constants import Constants
-from unfolded_amp.amp.state import MAX_LOG_ODDS, MAX_SPARSITY, MIN_SPARSITY, Prior
-from unfolded_amp.signals import power
+from unfolded_amp.amp.state import Prior
+from unfolded_amp.core.amp_constants import MAX_LOG_ODDS, MAX_SPARSITY, MIN_SPARSITY, Constants
+from unfolded_amp.numerics.signals import power
 
 
 class Posterior(NamedTuple):

@@ -8,8 +8,9 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from unfolded_amp.amp.denoiser import Posterior
-from unfolded_amp.amp.state import MIN_VARIANCE, Prior, Problem
-from unfolded_amp.signals import power
+from unfolded_amp.amp.state import Prior, Problem
+from unfolded_amp.core.amp_constants import MIN_VARIANCE
+from unfolded_amp.numerics.signals import power
 
 MAX_INITIAL_SPARSITY = 0.9
 

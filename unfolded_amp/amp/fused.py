@@ -5,16 +5,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_amp.amp.state import (
-    MAX_SPARSITY,
-    MIN_SPARSITY,
-    MIN_VARIANCE,
-    Prior,
-    Problem,
-    Solution,
-)
+from unfolded_amp.amp.state import Prior, Problem, Solution
 from unfolded_amp.amp.structure import Domain, neighbour_sum
-from unfolded_amp.threads import parallel_map
+from unfolded_amp.core.amp_constants import MAX_SPARSITY, MIN_SPARSITY, MIN_VARIANCE
+from unfolded_amp.numerics.threads import parallel_map
 
 
 def solve_fused(
@@ -29,7 +23,7 @@ def solve_fused(
     em: bool,
 ) -> Solution:
     """What the layers would return for a complex64 problem on the CPU, without gradients."""
-    from unfolded_amp.amp.kernel import LANES, Trial, solve  # Numba takes a while to import
+    from unfolded_amp.kernels.amp import LANES, Trial, solve  # Numba takes a while to import
 
     batch, subcarriers, _, antennas = problem.received.shape
 

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor, nn
 
-from unfolded_amp.amp.constants import Constants, shifted
 from unfolded_amp.amp.denoiser import Posterior, denoise
 from unfolded_amp.amp.em import update_noise, update_slab
-from unfolded_amp.amp.state import MIN_VARIANCE, Prior, Problem, State
+from unfolded_amp.amp.state import Prior, Problem, State
 from unfolded_amp.amp.structure import Domain, refine
-from unfolded_amp.signals import power
+from unfolded_amp.core.amp_constants import MIN_VARIANCE, Constants, shifted
+from unfolded_amp.numerics.signals import power
 
 
 class AmpLayer(nn.Module):

@@ -8,17 +8,25 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from unfolded_amp.amp.constants import SCALES, SHARES, Constants, paper_constants
 from unfolded_amp.amp.em import initial_prior
 from unfolded_amp.amp.fused import solve_fused
 from unfolded_amp.amp.layer import AmpLayer
-from unfolded_amp.amp.state import MAX_ENERGY, MIN_VARIANCE, Prior, Problem, Solution, State
+from unfolded_amp.amp.state import Prior, Problem, Solution, State
 from unfolded_amp.amp.structure import Domain
-from unfolded_amp.estimate import Status
-from unfolded_amp.iterators import last
-from unfolded_amp.settings import Probability, Settings, unknown
-from unfolded_amp.shapes import Pilots, Received
-from unfolded_amp.signals import normalise, power
+from unfolded_amp.core.amp_constants import (
+    MAX_ENERGY,
+    MIN_VARIANCE,
+    SCALES,
+    SHARES,
+    Constants,
+    paper_constants,
+)
+from unfolded_amp.core.errors import unknown
+from unfolded_amp.core.estimate import Status
+from unfolded_amp.core.iterators import last
+from unfolded_amp.core.settings import Probability, Settings
+from unfolded_amp.core.shapes import Pilots, Received
+from unfolded_amp.numerics.signals import normalise, power
 
 
 class KnownPrior(Settings):

@@ -4,14 +4,6 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-# Limits that the layers and the kernel share, for a signal and pilots of unit mean power.
-MIN_VARIANCE = 1e-12  # of the noise and of the slab: keeps silent or noiseless input finite
-MIN_SPARSITY = 1e-20
-MAX_SPARSITY = 1 - 2**-23  # a belief of exactly 0 or 1 could never change again
-MAX_LOG_ODDS = 60.0
-# A sound estimate has about the signal's energy. One this many times larger has diverged.
-MAX_ENERGY = 1e3
-
 
 class Problem(NamedTuple):
     """Y = S X + N, in the domain in which X is sparse."""

@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_amp.amp.constants import Constants
 from unfolded_amp.amp.denoiser import denoise
 from unfolded_amp.amp.em import initial_prior
 from unfolded_amp.amp.network import GmmvAmp
 from unfolded_amp.amp.state import Problem
 from unfolded_amp.amp.structure import Domain
-from unfolded_amp.signals import power
+from unfolded_amp.core.amp_constants import Constants
+from unfolded_amp.numerics.signals import power
 
 MIN_DRAWS = 4000  # behind each error; fewer let their sampling error feed back
 

@@ -9,7 +9,7 @@ from itertools import permutations
 
 import numpy as np
 
-from unfolded_amp.settings import InputError
+from unfolded_amp.core.errors import InputError
 
 OURS = "NPGM"
 FAMILIES = {"matlab": ("GM", "GMP", "GMPN"), "python": ("GM", "PGM", "NPGM")}

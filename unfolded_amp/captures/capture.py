@@ -11,9 +11,9 @@ from torch import Tensor
 from unfolded_amp.captures.axes import FAMILIES, find_order, from_ours, to_ours
 from unfolded_amp.captures.formats import MAX_BYTES, Format, read_variables, write_variables
 from unfolded_amp.captures.variables import find, join_parts, listing
-from unfolded_amp.estimate import Estimate
-from unfolded_amp.frame import Frame
-from unfolded_amp.settings import InputError, unknown
+from unfolded_amp.core.errors import InputError, unknown
+from unfolded_amp.core.estimate import Estimate
+from unfolded_amp.core.frame import Frame
 
 FORMAT_VERSION = 1
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from unfolded_amp.captures.capture import Capture
-from unfolded_amp.signals import normalise, power
+from unfolded_amp.numerics.signals import normalise, power
 
 MIN_USERS, CLEARLY_BETTER = 50, 2.0  # for comparing conventions
 

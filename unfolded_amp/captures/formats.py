@@ -13,8 +13,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from unfolded_amp.files import atomic
-from unfolded_amp.settings import InputError
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.files import atomic
 
 Format = Literal["v5", "v7", "v7.3", "npz"]
 Variables = Iterator[tuple[str, np.ndarray]]

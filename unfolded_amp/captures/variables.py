@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from unfolded_amp.settings import InputError
+from unfolded_amp.core.errors import InputError
 
 # In any letter case. The second group counts only where none of the first exists.
 USUAL_NAMES = {

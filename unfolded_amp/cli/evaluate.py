@@ -5,16 +5,16 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from unfolded_amp.checkpoints import read_record
 from unfolded_amp.cli.launch import launch
 from unfolded_amp.cli.own_data import export_frames, run_on_file
 from unfolded_amp.cli.plan import EvaluateConfig, as_list, build_receivers, systems
 from unfolded_amp.cli.runs import given_keys, plain, use_threads
 from unfolded_amp.cli.sweep import run_sweep
+from unfolded_amp.core.errors import InputError
 from unfolded_amp.evaluation.points import chunk_size
+from unfolded_amp.evaluation.prediction import slots_needed
 from unfolded_amp.evaluation.tables import format_table
-from unfolded_amp.prediction import slots_needed
-from unfolded_amp.settings import InputError
+from unfolded_amp.receivers.checkpoints import read_record
 from unfolded_amp.simulation.simulator import Simulator
 
 INPUT_KEYS = {"variables", "axes", "max_input_gb"}

@@ -16,8 +16,8 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from unfolded_amp.catalogue import CONF, NUMBERED_SCHEMES, options
-from unfolded_amp.settings import InputError, unknown
+from unfolded_amp.core.errors import InputError, unknown
+from unfolded_amp.receivers.catalogue import CONF, NUMBERED_SCHEMES, options
 
 # Their values are free text, which Hydra's grammar would refuse unless quoted.
 TEXT_KEYS = {"input", "output_dir", "checkpoint", "export", "label", "channel.path", "ray_address"}

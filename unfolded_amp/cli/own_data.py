@@ -9,15 +9,15 @@ import torch
 
 from unfolded_amp.captures.capture import Capture, read_capture, write_estimate, write_frames
 from unfolded_amp.captures.doubts import doubts
-from unfolded_amp.catalogue import describe
 from unfolded_amp.cli.plan import EvaluateConfig, build_receivers, systems
-from unfolded_amp.estimate import Estimate, Status
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.evaluation.statistics import decibels
+from unfolded_amp.numerics.resources import require_memory
+from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.base import Receiver
+from unfolded_amp.receivers.catalogue import describe
 from unfolded_amp.receivers.oracles import receive
-from unfolded_amp.resources import require_memory
-from unfolded_amp.settings import InputError
-from unfolded_amp.signals import power
 from unfolded_amp.simulation.simulator import Simulator
 
 ADVICE = {

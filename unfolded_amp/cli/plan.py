@@ -9,13 +9,14 @@ from pydantic import PositiveFloat, PositiveInt, field_validator
 
 from unfolded_amp.amp.network import GmmvAmp
 from unfolded_amp.captures.formats import Format
-from unfolded_amp.catalogue import build, target_class
 from unfolded_amp.cli.runs import Precision, RunConfig, Text, chosen, given_keys
+from unfolded_amp.core.errors import InputError, unknown
+from unfolded_amp.core.settings import Settings
 from unfolded_amp.evaluation.points import Job, Point, chunk_size
+from unfolded_amp.numerics.resources import require_device, require_memory
 from unfolded_amp.receivers.adaptive import AdaptiveReceiver
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.resources import require_device, require_memory
-from unfolded_amp.settings import InputError, Settings, unknown
+from unfolded_amp.receivers.catalogue import build, target_class
 from unfolded_amp.simulation.simulator import Simulator, System
 
 DEFAULT_SLOTS = [12, 14, 16, 18, 20]

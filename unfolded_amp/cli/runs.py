@@ -15,10 +15,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from pydantic import Field, PositiveInt
 
-from unfolded_amp.catalogue import build, target_of
 from unfolded_amp.cli.launch import overridden
-from unfolded_amp.files import write_text
-from unfolded_amp.settings import InputError, Settings
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.files import write_text
+from unfolded_amp.core.settings import Settings
+from unfolded_amp.receivers.catalogue import build, target_of
 from unfolded_amp.simulation.channels import ChannelModel
 
 PACKAGES = ("unfolded-amp", "torch", "numpy", "scipy", "numba", "lightning", "hydra-core")

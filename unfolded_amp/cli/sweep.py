@@ -10,10 +10,10 @@ import torch
 from tqdm import tqdm
 
 from unfolded_amp.amp.network import AmpSettings, GmmvAmp
-from unfolded_amp.catalogue import describe
 from unfolded_amp.cli.plan import EvaluateConfig, build_jobs, build_receivers
 from unfolded_amp.cli.runs import chosen, describe_channel, write_config
-from unfolded_amp.estimate import Status
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.estimate import Status
 from unfolded_amp.evaluation.complexity import complexity_rows
 from unfolded_amp.evaluation.engines import Engine, local_engine
 from unfolded_amp.evaluation.monte_carlo import (
@@ -25,15 +25,15 @@ from unfolded_amp.evaluation.monte_carlo import (
     stored_outcomes,
 )
 from unfolded_amp.evaluation.points import Job, Point
+from unfolded_amp.evaluation.prediction import predictable, state_evolution
 from unfolded_amp.evaluation.ray_engine import ray_engine
 from unfolded_amp.evaluation.report import write_report
 from unfolded_amp.evaluation.store import FILE_NAME, Store
 from unfolded_amp.evaluation.tables import format_results, format_table
-from unfolded_amp.prediction import predictable, state_evolution
+from unfolded_amp.numerics.resources import require_extra
+from unfolded_amp.numerics.threads import parallel_map
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.resources import require_extra
-from unfolded_amp.settings import InputError
-from unfolded_amp.threads import parallel_map
+from unfolded_amp.receivers.catalogue import describe
 
 
 def run_sweep(config: EvaluateConfig) -> None:

@@ -15,16 +15,17 @@ from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from omegaconf import DictConfig
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
-from unfolded_amp import catalogue
 from unfolded_amp.amp.structure import Domain
-from unfolded_amp.checkpoints import read_record
 from unfolded_amp.cli.launch import launch
 from unfolded_amp.cli.runs import RunConfig, chosen, plain, use_threads, write_config
+from unfolded_amp.core.errors import InputError, unknown
+from unfolded_amp.core.files import write_text
+from unfolded_amp.core.settings import Settings
 from unfolded_amp.evaluation.store import require_same
 from unfolded_amp.evaluation.tables import format_table
-from unfolded_amp.files import write_text
-from unfolded_amp.resources import require_memory
-from unfolded_amp.settings import InputError, Settings, unknown
+from unfolded_amp.numerics.resources import require_memory
+from unfolded_amp.receivers import catalogue
+from unfolded_amp.receivers.checkpoints import read_record
 from unfolded_amp.training.dashboard import Dashboard, TrainedLogger
 from unfolded_amp.training.data import FrameData, Scenario
 from unfolded_amp.training.losses import Loss

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_amp.ep.gaussian import GaussianModel, Posterior
-from unfolded_amp.signals import power
+from unfolded_amp.numerics.signals import power
 
 BIN_FEATURES, FRAME_FEATURES = 10, 9
 MIN_UNEXPLAINED = 1e-5  # of 1 - q v, which single precision cannot resolve further

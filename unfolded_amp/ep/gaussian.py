@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_amp.signals import power
+from unfolded_amp.numerics.signals import power
 
 # In floats. A system with more forms them anew, for one subcarrier and a few users at a time.
 KEPT_OUTER_PRODUCTS, PASSING_OUTER_PRODUCTS = 2**25, 2**21

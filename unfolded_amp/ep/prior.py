@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
+from unfolded_amp.core.errors import InputError
 from unfolded_amp.ep.evidence import BIN_FEATURES, FRAME_FEATURES, Evidence
-from unfolded_amp.settings import InputError
 
 WIDTH, USER_WIDTH = 16, 48
 

@@ -9,7 +9,7 @@ import torch
 
 from unfolded_amp.evaluation.metrics import Tally
 from unfolded_amp.evaluation.points import Job
-from unfolded_amp.threads import thread_pool
+from unfolded_amp.numerics.threads import thread_pool
 
 
 class Engine(NamedTuple):

@@ -8,10 +8,10 @@ import torch
 from pydantic import BaseModel
 from torch import Tensor
 
-from unfolded_amp.estimate import Estimate, Status
+from unfolded_amp.core.estimate import Estimate, Status
+from unfolded_amp.core.frame import Frame
 from unfolded_amp.evaluation.statistics import Sample, binomial_interval, decibels
-from unfolded_amp.frame import Frame
-from unfolded_amp.signals import power
+from unfolded_amp.numerics.signals import power
 
 SCORE_BINS_PER_UNIT = 32  # of asinh(score): fine near zero, and few bins for any range
 

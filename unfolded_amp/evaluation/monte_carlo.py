@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 
 from pydantic import PositiveFloat, PositiveInt
 
+from unfolded_amp.core.settings import Settings
 from unfolded_amp.evaluation.engines import Engine
 from unfolded_amp.evaluation.metrics import Tally
 from unfolded_amp.evaluation.points import Job, Point
 from unfolded_amp.evaluation.store import Store
-from unfolded_amp.settings import Settings
 
 UNFINISHED = "unfinished"
 MIN_FRAMES_FOR_WIDTH = 10  # erroneous ones; fewer say too little about the size of bursts

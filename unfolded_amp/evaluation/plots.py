@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
 
+from unfolded_amp.core.files import atomic
 from unfolded_amp.evaluation.tables import Row, varying
-from unfolded_amp.files import atomic
 
 AXIS_LABELS = {
     "slots": "Pilot slots $G$",

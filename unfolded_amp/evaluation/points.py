@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from pydantic import BaseModel
 
+from unfolded_amp.core.frame import Frame
 from unfolded_amp.evaluation.metrics import Tally, tally
-from unfolded_amp.frame import Frame
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.oracles import receive
 from unfolded_amp.simulation.simulator import Simulator, System

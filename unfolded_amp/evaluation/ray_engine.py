@@ -12,10 +12,10 @@ from urllib.parse import urlsplit
 
 import torch
 
+from unfolded_amp.core.errors import InputError
 from unfolded_amp.evaluation.engines import Engine
 from unfolded_amp.evaluation.metrics import Tally
 from unfolded_amp.evaluation.points import Job
-from unfolded_amp.settings import InputError
 
 RETRIES = 5
 

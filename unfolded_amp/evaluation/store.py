@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from unfolded_amp.core.errors import InputError
 from unfolded_amp.evaluation.metrics import Tally
-from unfolded_amp.settings import InputError
 
 FORMAT_VERSION = 1
 FILE_NAME = "run.sqlite"

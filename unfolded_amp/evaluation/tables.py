@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from unfolded_amp.core.files import write_text
 from unfolded_amp.evaluation.monte_carlo import Outcome
-from unfolded_amp.files import write_text
 from unfolded_amp.simulation.simulator import System
 
 FORMAT_VERSION = 1

@@ -7,12 +7,13 @@ import torch
 from pydantic import PositiveFloat, PositiveInt, model_validator
 from torch import Tensor
 
-from unfolded_amp.estimate import Estimate, Status
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.estimate import Estimate, Status
+from unfolded_amp.core.settings import Settings
+from unfolded_amp.core.shapes import Pilots, Received
+from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.base import Array, Receiver, as_batch, as_tensor, each_trial, unbatch
 from unfolded_amp.receivers.turbo import Turbo, TurboSettings
-from unfolded_amp.settings import InputError, Settings
-from unfolded_amp.shapes import Pilots, Received
-from unfolded_amp.signals import power
 
 
 class SlotSettings(Settings):

@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unfolded_amp.estimate import Estimate, Stage
-from unfolded_amp.resources import require_memory
-from unfolded_amp.settings import InputError, Settings
-from unfolded_amp.shapes import Pilots, Received
-from unfolded_amp.threads import parallel_map
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.estimate import Estimate, Stage
+from unfolded_amp.core.settings import Settings
+from unfolded_amp.core.shapes import Pilots, Received
+from unfolded_amp.numerics.resources import require_memory
+from unfolded_amp.numerics.threads import parallel_map
 
 Array = Tensor | np.ndarray
 

@@ -7,12 +7,12 @@ import torch
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor
 
-from unfolded_amp.estimate import Estimate, Status
-from unfolded_amp.linear import lmmse
+from unfolded_amp.core.estimate import Estimate, Status
+from unfolded_amp.core.shapes import Pilots, Received
+from unfolded_amp.numerics.linear import lmmse
+from unfolded_amp.numerics.signals import normalise, power
 from unfolded_amp.receivers.base import Receiver, each_trial
 from unfolded_amp.receivers.silence import SilenceSettings
-from unfolded_amp.shapes import Pilots, Received
-from unfolded_amp.signals import normalise, power
 
 MIN_NOISE = 1e-7  # of the signal's power
 
@@ -66,7 +66,7 @@ def maximum_likelihood(
     received: Tensor, pilots: Tensor, iterations: int, tolerance: float
 ) -> tuple[Tensor, Tensor, int, Status]:
     """The users' powers and the noise of one frame, the sweeps taken, and how they ended."""
-    from unfolded_amp.coordinate_descent import sweep  # Numba is slow to import
+    from unfolded_amp.kernels.coordinate_descent import sweep  # Numba is slow to import
 
     sample = received @ received.mH / received.shape[-1]
     by_user = pilots.mT.contiguous().numpy()

@@ -9,7 +9,7 @@ import math
 import torch
 
 from unfolded_amp.amp.denoiser import log_odds
-from unfolded_amp.shapes import Channel, PerEntry, PerUser
+from unfolded_amp.core.shapes import Channel, PerEntry, PerUser
 
 
 def belief_score(belief: PerEntry, share: float) -> PerUser:

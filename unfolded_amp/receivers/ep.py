@@ -11,15 +11,15 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from unfolded_amp.core.estimate import Estimate, Stage, Status
+from unfolded_amp.core.settings import Probability, Settings
+from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.ep.evidence import State
 from unfolded_amp.ep.gaussian import KEPT_OUTER_PRODUCTS, GaussianModel
 from unfolded_amp.ep.layer import EpLayer, initial_state
-from unfolded_amp.estimate import Estimate, Stage, Status
+from unfolded_amp.numerics.signals import normalise, power, to_angular, to_antennas
 from unfolded_amp.receivers.adaptive import AdaptiveReceiver, SlotSettings
 from unfolded_amp.receivers.base import Receiver, each_trial
-from unfolded_amp.settings import Probability, Settings
-from unfolded_amp.shapes import Pilots, Received
-from unfolded_amp.signals import normalise, power, to_angular, to_antennas
 
 SILENT_LOG_ODDS = -30.0
 

@@ -8,13 +8,14 @@ import torch
 from pydantic import Field, NonNegativeInt, PositiveInt
 from torch import Tensor
 
-from unfolded_amp.estimate import Estimate, Status
-from unfolded_amp.linear import least_squares
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.estimate import Estimate, Status
+from unfolded_amp.core.settings import Settings
+from unfolded_amp.core.shapes import Pilots, Received
+from unfolded_amp.numerics.linear import least_squares
+from unfolded_amp.numerics.signals import normalise, power
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.silence import SilenceSettings
-from unfolded_amp.settings import InputError, Settings
-from unfolded_amp.shapes import Pilots, Received
-from unfolded_amp.signals import normalise, power
 
 EXACT_FIT = 1e-10  # the share of the signal's power below which a user or a residual is rounding
 

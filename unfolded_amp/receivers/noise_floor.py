@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from unfolded_amp.signals import power
+from unfolded_amp.numerics.signals import power
 
 MIN_NOISE_SHARE = 0.4  # of the received power: an SNR below 2 dB
 NOISE_SCORE, USER_SCORE = 5.0, 2.5  # in standard errors

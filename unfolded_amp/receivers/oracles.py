@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_amp.estimate import Estimate, Status
-from unfolded_amp.linear import least_squares, lmmse
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.estimate import Estimate, Status
+from unfolded_amp.core.shapes import Pilots, Received
+from unfolded_amp.numerics.linear import least_squares, lmmse
+from unfolded_amp.numerics.signals import power, to_angular, to_antennas
 from unfolded_amp.receivers.base import Array, Receiver, as_batch, as_tensor, unbatch
-from unfolded_amp.settings import InputError
-from unfolded_amp.shapes import Pilots, Received
-from unfolded_amp.signals import power, to_angular, to_antennas
 
 
 class Oracle(Receiver):

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from unfolded_amp.amp.network import GmmvAmp
-from unfolded_amp.estimate import Estimate, Status
-from unfolded_amp.signals import to_angular, to_antennas
-from unfolded_amp.threads import parallel_map
+from unfolded_amp.core.estimate import Estimate, Status
+from unfolded_amp.numerics.signals import to_angular, to_antennas
+from unfolded_amp.numerics.threads import parallel_map
 
 
 def detecting(subcarriers: int, count: int | None) -> Tensor:

@@ -11,10 +11,10 @@ import torch
 from scipy.special import gammainccinv
 from torch import Tensor
 
-from unfolded_amp.estimate import Estimate, Status
+from unfolded_amp.core.estimate import Estimate, Status
+from unfolded_amp.core.settings import Settings
+from unfolded_amp.numerics.signals import normalise, power
 from unfolded_amp.receivers.noise_floor import powers_above_noise
-from unfolded_amp.settings import Settings
-from unfolded_amp.signals import normalise, power
 
 MAX_STANDARD_SCORE = 3.5
 FALSE_ALARM = 1e-3

@@ -13,15 +13,15 @@ from torch import Tensor
 from unfolded_amp.amp.network import AmpSettings, GmmvAmp
 from unfolded_amp.amp.state import Solution
 from unfolded_amp.amp.structure import Domain
-from unfolded_amp.estimate import Estimate, Stage
-from unfolded_amp.linear import lmmse
+from unfolded_amp.core.estimate import Estimate, Stage
+from unfolded_amp.core.settings import Probability, Share
+from unfolded_amp.core.shapes import Pilots, Received
+from unfolded_amp.numerics.linear import lmmse
+from unfolded_amp.numerics.signals import power, to_angular, to_antennas
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.detectors import belief_score, gain_score
 from unfolded_amp.receivers.remaining import detect_then_complete
 from unfolded_amp.receivers.silence import SilenceSettings
-from unfolded_amp.settings import Probability, Share
-from unfolded_amp.shapes import Pilots, Received
-from unfolded_amp.signals import power, to_angular, to_antennas
 
 
 class DetectorSettings(AmpSettings, SilenceSettings):

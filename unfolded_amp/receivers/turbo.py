@@ -11,16 +11,16 @@ from torch import Tensor
 
 from unfolded_amp.amp.denoiser import log_odds
 from unfolded_amp.amp.network import AmpSettings, GmmvAmp
-from unfolded_amp.estimate import Estimate, Stage, Status
-from unfolded_amp.iterators import last
+from unfolded_amp.core.estimate import Estimate, Stage, Status
+from unfolded_amp.core.iterators import last
+from unfolded_amp.core.settings import Probability, Share
+from unfolded_amp.core.shapes import Pilots, Received
+from unfolded_amp.numerics.signals import to_angular, to_antennas
 from unfolded_amp.receivers.base import Receiver, each_trial
 from unfolded_amp.receivers.detectors import belief_score
 from unfolded_amp.receivers.remaining import detect_then_complete, detecting
 from unfolded_amp.receivers.silence import not_needed
 from unfolded_amp.receivers.simultaneous import DetectorSettings
-from unfolded_amp.settings import Probability, Share
-from unfolded_amp.shapes import Pilots, Received
-from unfolded_amp.signals import to_angular, to_antennas
 
 
 class TurboSettings(DetectorSettings):

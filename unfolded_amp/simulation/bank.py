@@ -9,7 +9,8 @@ import numpy as np
 
 from unfolded_amp.captures.formats import read_variables
 from unfolded_amp.captures.variables import find, join_parts, listing
-from unfolded_amp.settings import InputError, Share
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.settings import Share
 from unfolded_amp.simulation.channels import ChannelModel
 
 ORDERS = {2: ("KM", "MK"), 3: ("KMP", "KPM", "PKM")}

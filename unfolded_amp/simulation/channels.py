@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, PositiveInt, model_validator
 
-from unfolded_amp.settings import Settings
+from unfolded_amp.core.settings import Settings
 
 FFT_SIZE = 2048
 CYCLIC_PREFIX = 64  # samples; the longest delay

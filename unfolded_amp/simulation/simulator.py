@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt, model_validator
 
-from unfolded_amp.frame import Frame
-from unfolded_amp.settings import InputError, Settings, Share
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.frame import Frame
+from unfolded_amp.core.settings import Settings, Share
 from unfolded_amp.simulation.channels import ChannelModel, OneRingGrid, complex_normal
 
 CELL_RADIUS_KM = 1.0

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from pydantic import PositiveFloat
 
-from unfolded_amp.resources import require_extra
+from unfolded_amp.numerics.resources import require_extra
 from unfolded_amp.simulation.channels import ChannelModel, pilot_frequencies
 
 _LOCK = threading.Lock()  # Sionna draws from one generator for the whole process

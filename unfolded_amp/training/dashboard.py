@@ -12,13 +12,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch.utils.tensorboard import SummaryWriter
 
-from unfolded_amp.amp.constants import Constants
 from unfolded_amp.amp.network import GmmvAmp
-from unfolded_amp.catalogue import build
+from unfolded_amp.core.amp_constants import Constants
+from unfolded_amp.core.frame import Frame
 from unfolded_amp.evaluation.plots import line_style, pixels
-from unfolded_amp.frame import Frame
+from unfolded_amp.numerics.signals import power, to_angular
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.signals import power, to_angular
+from unfolded_amp.receivers.catalogue import build
 from unfolded_amp.training.scoring import Scores, score
 
 DYNAMIC_RANGE_DB = 40

@@ -9,8 +9,8 @@ import torch
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
-from unfolded_amp.frame import Frame
-from unfolded_amp.settings import InputError
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.frame import Frame
 from unfolded_amp.simulation.channels import ChannelModel
 from unfolded_amp.simulation.simulator import Simulator, Split, System
 

@@ -7,18 +7,18 @@ from pydantic import NonNegativeFloat
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
+from unfolded_amp.core.estimate import Stage
+from unfolded_amp.core.frame import Frame
+from unfolded_amp.core.iterators import last
+from unfolded_amp.core.settings import Settings
 from unfolded_amp.ep.evidence import gather_evidence
 from unfolded_amp.ep.layer import MIN_NOISE, initial_state, log_noise
 from unfolded_amp.ep.prior import Proposal
-from unfolded_amp.estimate import Stage
-from unfolded_amp.frame import Frame
-from unfolded_amp.iterators import last
+from unfolded_amp.numerics.signals import power, to_angular
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.detectors import belief_score
 from unfolded_amp.receivers.ep import Ep
 from unfolded_amp.receivers.turbo import Turbo
-from unfolded_amp.settings import Settings
-from unfolded_amp.signals import power, to_angular
 
 # Under the logarithm, the detection loss weighs easy and hard frames alike, down to this.
 CROSS_ENTROPY_FLOOR = 1e-3

@@ -7,11 +7,11 @@ import torch
 from lightning import LightningModule
 from torch import Tensor
 
-from unfolded_amp import checkpoints
-from unfolded_amp.catalogue import describe
-from unfolded_amp.frame import Frame
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.frame import Frame
+from unfolded_amp.receivers import checkpoints
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.settings import InputError
+from unfolded_amp.receivers.catalogue import describe
 from unfolded_amp.training.losses import Loss, training_loss
 from unfolded_amp.training.scoring import Scores
 

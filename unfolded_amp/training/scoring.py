@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from unfolded_amp.estimate import Stage
+from unfolded_amp.core.estimate import Stage
+from unfolded_amp.core.frame import Frame
 from unfolded_amp.evaluation.statistics import decibels
-from unfolded_amp.frame import Frame
+from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.signals import power
 from unfolded_amp.training.losses import Loss
 
 

@@ -6,10 +6,10 @@ from bisect import bisect_left
 from torch import Tensor
 
 from unfolded_amp.amp.state_evolution import evolve, replicas
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.numerics.signals import to_angular
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.simultaneous import Spatial
-from unfolded_amp.settings import InputError
-from unfolded_amp.signals import to_angular
 from unfolded_amp.simulation.simulator import Simulator
 
 SAMPLES = 2**18  # channel entries to average over

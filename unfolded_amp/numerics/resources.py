@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 import torch
 
-from unfolded_amp.settings import InputError
+from unfolded_amp.core.errors import InputError
 
 CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 

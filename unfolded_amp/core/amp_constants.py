@@ -1,13 +1,21 @@
-"""The scalars of one layer: fixed in the paper, learnable here."""
+"""The numbers that the AMP layers and their kernel share: limits, and each layer's scalars."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+# For a signal and pilots of unit mean power.
+MIN_VARIANCE = 1e-12  # of the noise and of the slab: keeps silent or noiseless input finite
+MIN_SPARSITY = 1e-20
+MAX_SPARSITY = 1 - 2**-23  # a belief of exactly 0 or 1 could never change again
+MAX_LOG_ODDS = 60.0
+# A sound estimate has about the signal's energy. One this many times larger has diverged.
+MAX_ENERGY = 1e3
+
 
 class Constants(NamedTuple):
-    """Two shares in [0, 1), six positive scales, and two terms of either sign."""
+    """Fixed in the paper, learnable here: two shares in [0, 1), six scales, and two terms."""
 
     variance_damping: Tensor  # ρ of line 4
     mean_damping: Tensor  # ρ of line 5

@@ -7,12 +7,11 @@ The first three give the product with S by Gauss's trick, and the fourth that wi
 
 import numpy as np
 
-from unfolded_amp.amp.simd import (
+from unfolded_amp.kernels.compiler import borrowing, inlined
+from unfolded_amp.kernels.simd import (
     LANES,
     WIDE_REGISTERS,
     Vector,
-    borrowing,
-    inlined,
     load,
     scalar,
     splat,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unfolded_amp.amp.simd import compiled
+from unfolded_amp.kernels.compiler import compiled
 
 
 @compiled

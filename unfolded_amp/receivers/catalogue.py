@@ -7,12 +7,12 @@ from typing import Any
 
 import yaml
 
+from unfolded_amp.core.errors import InputError, unknown
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.settings import InputError, unknown
 from unfolded_amp.simulation.channels import ChannelModel
 
 # A wheel carries `conf` inside the package; a checkout has it alongside.
-_PACKAGE = Path(__file__).resolve().parent
+_PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 NUMBERED_SCHEMES = {"1": "spatial", "2": "angular", "3": "turbo", "4": "adaptive"}

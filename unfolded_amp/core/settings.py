@@ -1,25 +1,13 @@
-"""Validated, immutable settings, and the error that bad input raises."""
+"""Validated, immutable settings."""
 
-from collections.abc import Iterable
-from difflib import get_close_matches
 from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from unfolded_amp.core.errors import InputError, unknown
+
 Share = Annotated[float, Field(ge=0, le=1)]
 Probability = Annotated[float, Field(gt=0, lt=1)]
-
-
-class InputError(ValueError):
-    """A mistake in a setting, an array or a file. The message is one line that names it."""
-
-
-def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
-    """The error for a name that does not exist, with the nearest one that does."""
-    names = sorted(valid)
-    nearest = get_close_matches(str(name).lower(), names, n=1)
-    hint = f"did you mean '{nearest[0]}'?" if nearest else f"choose from {', '.join(names)}"
-    return InputError(f"unknown {kind} '{name}': {hint}")
 
 
 class Settings(BaseModel):

@@ -10,9 +10,11 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import binding, ir
-from numba import extending, njit, types
+from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
+
+from unfolded_amp.kernels.compiler import inlined
 
 # With narrower registers a vector spans several, whose work overlaps in the processor.
 LANES = 16
@@ -23,24 +25,6 @@ _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(32), LANES)
 _MANTISSA_BITS = 23
 intrinsic: Any = extending.intrinsic  # drops the first argument, which its type does not say
-
-
-def compiled(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile on first use, free of the GIL, and cache the result if anywhere is writable."""
-    try:
-        return njit(function, nogil=True, error_model="numpy", cache=True, **options)
-    except RuntimeError:
-        return njit(function, nogil=True, error_model="numpy", **options)
-
-
-def borrowing(function: Callable[..., Any]) -> Any:
-    """For a function that makes no array: its views skip Numba's atomic reference counts."""
-    return compiled(function, _nrt=False)
-
-
-def inlined(function: Callable[..., Any]) -> Any:
-    """Compile into each caller, so that vectors stay in registers."""
-    return njit(function, error_model="numpy", forceinline=True)
 
 
 class _VectorType(types.Type):

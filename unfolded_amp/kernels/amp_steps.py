@@ -10,17 +10,22 @@ import math
 
 import numpy as np
 
-from unfolded_amp.amp.constants import Constants
-from unfolded_amp.amp.products import ROW, load_four, load_product, store_four, store_operand
-from unfolded_amp.amp.simd import (
+from unfolded_amp.core.amp_constants import (
+    MAX_LOG_ODDS,
+    MAX_SPARSITY,
+    MIN_SPARSITY,
+    MIN_VARIANCE,
+    Constants,
+)
+from unfolded_amp.kernels.compiler import borrowing, inlined
+from unfolded_amp.kernels.products import ROW, load_four, load_product, store_four, store_operand
+from unfolded_amp.kernels.simd import (
     LANES,
     Vector,
     any_above,
     at_least,
     at_most,
-    borrowing,
     exp,
-    inlined,
     lanes_after,
     lanes_before,
     load,
@@ -31,7 +36,6 @@ from unfolded_amp.amp.simd import (
     store,
     total,
 )
-from unfolded_amp.amp.state import MAX_LOG_ODDS, MAX_SPARSITY, MIN_SPARSITY, MIN_VARIANCE
 
 Array = np.ndarray
 NEGLIGIBLE_BELIEF = 1e-11

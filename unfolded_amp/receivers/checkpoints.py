@@ -5,9 +5,9 @@ from typing import Any
 
 import torch
 
-from unfolded_amp.catalogue import build, entry, options
+from unfolded_amp.core.errors import InputError
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.settings import InputError
+from unfolded_amp.receivers.catalogue import build, entry, options
 
 FORMAT_VERSION = 1
 KEY = "unfolded_amp"  # our record, beside what Lightning stores to resume

@@ -3,19 +3,26 @@
 An iteration passes over the estimate once. For each chunk of users and each block of antennas,
 it takes their side of the products, denoises them, and adds them to the next Z and V, all while
 they are in a near cache.
-Numba's cache watches this file alone: after editing one that it imports, touch this one.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from unfolded_amp.amp import steps
-from unfolded_amp.amp.constants import Constants
-from unfolded_amp.amp.products import PLANES, ROW, TILE, load_four, multiply, pack, store_operand
-from unfolded_amp.amp.simd import LANES, borrowing, compiled, load, splat, store, total
-from unfolded_amp.amp.state import MAX_ENERGY
-from unfolded_amp.estimate import Status
+from unfolded_amp.core.amp_constants import MAX_ENERGY, Constants
+from unfolded_amp.core.estimate import Status
+from unfolded_amp.kernels import amp_steps as steps
+from unfolded_amp.kernels.compiler import borrowing, compiled
+from unfolded_amp.kernels.products import (
+    PLANES,
+    ROW,
+    TILE,
+    load_four,
+    multiply,
+    pack,
+    store_operand,
+)
+from unfolded_amp.kernels.simd import LANES, load, splat, store, total
 
 Array = np.ndarray
 CHUNK = 64  # users

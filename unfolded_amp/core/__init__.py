@@ -1,0 +1,1 @@
+"""The records that everything passes around, and the rules for files and folders."""

@@ -1,0 +1,1 @@
+"""All compiled code. Import it only where it runs: Numba takes a while to load."""

@@ -1,0 +1,1 @@
+"""Transforms, linear algebra, threads and memory limits."""
