@@ -10,8 +10,7 @@ from benchmarks.measure import Row, fastest, frames, sweep
 from unfolded_amp.amp.network import AmpSettings, GmmvAmp
 from unfolded_amp.numerics.signals import power, to_angular
 from unfolded_amp.receivers import catalogue
-from unfolded_amp.receivers.oracles import receive
-from unfolded_amp.training.losses import Loss, training_loss
+from unfolded_amp.receivers.losses import Loss
 
 # Antennas, subcarriers, slots, and the trials in a batch.
 SIZES = ((16, 1, 58, 16), (64, 8, 16, 2))
@@ -63,18 +62,18 @@ def receivers() -> Iterator[Row]:
     """Frames per second on one thread"""
     for name in catalogue.options("scheme"):
         receiver = ua.receiver(name, **({"active": 50} if name in ("somp", "gsp") else {}))
-        receive(receiver, frames(1, 4, users=60, antennas=4, subcarriers=1))  # compiles
+        receiver.run_on(frames(1, 4, users=60, antennas=4, subcarriers=1))  # compiles
         row: Row = {"scheme": name}
         for antennas, subcarriers, slots, count in ((16, 1, 58, 4), (64, 8, 12, 2)):
             size = f"M={antennas}, P={subcarriers}, G={slots}"
             row[size] = ""
             # These pick their own G, from a start that suits the large size.
-            adaptive = name.startswith("adaptive")
+            adaptive = receiver.slot_limit() is not None
             if not adaptive or antennas == 64:
                 frame = frames(
                     count, 40 if adaptive else slots, antennas=antennas, subcarriers=subcarriers
                 )
-                row[size] = count / fastest(partial(receive, receiver, frame), repeats=1)[0]
+                row[size] = count / fastest(partial(receiver.run_on, frame), repeats=1)[0]
         yield row
 
 
@@ -93,7 +92,7 @@ def training() -> Iterator[Row]:
             frames(1, 12),
         ),
     ):
-        loss = partial(training_loss, receiver, frame, Loss(detection=1), 0)
+        loss = partial(receiver.training_loss, frame, Loss(detection=1), 0)
         yield {"model": name, "seconds": fastest(lambda loss=loss: loss().backward())[0]}
 
 

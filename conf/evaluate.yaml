@@ -29,6 +29,7 @@ engine: local # or ray
 ray_address: null # of a running cluster; by default one is started on this machine
 device: cpu
 precision: single # double runs on the plain layers
+progress: true # the bar, and the estimate of the time left
 
 # Your own data.
 input: null # a .mat or .npz file
@@ -42,7 +43,7 @@ axes: auto # or matlab, python, or the received signal's axes as letters, such a
 max_input_gb: 4 # unpacked
 export: null # write simulated frames to this file
 export_format: null # v5, v7 or v7.3 for a .mat file; by default v7
-overwrite: false
+overwrite: false # replace an estimate or an export, or let a sweep's tables report fewer trials
 
 hydra:
   help:

@@ -5,46 +5,31 @@ python docs/make_figures.py headline GRID UMA      the README's picture
 python docs/make_figures.py reliability RUN...     EP's probabilities against what happened
 """
 
-import csv
 import sys
-from contextlib import closing, suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import expit
 
+from unfolded_amp import read_results
 from unfolded_amp.evaluation import plots
 from unfolded_amp.evaluation.metrics import SCORE_BINS_PER_UNIT
-from unfolded_amp.evaluation.monte_carlo import replay
 from unfolded_amp.evaluation.statistics import binomial_interval
-from unfolded_amp.evaluation.store import Store
-from unfolded_amp.evaluation.tables import Row
+from unfolded_amp.evaluation.tables import read_csv
 
 DOCS = Path(__file__).parent
 
 
-def read(path: Path) -> list[Row]:
-    def parse(text: str) -> Any:
-        for kind in (int, float):
-            with suppress(ValueError):
-                return kind(text)
-        return text
-
-    with path.open(encoding="utf-8") as file:
-        return [{key: parse(text) for key, text in row.items()} for row in csv.DictReader(file)]
-
-
 def published(run: Path) -> Figure:
-    figure, theirs = plots.new_figure(2), read(DOCS / "published_scheme1.csv")
+    figure, theirs = plots.new_figure(2), read_csv(DOCS / "published_scheme1.csv")
     for axes, metric, columns in zip(
         figure.axes, ("pe", "mse"), (("pe_belief", "pe_gain"), ("mse",)), strict=True
     ):
         for column in columns:
             points = np.array([(row["slots"], row[column]) for row in theirs if row[column]])
             axes.plot(*points.T, color="#BBBBBB", lw=3, label="published by Ke et al.")
-        plots.draw(axes, read(run / "results.csv"), metric)
+        plots.draw(axes, read_results(run).rows, metric)
         for line in axes.lines[len(columns) :]:
             line.set_linestyle("none")
     return figure
@@ -54,7 +39,7 @@ def headline(grid: Path, uma: Path) -> Figure:
     figure = Figure(figsize=(8.6, 5.6), layout="constrained")
     panels = figure.subplots(2, 2, sharex="col", sharey="row")
     for column, run, title in ((0, grid, "The paper's channel"), (1, uma, "3GPP UMa")):
-        rows = [row for row in read(run / "results.csv") if row["detector"] != "gain"]
+        rows = [row for row in read_results(run).rows if row["detector"] != "gain"]
         for axes, metric in zip(panels[:, column], ("pe", "nmse_db"), strict=True):
             plots.draw(axes, rows, metric)
             axes.label_outer()
@@ -67,8 +52,7 @@ def reliability(*runs: Path) -> Figure:
     (axes,) = figure.axes
     axes.plot([0, 1], [0, 1], color="#BBBBBB", label="calibrated")
     for index, run in enumerate(runs):
-        with closing(Store(run)) as store:
-            outcomes = [each for each in replay(store) if each.point.scheme == "ep"]
+        outcomes = [each for each in read_results(run).outcomes if each.point.scheme == "ep"]
         counted = [
             (score, count, active)
             for each in outcomes

@@ -1,21 +1,35 @@
 import csv
+import multiprocessing
+import os
+import resource
+import runpy
+import signal
 import sys
+from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import settings
 
 import unfolded_amp as ua
+from unfolded_amp.evaluation.points import Job
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
-SMALL = ["system.users=40", "system.active=4", "system.antennas=16", "system.subcarriers=2"]
+ROOT = Path(__file__).parents[1]
+os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112  (or a busy machine starves the workers)
+# Imports take seconds, so processes are forked from one that has done them.
+PROCESSES = multiprocessing.get_context("forkserver")
+PROCESSES.set_forkserver_preload(["unfolded_amp.cli.evaluate", "unfolded_amp.cli.train", "numba"])
+
+SYSTEM = {"users": 40, "active": 4, "antennas": 16, "subcarriers": 2}
+SMALL = [f"system.{name}={value}" for name, value in SYSTEM.items()]
 
 
 def frames(trials=1, slots=20, dtype=torch.complex64, channel=None, seed=0, **system):
     """Frames of a small system in which a user fills two or three of sixteen bins."""
-    system = {"users": 40, "active": 4, "antennas": 16, "subcarriers": 2} | system
+    system = SYSTEM | system
     channel = channel or ua.OneRingGrid(min_paths=2, max_paths=3)
     return ua.Simulator(ua.System(**system), channel, seed).frames(range(trials), slots, dtype)
 
@@ -25,15 +39,74 @@ def nmse_db(estimate, truth):
     return float(10 * (error / truth.to(torch.complex128).abs().square().sum()).log10())
 
 
+def as_text(rows):
+    """As a CSV file holds them, so that NaN equals NaN."""
+    return [{column: str(value) for column, value in row.items()} for row in rows]
+
+
+def assert_close_rows(rows, expected, rel=1e-4):
+    """In the columns of `expected`."""
+    for row, other in zip(rows, expected, strict=True):
+        for column, value in other.items():
+            close = value if isinstance(value, str) else pytest.approx(value, rel, nan_ok=True)
+            assert row[column] == close, column
+
+
 def read_rows(path):
     with path.open(encoding="utf-8") as file:
         return list(csv.DictReader(file))
+
+
+def start(script, *arguments, log, file_limit=None):
+    """Run "evaluate" or "train" in a process of its own, with its errors in the file `log`."""
+    process = PROCESSES.Process(target=_script, args=(script, arguments, log, file_limit))
+    process.start()
+    return process
+
+
+def _script(script, arguments, log, file_limit):
+    sys.argv, sys.stderr = [f"{script}.py", *map(str, arguments)], log.open("w", buffering=1)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores Ctrl-C
+    if file_limit:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (file_limit, file_limit))
+    runpy.run_path(str(ROOT / f"{script}.py"), run_name="__main__")
+
+
+def pytest_collection_modifyitems(items):
+    """While one process compiles the kernel, the other has files that hardly need it.
+
+    The long files follow, so that both processes end together.
+    """
+    first = ["edges", "ep", "mistakes", "baselines", "channels", "runs", "training", "docs"]
+    rank = {f"test_{name}.py": place for place, name in enumerate(first)}
+    items.sort(key=lambda item: rank.get(item.path.name, len(first)))
 
 
 @pytest.fixture(autouse=True)
 def one_thread():
     """Test processes run side by side. A test of threads asks for its own."""
     torch.set_num_threads(1)
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Drawing takes longer than a small run, and has tests of its own."""
+    monkeypatch.setattr("unfolded_amp.evaluation.report._write_pictures", lambda *_: None)
+    validation = "unfolded_amp.training.dashboard.Dashboard.on_validation_end"
+    monkeypatch.setattr(validation, lambda *_: None)
+
+
+@pytest.fixture
+def simulated(monkeypatch):
+    """The scheme, G and index of every trial that a sweep runs from now on."""
+    seen, run = [], Job.run
+
+    def counted(job, trials):
+        seen.extend((job.point.scheme, job.point.slots, trial) for trial in trials)
+        return run(job, trials)
+
+    monkeypatch.setattr(Job, "run", counted)
+    return seen
 
 
 @pytest.fixture

@@ -48,7 +48,9 @@ def test_a_bank_gives_distinct_users_in_any_axis_order(tmp_path, bank, order):
     assert all(len(set(each)) == 10 for each in rows.reshape(5, 10))
 
 
-def test_a_bank_serves_a_sweep_which_notices_a_changed_file(evaluate, refusal, tmp_path, bank):
+def test_a_bank_serves_a_sweep_which_notices_a_changed_file(
+    evaluate, refusal, tmp_path, bank, no_pictures
+):
     np.savez(tmp_path / "my bank.npz", H=1e-7 * bank[..., 0])
     run = [
         *SMALL,
@@ -63,4 +65,6 @@ def test_a_bank_serves_a_sweep_which_notices_a_changed_file(evaluate, refusal, t
     assert "does not fit for system.antennas=9" in refusal(evaluate, *run, "system.antennas=9")
     assert "offers 30 users" in refusal(evaluate, *run, "system.active=31")
     np.savez(tmp_path / "my bank.npz", H=bank[..., 1])
-    assert "channel.sha256" in refusal(evaluate, *run)
+    assert "kept apart, as 'file (sha256 " in evaluate(*run)
+    new, _, old, _ = read_rows(tmp_path / "results.csv")
+    assert new["mse"] != old["mse"]

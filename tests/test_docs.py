@@ -1,24 +1,31 @@
 """Runs the snippets of the README and the docs, page by page, at small sizes."""
 
+import math
 import re
 import shlex
 import sys
+from functools import partial
 from pathlib import Path
 from string import Template
 
 import pytest
+import scipy.io
+import yaml
+from conftest import ROOT
 
 import unfolded_amp as ua
-from unfolded_amp.cli import evaluate, sweep, train
-from unfolded_amp.evaluation import plots, prediction, report
+from unfolded_amp.cli import evaluate, train
+from unfolded_amp.evaluation import prediction
 from unfolded_amp.evaluation.engines import local_engine
-from unfolded_amp.training import dashboard
+from unfolded_amp.evaluation.settings import SweepSettings
+from unfolded_amp.receivers.catalogue import NUMBERED_SCHEMES
+from unfolded_amp.receivers.checkpoints import read_record
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
-SYSTEM = ["system.users=60", "system.active=5", "system.antennas=16", "system.subcarriers=2"]
+SIZE = {"users": 60, "active": 5, "antennas": 16, "subcarriers": 2}
+SYSTEM = [f"system.{name}={value}" for name, value in SIZE.items()]
 SMALL = {
     "evaluate.py": [*SYSTEM, "cases=[]", "trials=1", "full=false"],
     "train.py": [
@@ -36,14 +43,11 @@ SLURM = {"SLURM_ARRAY_TASK_ID": 12, "SLURM_CPUS_PER_TASK": 1}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_snippets_run(page, command, tmp_path, monkeypatch):
+def test_the_snippets_run(page, command, tmp_path, monkeypatch, no_pictures):
     monkeypatch.setattr(prediction, "SAMPLES", 2**10)
-    monkeypatch.setattr(report, "_figure", lambda *_: None)
-    monkeypatch.setattr(report, "_write_events", lambda *_: None)
-    monkeypatch.setattr(plots, "save", lambda *_: None)
-    monkeypatch.setattr(dashboard.Dashboard, "on_validation_end", lambda *_: None)
+    monkeypatch.setattr(ua, "sweep", partial(small_sweep, ua.sweep))
     # Real clusters and a second training process have tests of their own.
-    monkeypatch.setattr(sweep, "ray_engine", lambda _: local_engine())
+    monkeypatch.setattr("unfolded_amp.evaluation.sweep.ray_engine", lambda _: local_engine())
     monkeypatch.syspath_prepend(tmp_path)
     for name, active in (("capture.mat", 5), ("bank.mat", 60)):
         size = [*SYSTEM, f"system.active={active}", "slots=24", "trials=1"]
@@ -75,7 +79,60 @@ def run(command, line):
     ]
     main = evaluate.main if script == "evaluate.py" else train.main
     small = [] if "input=" in line else SMALL[script]
-    assert command(main, *flags, *overrides, *small), line
+    printed = command(main, *flags, *overrides, *small)
+    asked = dict(each.split("=", 1) for each in overrides if "=" in each)
+    (check_evaluate if script == "evaluate.py" else check_train)(asked, printed)
+
+
+def values(text):
+    return yaml.safe_load(text if text.startswith("[") else f"[{text}]")
+
+
+def check_evaluate(asked, printed):
+    """The command did the job that its keys describe."""
+    written = re.findall(r"^Wrote (?:.* to )?(.+)$", printed, re.MULTILINE)
+    if "target_mse" in asked:
+        assert SIZE["active"] < int(printed.split()[-1]) <= 2 * SIZE["users"]
+    elif "export" in asked:
+        assert ua.read_capture(asked["export"]).pilots.shape[2:] == (int(asked["slots"]), 60)
+    elif "input" in asked:
+        found, truth = (
+            scipy.io.loadmat(written[0])["active"],
+            ua.read_capture(asked["input"]).active,
+        )
+        assert found.ravel().tolist() == truth.ravel().tolist()
+    else:
+        rows = [row for folder in written for row in ua.read_results(folder).rows]
+        assert rows
+        assert all(row["trials"] == 1 and 0 < row["mse"] < math.inf for row in rows)
+        if "scheme" in asked:
+            names = [NUMBERED_SCHEMES.get(str(each), each) for each in values(asked["scheme"])]
+            assert {row["scheme"] for row in rows} >= {asked.get("label", names[0]), *names[1:]}
+        for key, text in asked.items():
+            if (column := key.removeprefix("system.")) in rows[0] and key != "scheme":
+                assert {row[column] for row in rows} >= set(values(text)), key
+
+
+def check_train(asked, printed):
+    folder = Path(re.search(r"^Training in (.+)$", printed, re.MULTILINE)[1])
+    assert folder == Path(asked.get("output_dir", folder))
+    record = read_record(folder / "best.ckpt")
+    assert record["trained"] != record["untrained"]
+    assert ua.load(folder / "best.ckpt").settings.iterations == 2
+
+
+def small_sweep(sweep, *scheme, **settings):
+    settings |= {"system": dict(settings.get("system", {})) | SIZE, "trials": 1}
+    return sweep(*scheme, **settings)
+
+
+def test_every_public_name_and_every_argument_of_a_sweep_is_explained():
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    for name in ua.__all__:
+        assert f"ua.{name}" in manual, name
+    for name in SweepSettings.model_fields:
+        assert re.search(rf"\b{name}\b", ua.sweep.__doc__), name
+        assert f"`{name}`" in (ROOT / "docs" / "sweeps.md").read_text(encoding="utf-8"), name
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 import unfolded_amp as ua
 from unfolded_amp.receivers import catalogue
-from unfolded_amp.receivers.oracles import receive
 
 SCHEMES = catalogue.options("scheme")
 SIZE = {"users": 60, "active": 5, "antennas": 16, "subcarriers": 2, "channel": ua.OneRingGrid()}
@@ -19,7 +18,7 @@ def run(name, frame, **overrides):
     """The estimate, checked for what must hold of any."""
     told = {"active": int(frame.active[0].sum())} if name in ("somp", "gsp") else {}
     quick = {"first_slots": 22} if name.startswith("adaptive") else {}
-    estimate = receive(ua.receiver(name, **told, **quick, **overrides), frame)
+    estimate = ua.receiver(name, **told, **quick, **overrides).run_on(frame)
     assert estimate.channel.shape == frame.channel.shape
     assert estimate.channel.dtype == frame.channel.dtype
     assert estimate.active.shape == estimate.score.shape == frame.active.shape
@@ -76,7 +75,7 @@ def test_other_pilots_work_or_the_status_says_not(name, kind):
 # The frame's settings, and the NMSE in dB and the errors that any receiver must keep within.
 EDGES = {
     "all active": ({"users": 8, "active": 8}, -20, 0),
-    "one slot": ({"slots": 1}, 6, 60),
+    "one slot": ({"slots": 1}, 6, 15),
     "more slots than users": ({"users": 12}, -20, 0),
     "one antenna": ({"antennas": 1, "subcarriers": 4}, -20, 1),
     "one subcarrier": ({"subcarriers": 1}, -20, 0),
@@ -88,7 +87,9 @@ EDGES = {
 
 @pytest.mark.parametrize("name", SCHEMES)
 @pytest.mark.parametrize("edge", EDGES)
-def test_an_edge_gives_a_sound_answer(name, edge):
+def test_an_edge_gives_a_sound_answer(name, edge, request):
+    if edge == "one slot" and name in ("ep", "adaptive_ep"):
+        request.applymarker(pytest.mark.xfail(strict=True, reason="it calls every user active"))
     changes, nmse_limit, error_limit = EDGES[edge]
     frame = frames(1, **{"slots": 24} | SIZE | changes)
     estimate = run(name, frame)

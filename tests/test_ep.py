@@ -46,7 +46,7 @@ def test_gradcheck_through_three_layers():
         for index in range(3):
             state = functional_call(
                 layer, {"prior.embed_bin.weight": weight}, (model, state, index)
-            )
+            ).state
         return state.channel(), state.log_odds
 
     inputs = (frame.received, frame.pilots, layer.prior.embed_bin.weight.clone())
@@ -93,7 +93,7 @@ def test_adaptive_ep_spends_more_slots_on_a_harder_target():
     assert (used[0] < used[1]).all()
 
 
-def test_ep_trains_and_its_checkpoint_holds_the_weights(command, tmp_path):
+def test_ep_trains_and_its_checkpoint_holds_the_weights(command, tmp_path, no_pictures):
     small = ["cases=[]", "system.users=40", "system.active=4", "system.antennas=16", "slots=8"]
     printed = command(
         main, "model=ep", *small, "layers=4", "steps=25", "held_out_batches=4", "output_dir=run"

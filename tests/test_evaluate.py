@@ -42,7 +42,7 @@ def test_a_sweep_writes_its_table_plots_events_and_config(evaluate, tmp_path):
     assert config["versions"]["torch"]
 
 
-def test_a_system_setting_can_be_swept(evaluate, tmp_path):
+def test_a_system_setting_can_be_swept(evaluate, tmp_path, no_pictures):
     evaluate(
         *SMALL, "scheme=1", "slots=20", "system.snr_db=[10,30]", "trials=4", "channel=one_ring"
     )
@@ -51,7 +51,7 @@ def test_a_system_setting_can_be_swept(evaluate, tmp_path):
     assert nmse[10] - nmse[30] == pytest.approx(20, abs=2)
 
 
-def test_diverged_trials_are_scored_and_counted(evaluate, tmp_path):
+def test_diverged_trials_are_scored_and_counted(evaluate, tmp_path, no_pictures):
     unstable = "scheme.constants={onsager_scale:[0.01]}"
     evaluate(
         *SMALL, "scheme=1", unstable, "scheme.damping=0", "slots=4", "trials=5", "output_dir=."

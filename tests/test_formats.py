@@ -1,12 +1,16 @@
 """What format 1 stored must open in every later release."""
 
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import pytest
-from conftest import SMALL, frames, nmse_db, read_rows
+from conftest import SMALL, SYSTEM, as_text, assert_close_rows, frames, nmse_db, read_rows
 
 import unfolded_amp as ua
+from unfolded_amp.evaluation.store import Store
+from unfolded_amp.evaluation.tables import read_csv
 
 STORED = Path(__file__).parent / "data" / "format1"
 
@@ -18,7 +22,7 @@ def test_a_checkpoint_keeps_its_gain():
     assert after < before - 1
 
 
-def test_a_run_redraws_and_extends(evaluate, tmp_path):
+def test_a_run_redraws_and_extends(evaluate, tmp_path, no_pictures):
     shutil.copy(STORED / "run.sqlite", tmp_path)
     evaluate("redraw=true", "output_dir=.")
     tables = (read_rows(folder / "results.csv") for folder in (STORED, tmp_path))
@@ -28,3 +32,61 @@ def test_a_run_redraws_and_extends(evaluate, tmp_path):
     assert "Reusing 32 trials" in evaluate(
         *SMALL, "scheme=1", "slots=5", "trials=40", "output_dir=."
     )
+
+
+LARGER = STORED / "sweeps" / "spatial+gsp+adaptive-fca4793e"
+ITS_COMMAND = [
+    *SMALL, "scheme=[spatial,gsp,adaptive]", "scheme.iterations=20", "scheme.rounds=2",
+    "label=first", "system.snr_db=[25,inf]", "trials=40", "until.erroneous_frames=20",
+    "cases=[{schemes:[spatial,gsp],slots:[5,8]},{schemes:[adaptive],slots:[13]}]",
+    "state_evolution=true", "panels=[pe,mse]", "seed=2",
+]  # fmt: skip
+
+
+def assert_same_table(rows, path):
+    """To rounding, since the intervals come from SciPy. Later releases may add columns."""
+    assert_close_rows(rows, read_csv(path), rel=1e-9)
+
+
+@pytest.fixture
+def larger(tmp_path):
+    return shutil.copytree(LARGER, tmp_path / "outputs" / LARGER.name)
+
+
+def test_reading_a_run_gives_all_of_it_and_changes_no_byte(larger):
+    results = ua.read_results(larger)
+    assert_same_table(results.rows, LARGER / "results.csv")
+    assert_same_table(ua.read_results(larger / "results.csv").rows, LARGER / "results.csv")
+    assert len(results.plot("pe", "roc", "slots_used").axes) == 3
+    assert (larger / "run.sqlite").read_bytes() == (LARGER / "run.sqlite").read_bytes()
+
+
+def test_its_command_finds_it_again_and_has_nothing_to_do(evaluate, larger, simulated, no_pictures):
+    for name in ("results.csv", "state_evolution.csv"):
+        (larger / name).unlink()
+    assert "kept apart" not in evaluate(*ITS_COMMAND)
+    assert not simulated
+    for name in ("results.csv", "state_evolution.csv"):
+        assert_same_table(read_csv(larger / name), LARGER / name)
+
+
+def test_it_takes_more_trials_and_more_points(larger, simulated, no_pictures):
+    before = ua.read_results(larger).rows
+    gsp = ua.receiver("gsp", iterations=20)
+    added = {"system": SYSTEM | {"snr_db": 25}, "slots": [8, 9], "trials": 45, "seed": 2}
+    (old,) = (r for r in before if (r["scheme"], r["slots"], r["snr_db"]) == ("gsp", 8, 25))
+    rows = ua.sweep(gsp, output_dir=larger, **added).rows
+    assert min(trial for _, slots, trial in simulated if slots == 8) == old["trials"] > 0
+    assert_close_rows(rows, ua.sweep(gsp, **added).rows)
+    untouched = [row for row in before if row is not old]
+    assert as_text(ua.read_results(larger).rows) == as_text(untouched + rows)
+
+
+def test_a_migration_that_is_cut_short_leaves_format_1(larger, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(Store, "set_listing", lambda *_: 1 / 0)
+        Store(larger)
+    with closing(sqlite3.connect(larger / "run.sqlite")) as database:
+        assert database.execute("PRAGMA user_version").fetchone() == (1,)
+    Store(larger).close()
+    assert_same_table(ua.read_results(larger).rows, LARGER / "results.csv")

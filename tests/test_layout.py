@@ -4,13 +4,18 @@ import ast
 import importlib
 import sys
 from pathlib import Path
+from typing import get_type_hints
 
 import pytest
 
-import unfolded_amp
+import unfolded_amp as ua
+from unfolded_amp.amp.network import GmmvAmp
+from unfolded_amp.captures.capture import Capture
+from unfolded_amp.evaluation.results import Results
 from unfolded_amp.kernels import amp, compiler
+from unfolded_amp.receivers import catalogue
 
-PACKAGE = Path(unfolded_amp.__file__).parent
+PACKAGE = Path(ua.__file__).parent
 ORDER = [
     "core", "numerics", "kernels", "captures", "simulation", "amp", "ep", "receivers",
     "evaluation", "training", "cli",
@@ -21,10 +26,26 @@ HOMES = {
     "llvmlite": ["kernels"],
     "hydra": ["cli"],
     "omegaconf": ["cli"],
-    "lightning": ["training", "cli"],
+    "lightning": ["training"],
     "ray": ["evaluation"],
     "matplotlib": ["evaluation", "training"],
 }
+PROBES = ("isinstance", "issubclass", "type", "getattr", "hasattr")
+
+
+def classes(group):
+    targets = {catalogue.entry(group, name)["_target_"] for name in catalogue.options(group)}
+    return [catalogue.target_class(target) for target in sorted(targets)]
+
+
+RECEIVERS = classes("scheme")
+RECEIVER_BASES = {
+    base for kind in RECEIVERS for base in kind.__mro__ if issubclass(base, ua.Receiver)
+}
+PUBLIC = [
+    *RECEIVERS, *classes("channel"), Capture, Results, ua.ChannelModel, ua.Estimate, ua.Frame,
+    ua.Receiver, ua.Settings, ua.Simulator, ua.System,
+]  # fmt: skip
 
 
 def nodes(folder):
@@ -82,3 +103,23 @@ def test_a_change_in_a_called_file_is_compiled_and_no_change_is_not(tmp_path, mo
         return result
 
     assert [run_with(2), run_with(2), run_with(3)] == [(2, 0), (2, 1), (3, 0)]
+
+
+@pytest.mark.parametrize("folder", ["evaluation", "training", "cli"])
+def test_no_caller_asks_a_receiver_for_its_type(folder):
+    kinds = {each.__name__ for each in (GmmvAmp, *RECEIVER_BASES)} - {"Receiver"}
+    for place, node in nodes(folder):
+        if isinstance(node, ast.Call) and ast.unparse(node.func) in PROBES:
+            assert "receiver" not in ast.unparse(node), place
+        assert not kinds & {name.rpartition(".")[2] for name in imported(node)}, place
+
+
+@pytest.mark.parametrize("kind", RECEIVERS, ids=lambda kind: kind.__name__)
+def test_a_receivers_settings_are_typed(kind):
+    assert get_type_hints(kind)["settings"] is kind.Settings
+
+
+@pytest.mark.parametrize("kind", PUBLIC, ids=lambda kind: kind.__name__)
+def test_a_public_class_explains_itself(kind):
+    for heading in ("Model:", "Assumes:", "Settings:", "Shapes:"):
+        assert heading in kind.__doc__

@@ -32,7 +32,8 @@ def test_tallies_add_up_and_survive_json():
     total = Tally()
     for part in (slice(0, 1), slice(1, 4)):
         truth = ua.Frame(*(tensor[part] for tensor in frame))
-        total += Tally.model_validate_json(tally(receiver(*truth[:2]), truth).model_dump_json())
+        stored = tally(receiver(*truth[:2]), truth).model_dump_json()
+        total = Tally.joined([total, Tally.model_validate_json(stored)])
     assert total.summary("gain") == pytest.approx(whole.summary("gain"))
     assert total.active_scores == whole.active_scores
 

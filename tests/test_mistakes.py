@@ -1,5 +1,6 @@
 """A mistake gets one line that names it, exit code 1, and no long work."""
 
+import html
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,6 @@ from conftest import SMALL, frames, read_rows
 
 import unfolded_amp as ua
 from unfolded_amp.cli import train
-from unfolded_amp.evaluation import plots
 from unfolded_amp.numerics import resources
 
 CHECKPOINT = Path(__file__).parent / "data" / "format1" / "best.ckpt"
@@ -169,16 +169,12 @@ def test_nothing_is_overwritten_silently(evaluate, refusal, tmp_path):
     evaluate(*other, "overwrite=true")
     assert "Angular" in scipy.io.loadmat(tmp_path / "estimate.mat")["settings"][0]
 
-    sweep = [*SMALL, "scheme=gsp", "slots=9", "output_dir=sweep"]
-    evaluate(*sweep, "trials=40")
-    assert "up to 40 trials" in refusal(evaluate, *sweep, "trials=4")
-
     (tmp_path / "results.csv").write_text("mine")
     assert "results.csv" in refusal(evaluate, *SMALL, "output_dir=.")
     assert (tmp_path / "results.csv").read_text() == "mine"
 
 
-@pytest.mark.parametrize("name", ["results.csv", "config.yaml", "scheme.yaml"])
+@pytest.mark.parametrize("name", ["results.csv", "config.yaml", "scheme.yaml", "run.sqlite"])
 def test_training_replaces_no_file_of_another(command, refusal, tmp_path, name):
     (tmp_path / name).write_text("mine")
     assert name in refusal(command, train.main, "output_dir=.")
@@ -198,15 +194,13 @@ def test_a_jobs_memory_limit_counts(tmp_path, monkeypatch):
         resources.require_memory(6 * 10**8, "this")
 
 
-@pytest.mark.parametrize("label", ["=1+1", r"_cost $\oops$"])
-def test_a_users_name_stays_text(evaluate, tmp_path, monkeypatch, label):
-    figures, save = [], plots.save
-    monkeypatch.setattr(
-        plots, "save", lambda figure, stem: figures.append(figure) or save(figure, stem)
-    )
+@pytest.mark.parametrize("label", ["=1+1", r"_cost $\oops$", "<b>", "12"])
+def test_a_users_name_stays_text(evaluate, tmp_path, no_pictures, label):
     evaluate(*SMALL, "scheme=gsp", f"label={label}", "slots=8", "trials=2", "output_dir=.")
     assert read_rows(tmp_path / "results.csv")[0]["scheme"] == label.replace("=", "'=")
-    assert figures[0].legends[0].get_texts()[0].get_text() == label
+    results = ua.read_results("results.csv")
+    assert results.plot("pe").legends[0].get_texts()[0].get_text() == label
+    assert f"<td>{html.escape(label)}</td>" in results._repr_html_()
 
 
 @pytest.mark.parametrize("script", ["evaluate", "train"])

@@ -7,10 +7,12 @@ from conftest import SMALL, frames, read_rows
 
 import unfolded_amp as ua
 from unfolded_amp.cli import evaluate as entry_point
-from unfolded_amp.cli.plan import build_jobs, build_receivers
+from unfolded_amp.cli.sweep import sweep_arguments
 from unfolded_amp.evaluation.complexity import multiplications
 from unfolded_amp.evaluation.distributions import roc
 from unfolded_amp.evaluation.metrics import tally
+from unfolded_amp.evaluation.plan import make_plan
+from unfolded_amp.evaluation.settings import SweepSettings
 
 PAPER = ua.Simulator(ua.System(antennas=16, subcarriers=1))
 
@@ -49,7 +51,7 @@ def test_the_multiplications_of_table_1():
     assert multiplications("dsamp", **sizes) == 2550 + 15 + (290 + 1200) / 2
 
 
-def test_table_1_runs_with_the_baselines_told(evaluate):
+def test_table_1_runs_with_the_baselines_told(evaluate, no_pictures):
     printed = evaluate("table=1", *SMALL, "slots=20", "trials=2", "scheme.rounds=2")
     assert "seconds_per_frame" in printed
     somp = next(line for line in reversed(printed.splitlines()) if line.startswith("somp"))
@@ -67,19 +69,20 @@ def test_the_roc_counts_the_scores():
         assert misses == pytest.approx(1 - above[frame.active].mean().item())
 
 
+@pytest.fixture
+def plan(evaluate, monkeypatch):
+    """What a command would run."""
+    configs = []
+    monkeypatch.setattr(entry_point, "run_sweep", lambda c: configs.append(sweep_arguments(c)))
+    return lambda *keys: (evaluate(*keys), make_plan(SweepSettings(**configs[-1])))[1]
+
+
 @pytest.mark.parametrize("figure", range(5, 13))
-def test_every_figure_plans_a_sweep_at_the_papers_size(evaluate, monkeypatch, figure):
-    plans = []
-
-    def plan(config):
-        plans.append((config, build_jobs(config, build_receivers(config))))
-
-    monkeypatch.setattr(entry_point, "run_sweep", plan)
-    evaluate(f"figure={figure}", "full=true")
-    ((config, jobs),) = plans
-    assert config.trials == {10: 2000, 11: 2000, 12: 1000}.get(figure, 3000)
+def test_every_figure_plans_a_sweep_at_the_papers_size(plan, figure):
+    jobs, rule, _, config = plan(f"figure={figure}", "full=true")
+    assert rule.trials == {10: 2000, 11: 2000, 12: 1000}.get(figure, 3000)
     assert len(jobs) >= 8
-    assert ("mse" in config.panels) == (figure in (7, 9, 11, 12))
+    assert ("mse" in config["panels"][f"figure{figure}"]) == (figure in (7, 9, 11, 12))
 
 
 def test_figures_10_and_11_share_one_run(evaluate, tmp_path, monkeypatch):
@@ -102,16 +105,11 @@ def test_figures_10_and_11_share_one_run(evaluate, tmp_path, monkeypatch):
     assert predicted == {"spatial", "angular"}
 
 
-def test_the_most_specific_setting_wins(evaluate, monkeypatch):
-    jobs = []
-    monkeypatch.setattr(
-        entry_point, "run_sweep", lambda c: jobs.extend(build_jobs(c, build_receivers(c)))
-    )
-    evaluate("figure=7", "system.antennas=128", "scheme.iterations=50", "scheme.gsp.iterations=10")
+def test_the_most_specific_setting_wins(plan):
+    keys = ["system.antennas=128", "scheme.iterations=50", "scheme.gsp.iterations=10"]
+    jobs = plan("figure=7", *keys).jobs
     assert {job.point.system["antennas"] for job in jobs} == {128}
-    iterations = {
-        job.point.scheme: getattr(job.receiver.settings, "iterations", None) for job in jobs
-    }
+    iterations = {job.point.scheme: dict(job.receiver.settings).get("iterations") for job in jobs}
     assert (iterations["spatial"], iterations["gsp"]) == (50, 10)
-    evaluate("scheme=4", "slots=80")
-    assert jobs[-1].receiver.settings.max_slots == 80
+    assert plan("scheme=4", "slots=80").jobs[0].receiver.settings.max_slots == 80
+    assert {job.point.slots for job in plan("figure=12", "scheme=turbo").jobs} == {16}

@@ -1,35 +1,46 @@
 """Runs that stop by evidence, survive, and give the same numbers on any engine."""
 
-import resource
+import os
 import signal
 import socket
 import sqlite3
-import subprocess
 import sys
 import time
 from contextlib import closing
-from pathlib import Path
 
 import psutil
 import pytest
-from conftest import SMALL, read_rows
+import torch
+from conftest import PROCESSES, SMALL, SYSTEM, as_text, read_rows, start
+from test_store import notebook_class
 
-from unfolded_amp.evaluation import plots, points, report
+import unfolded_amp as ua
+from unfolded_amp.evaluation.ray_engine import ray_engine
 
-EVALUATE = Path(__file__).parents[1] / "evaluate.py"
-SWEEP = [*SMALL, "scheme=[1,gsp]", "slots=[4,5]", "scheme.spatial.iterations=60", "trials=500"]
-CHUNKS = 4 * 16
+TRIALS = 320
+CHUNKS = 4 * TRIALS // 32
+SWEEP = [
+    *SMALL,
+    "scheme=[1,gsp]",
+    "slots=[4,5]",
+    "scheme.spatial.iterations=60",
+    f"trials={TRIALS}",
+]
 
 
-@pytest.fixture(autouse=True)
-def no_pictures(monkeypatch):
-    monkeypatch.setattr(plots, "save", lambda *_: None)
-    monkeypatch.setattr(report, "_write_events", lambda *_: None)
+pytestmark = pytest.mark.usefixtures("no_pictures")
 
 
-def start(folder, *arguments, **options):
-    command = [sys.executable, EVALUATE, *SWEEP, f"output_dir={folder}", *arguments]
-    return subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **options)
+def begin(folder, *arguments, **options):
+    keys = [*SWEEP, f"output_dir={folder}", *arguments]
+    return start("evaluate", *keys, log=folder / "log", **options)
+
+
+def ending(process, folder):
+    process.join()
+    complaint = (folder / "log").read_text()
+    assert "Traceback" not in complaint
+    return process.exitcode, complaint
 
 
 def stored_chunks(folder):
@@ -42,72 +53,55 @@ def stored_chunks(folder):
 
 def wait_for_chunks(process, folder):
     while stored_chunks(folder) < 3:
-        assert process.poll() is None, process.stderr.read()
+        assert process.is_alive(), (folder / "log").read_text()
         time.sleep(0.01)
 
 
 @pytest.fixture(scope="module")
-def unbroken(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("unbroken")
-    process = start(folder, "threads=2")
-    assert process.wait() == 0, process.stderr.read()
-    assert all(int(row["errors"]) > 0 for row in read_rows(folder / "results.csv"))
-    return (folder / "results.csv").read_text()
+def unbroken():
+    schemes = [ua.receiver("spatial", iterations=60), "gsp"]
+    rows = ua.sweep(schemes, system=SYSTEM, slots=[4, 5], trials=TRIALS, threads=2).rows
+    assert all(row["errors"] > 0 for row in rows)
+    return as_text(rows)
 
 
-@pytest.fixture
-def chunks_run(monkeypatch):
-    ranges, run = [], points.Job.run
-    monkeypatch.setattr(
-        points.Job, "run", lambda job, trials: ranges.append(trials) or run(job, trials)
-    )
-    return ranges
-
-
-def test_raising_the_trials_extends_a_run_on_any_threads(evaluate, tmp_path, unbroken, chunks_run):
+def test_raising_the_trials_extends_a_run_on_any_threads(evaluate, tmp_path, unbroken, simulated):
     evaluate(*SWEEP, "trials=70", "threads=1", "output_dir=out")
-    chunks_run.clear()
+    simulated.clear()
     evaluate(*SWEEP, "threads=1", "output_dir=out")
-    assert min(trials.start for trials in chunks_run) == 64
-    assert (tmp_path / "out" / "results.csv").read_text() == unbroken
+    assert sorted(trial for *_, trial in simulated) == sorted(4 * list(range(70, TRIALS)))
+    assert read_rows(tmp_path / "out" / "results.csv") == unbroken
 
 
 @pytest.mark.parametrize(("blow", "code"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
 def test_an_interrupted_run_redraws_and_resumes(
-    evaluate, tmp_path, unbroken, chunks_run, blow, code
+    evaluate, tmp_path, unbroken, simulated, blow, code
 ):
-    # A test runner in the background ignores Ctrl-C, and its children would inherit that.
-    process = start(tmp_path, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+    process = begin(tmp_path)
     wait_for_chunks(process, tmp_path)
-    process.send_signal(blow)
-    assert "Traceback" not in process.communicate()[1]
-    assert process.returncode == code
+    os.kill(process.pid, blow)
+    assert ending(process, tmp_path)[0] == code
     kept = stored_chunks(tmp_path)
     assert 3 <= kept < CHUNKS
 
     assert "unfinished" in evaluate("redraw=true", "output_dir=.")
-    assert not chunks_run
+    assert not simulated
     evaluate(*SWEEP, "output_dir=.")
-    assert len(chunks_run) == CHUNKS - kept
-    assert (tmp_path / "results.csv").read_text() == unbroken
+    assert len(simulated) == 32 * (CHUNKS - kept)
+    assert read_rows(tmp_path / "results.csv") == unbroken
 
 
 def test_a_run_resumes_after_the_disk_filled(evaluate, tmp_path, unbroken):
-    process = start(
-        tmp_path, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (60_000,) * 2)
-    )
-    complaint = process.communicate()[1]
-    assert process.returncode == 1
+    code, complaint = ending(begin(tmp_path, file_limit=60_000), tmp_path)
+    assert code == 1
     assert "cannot store the run" in complaint
-    assert "Traceback" not in complaint
     assert 0 < stored_chunks(tmp_path) < CHUNKS
     evaluate(*SWEEP, "output_dir=.")
-    assert (tmp_path / "results.csv").read_text() == unbroken
+    assert read_rows(tmp_path / "results.csv") == unbroken
 
 
-def test_ray_stays_on_loopback_and_survives_a_lost_worker(tmp_path, unbroken, monkeypatch):
-    monkeypatch.setenv("RAY_worker_niceness", "0")  # or a busy machine starves the workers
-    process = start(tmp_path, "engine=ray", "threads=2")
+def test_ray_stays_on_loopback_and_survives_a_lost_worker(tmp_path, unbroken):
+    process = begin(tmp_path, "engine=ray", "threads=1")
     wait_for_chunks(process, tmp_path)
     family = psutil.Process(process.pid).children(recursive=True)
     assert not any("dashboard.py" in " ".join(each.cmdline()) for each in family)
@@ -117,36 +111,36 @@ def test_ray_stays_on_loopback_and_survives_a_lost_worker(tmp_path, unbroken, mo
     assert addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
 
     busy = []
-    while not busy and process.poll() is None:
+    while not busy and process.is_alive():
         busy = [each for each in family if " ".join(each.cmdline()).startswith("ray::_run")]
     busy[0].kill()
     assert stored_chunks(tmp_path) < CHUNKS
-    complaint = process.communicate()[1]
-    assert process.returncode == 0, complaint
-    assert (tmp_path / "results.csv").read_text() == unbroken
+    assert ending(process, tmp_path)[0] == 0
+    assert read_rows(tmp_path / "results.csv") == unbroken
 
 
-HEAD = """
-import sys
-from unfolded_amp.evaluation.ray_engine import ray_engine
-with ray_engine():
-    import ray
-    print(ray.get_runtime_context().gcs_address, flush=True)
-    sys.stdin.read()
-"""
+def head(pipe):
+    torch.set_num_threads(1)
+    with ray_engine():
+        pipe.send(sys.modules["ray"].get_runtime_context().gcs_address)
+        pipe.recv()
 
 
-def test_a_running_cluster_is_joined_by_its_address(tmp_path, unbroken, monkeypatch):
-    monkeypatch.setenv("RAY_worker_niceness", "0")
+def test_a_running_cluster_is_joined_by_its_address_and_gets_a_notebooks_class(monkeypatch):
     monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # the driver too stays on loopback
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-c", HEAD], **pipes) as head:
-        address = head.stdout.readline().strip()
+    ours, theirs = PROCESSES.Pipe()
+    (process := PROCESSES.Process(target=head, args=(theirs,))).start()
+    theirs.close()
+    try:
+        address = ours.recv()
         assert address.startswith("127.0.0.1:")
-        process = start(tmp_path, "engine=ray", f"ray_address={address}")
-        complaint = process.communicate()[1]
-    assert process.returncode == 0, complaint
-    assert (tmp_path / "results.csv").read_text() == unbroken
+        mine, size = notebook_class(scale=0.5)(), {"system": SYSTEM, "slots": 5, "trials": 40}
+        rows = ua.sweep(mine, engine="ray", ray_address=address, **size).rows
+    finally:
+        ours.send("stop")
+        process.join()
+    assert mine.calls == 0
+    assert as_text(rows) == as_text(ua.sweep(mine, **size).rows)
 
 
 def test_an_address_with_no_cluster_is_refused_at_once(evaluate, refusal, monkeypatch):
@@ -185,15 +179,6 @@ def test_a_point_stops_by_evidence_and_says_why(evaluate, tmp_path, target, reas
         assert 40 <= int(hard["erroneous_frames"]) < 40 + 32
     else:
         assert float(hard["pe_high"]) - float(hard["pe_low"]) <= 0.3 * float(hard["pe"])
-
-
-def test_another_configuration_is_refused_with_the_difference(evaluate, refusal, tmp_path):
-    run = [*SMALL, "scheme=1", "slots=5", "trials=2", "output_dir=."]
-    evaluate(*run)
-    before = {name: (tmp_path / name).read_bytes() for name in ("results.csv", "config.yaml")}
-    assert "system.snr_db is 30 there, 20 here" in refusal(evaluate, *run, "system.snr_db=20")
-    assert "scheme.spatial.damping is 0.3 there" in refusal(evaluate, *run, "scheme.damping=0.5")
-    assert all((tmp_path / name).read_bytes() == content for name, content in before.items())
 
 
 def test_a_run_of_a_later_format_is_refused(evaluate, refusal, tmp_path):

@@ -124,7 +124,7 @@ def test_numpy_input_with_any_batch_shape_and_shared_pilots():
 def test_importing_the_package_loads_no_heavy_library():
     code = "import sys, unfolded_amp as ua; ua.receiver(3); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"lightning", "hydra", "matplotlib", "ray"} & set(loaded)
+    assert not {"lightning", "hydra", "matplotlib", "numba", "ray"} & set(loaded)
 
 
 def test_missed_users_do_not_pass_for_noise():

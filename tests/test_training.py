@@ -1,5 +1,4 @@
 import os
-import signal
 import subprocess
 import sys
 import time
@@ -8,17 +7,18 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
-from conftest import SMALL, frames, nmse_db, read_rows
+from conftest import SMALL, frames, nmse_db, read_rows, start
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.autograd.graph import saved_tensors_hooks
 
 import unfolded_amp as ua
 from unfolded_amp.cli.train import main
 from unfolded_amp.core.amp_constants import Constants
 from unfolded_amp.receivers import catalogue, checkpoints
+from unfolded_amp.receivers.losses import Loss
 from unfolded_amp.simulation.simulator import Split
-from unfolded_amp.training import dashboard, module
+from unfolded_amp.training import module
 from unfolded_amp.training.data import FrameData, Scenario
-from unfolded_amp.training.losses import Loss, training_loss
 
 TRAIN = Path(__file__).parents[1] / "train.py"
 TINY = [
@@ -30,11 +30,6 @@ TINY = [
 @pytest.fixture
 def train(command):
     return lambda *arguments: command(main, *TINY, *arguments)
-
-
-@pytest.fixture
-def no_pictures(monkeypatch):
-    monkeypatch.setattr(dashboard.Dashboard, "on_validation_end", lambda *_: None)
 
 
 def weights(path):
@@ -87,9 +82,9 @@ def test_every_variant_starts_at_the_paper_and_moves(train, tmp_path, no_picture
         paper |= {"rounds": 2, "reliable_threshold": record["untrained"]["reliable_threshold"]}
     frame = frames(2)
     untrained, trained = (catalogue.build(record[name]) for name in ("untrained", "trained"))
-    start = untrained(*frame[:2]).channel
-    assert nmse_db(type(untrained)(**paper)(*frame[:2]).channel, start) < -100
-    assert nmse_db(trained(*frame[:2]).channel, start) > -60
+    initial = untrained(*frame[:2]).channel
+    assert nmse_db(type(untrained)(**paper)(*frame[:2]).channel, initial) < -100
+    assert nmse_db(trained(*frame[:2]).channel, initial) > -60
     if "model=tied" in variant:
         assert len(weights(tmp_path / "run" / "best.ckpt")) == 2
 
@@ -112,25 +107,32 @@ def test_no_frame_repeats_across_epochs_ranks_workers_and_splits():
     assert torch.equal(next(iter(data.val_dataloader())).received, batches[14].received)
 
 
-def test_gradient_checkpointing_changes_no_gradient():
-    gradients = []
-    for recompute in (False, True):
-        receiver = ua.receiver("spatial", iterations=5, learn=Constants._fields)
+@pytest.mark.parametrize(("scheme", "learn"), [("spatial", Constants._fields), ("ep", True)])
+def test_gradient_checkpointing_keeps_less_and_changes_no_gradient(scheme, learn):
+    def step(recompute):
+        receiver, kept = ua.receiver(scheme, iterations=5, learn=learn), []
         module.Unfolding(
             receiver, loss=Loss(), learning_rate=1, steps=1, gradient_checkpointing=recompute
         )
-        assert receiver.amp.recompute == recompute
-        training_loss(receiver, frames(2), Loss(detection=1), 0).backward()
-        gradients.append(torch.cat([each.grad for each in receiver.parameters()]))
-    assert gradients[0].abs().max() > 0.01
-    assert torch.allclose(*gradients)
+        with saved_tensors_hooks(lambda each: kept.append(each.numel()) or each, lambda each: each):
+            loss = receiver.training_loss(frames(2), Loss(detection=1), 0)
+        loss.backward()
+        gradients = [each.grad.flatten() for each in receiver.parameters() if each.grad is not None]
+        return torch.cat(gradients), sum(kept)
+
+    (plain, everything), (recomputed, little) = step(False), step(True)
+    assert plain.abs().max() > 0.01
+    assert torch.allclose(plain, recomputed, atol=1e-6)
+    assert little < everything / 3
 
 
 def poison(monkeypatch, steps):
-    def loss(receiver, frame, weights, step):
-        return training_loss(receiver, frame, weights, step) + (torch.nan if step in steps else 0)
+    healthy = ua.Receiver.training_loss
 
-    monkeypatch.setattr(module, "training_loss", loss)
+    def loss(receiver, frame, weights, step):
+        return healthy(receiver, frame, weights, step) + (torch.nan if step in steps else 0)
+
+    monkeypatch.setattr(ua.Receiver, "training_loss", loss)
 
 
 def test_a_non_finite_step_is_skipped_and_counted(train, monkeypatch, tmp_path, no_pictures):
@@ -146,11 +148,11 @@ def test_a_run_of_non_finite_steps_stops_training(train, monkeypatch, refusal, n
 
 def test_a_killed_run_resumes_to_the_same_weights(train, tmp_path, refusal, no_pictures):
     arguments = ["steps=12", "validate_every=2", "threads=1"]
-    process = subprocess.Popen([sys.executable, TRAIN, *TINY, *arguments, "output_dir=killed"])
-    while not (tmp_path / "killed" / "last.ckpt").exists() and process.poll() is None:
+    process = start("train", *TINY, *arguments, "output_dir=killed", log=tmp_path / "log")
+    while not (tmp_path / "killed" / "last.ckpt").exists() and process.is_alive():
         time.sleep(0.02)
-    process.send_signal(signal.SIGKILL)
-    process.wait()
+    process.kill()
+    process.join()
     assert torch.load(tmp_path / "killed" / "last.ckpt")["global_step"] < 12
 
     assert "Resuming" in train(*arguments, "output_dir=killed")

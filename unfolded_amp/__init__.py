@@ -7,6 +7,9 @@ from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.settings import Settings
 from unfolded_amp.evaluation.prediction import slots_needed, state_evolution
+from unfolded_amp.evaluation.results import read_results
+from unfolded_amp.evaluation.scoring import score
+from unfolded_amp.evaluation.sweep import sweep
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import channel, receiver
 from unfolded_amp.receivers.checkpoints import load
@@ -28,7 +31,10 @@ __all__ = [
     "channel",
     "load",
     "read_capture",
+    "read_results",
     "receiver",
+    "score",
     "slots_needed",
     "state_evolution",
+    "sweep",
 ]

@@ -6,7 +6,6 @@ from typing import Annotated, Any
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
 from unfolded_amp.amp.em import initial_prior
 from unfolded_amp.amp.fused import solve_fused
@@ -27,6 +26,7 @@ from unfolded_amp.core.iterators import last
 from unfolded_amp.core.settings import Probability, Settings
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.numerics.signals import normalise, power
+from unfolded_amp.numerics.unrolled import Unrolled
 
 
 class KnownPrior(Settings):
@@ -70,7 +70,7 @@ class AmpSettings(Settings):
         return self
 
 
-class GmmvAmp(nn.Module):
+class GmmvAmp(Unrolled):
     """Estimates a sparse X from Y = S X + N, in any units.
 
     `domain` picks the refinement, (38) or (42); transforming Y is the caller's job.
@@ -80,7 +80,6 @@ class GmmvAmp(nn.Module):
     def __init__(self, domain: Domain, settings: AmpSettings) -> None:
         super().__init__()
         self.domain, self.settings = domain, settings
-        self.recompute = False  # gradient checkpointing: trade time for memory
         if settings.learn and not settings.tied:
             distinct = settings.iterations
         else:
@@ -99,11 +98,16 @@ class GmmvAmp(nn.Module):
         layers: Any = self.layers
         return torch.stack([layer.constants() for layer in layers]).detach()
 
+    def learned(self) -> dict[str, list[float]]:
+        """The present values of the constants that it learns, by distinct layer."""
+        columns = dict(zip(Constants._fields, self.schedule().T.tolist(), strict=True))
+        return {name: columns[name] for name in self.settings.learn}
+
     def learned_settings(self) -> dict[str, Any]:
         """The settings that fix the constants at their present values."""
-        columns = dict(zip(Constants._fields, self.schedule().T.tolist(), strict=True))
         learned = {
-            name: [float(f"{value:.5g}") for value in columns[name]] for name in self.settings.learn
+            name: [float(f"{value:.5g}") for value in values]
+            for name, values in self.learned().items()
         }
         return {"constants": self.settings.constants | learned, "learn": [], "tied": False}
 
@@ -179,10 +183,7 @@ class GmmvAmp(nn.Module):
 
         for index in range(settings.iterations):
             layer = self.layers[min(index, len(self.layers) - 1)]
-            if self.recompute:
-                new = checkpoint(layer, problem, state, use_reentrant=False)
-            else:
-                new = layer(problem, state)
+            new = self.run_layer(layer, problem, state)
             running = status == Status.MAX_ITERATIONS
             iterations = iterations + running
             status = status.where(~running, _judge(state.mean, new.mean, settings.tolerance))

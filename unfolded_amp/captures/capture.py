@@ -19,7 +19,13 @@ FORMAT_VERSION = 1
 
 
 class Capture(NamedTuple):
-    """The frames of a file, in our axis order and with a batch axis. Any truth is optional."""
+    """The frames of a file, in our axis order and with a batch axis.
+
+    Model: a `Frame`'s.
+    Assumes: nothing of the truth, whose fields are None where the file lacks them.
+    Settings: none; `order` and `names` say how the file was read.
+    Shapes: as below, for N frames.
+    """
 
     received: Tensor  # [N, P, G, M]
     pilots: Tensor  # [N, P, G, K]

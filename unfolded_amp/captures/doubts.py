@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from unfolded_amp.captures.capture import Capture
-from unfolded_amp.numerics.signals import normalise, power
+from unfolded_amp.numerics.signals import energy_along, normalise
 
 MIN_USERS, CLEARLY_BETTER = 50, 2.0  # for comparing conventions
 
@@ -37,5 +37,4 @@ def doubts(capture: Capture) -> Iterator[str]:
 
 def _contrast(received: Tensor, pilots: Tensor) -> float:
     """How unevenly the users' pilots gather the signal. The right pilots single out a few."""
-    gathered = power(pilots.mH @ received).mean(-1) / power(pilots).sum(-2).clamp_min(1e-12)
-    return float(gathered.mean(0).var())
+    return float(energy_along(pilots, received).mean(0).var())

@@ -5,15 +5,19 @@ from typing import Any
 
 from omegaconf import DictConfig
 
+from unfolded_amp.cli.config import EvaluateConfig, build_receivers
+from unfolded_amp.cli.job import given_keys, plain
 from unfolded_amp.cli.launch import launch
 from unfolded_amp.cli.own_data import export_frames, run_on_file
-from unfolded_amp.cli.plan import EvaluateConfig, as_list, build_receivers, systems
-from unfolded_amp.cli.runs import given_keys, plain, use_threads
-from unfolded_amp.cli.sweep import run_sweep
+from unfolded_amp.cli.sweep import redraw, run_sweep
 from unfolded_amp.core.errors import InputError
+from unfolded_amp.evaluation.plan import systems
 from unfolded_amp.evaluation.points import chunk_size
 from unfolded_amp.evaluation.prediction import slots_needed
+from unfolded_amp.evaluation.settings import as_list
 from unfolded_amp.evaluation.tables import format_table
+from unfolded_amp.numerics.threads import using_threads
+from unfolded_amp.receivers.catalogue import build
 from unfolded_amp.receivers.checkpoints import read_record
 from unfolded_amp.simulation.simulator import Simulator
 
@@ -33,15 +37,17 @@ def evaluate(composed: DictConfig) -> None:
     ]
     trials = config.paper_trials if config.full else config.trials
     config = config.model_copy(update={"cases": cases, "trials": trials})
-    use_threads(config.threads)
-    if config.input:
-        run_on_file(config, Path(config.input).expanduser())
-    elif config.export:
-        export_frames(config, Path(config.export).expanduser())
-    elif config.target_mse:
-        _print_slots_needed(config, config.target_mse)
-    else:
-        run_sweep(config)
+    with using_threads(config.threads):
+        if config.input:
+            run_on_file(config, Path(config.input).expanduser())
+        elif config.export:
+            export_frames(config, Path(config.export).expanduser())
+        elif config.target_mse:
+            _print_slots_needed(config, config.target_mse)
+        elif config.redraw:
+            redraw(config)
+        else:
+            run_sweep(config)
 
 
 def _print_slots_needed(config: EvaluateConfig, mse: float) -> None:
@@ -49,7 +55,7 @@ def _print_slots_needed(config: EvaluateConfig, mse: float) -> None:
         {"scheme": name, **system.model_dump()}
         | {
             "slots needed": slots_needed(
-                receiver, Simulator(system, config.channel_model(), config.seed), mse
+                receiver, Simulator(system, build(config.channel), config.seed), mse
             )
         }
         for name, receiver in build_receivers(config).items()

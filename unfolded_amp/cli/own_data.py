@@ -9,15 +9,19 @@ import torch
 
 from unfolded_amp.captures.capture import Capture, read_capture, write_estimate, write_frames
 from unfolded_amp.captures.doubts import doubts
-from unfolded_amp.cli.plan import EvaluateConfig, build_receivers, systems
+from unfolded_amp.cli.config import EvaluateConfig, build_receivers
+from unfolded_amp.cli.job import destination
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Status
+from unfolded_amp.core.folders import require_own
+from unfolded_amp.core.identity import Identity, as_stored, at_default
+from unfolded_amp.evaluation.plan import systems
+from unfolded_amp.evaluation.settings import DTYPES
 from unfolded_amp.evaluation.statistics import decibels
-from unfolded_amp.numerics.resources import require_memory
+from unfolded_amp.numerics.resources import require_device, require_memory
 from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.receivers.catalogue import describe
-from unfolded_amp.receivers.oracles import receive
+from unfolded_amp.receivers.catalogue import build, describe
 from unfolded_amp.simulation.simulator import Simulator
 
 ADVICE = {
@@ -33,8 +37,9 @@ def run_on_file(config: EvaluateConfig, path: Path) -> None:
     if len(receivers) > 1:
         raise InputError("input= takes one scheme at a time; --multirun runs several")
     ((name, receiver),) = receivers.items()
+    receiver.to(require_device(config.device)).eval()
     limit = config.max_input_gb * 1e9
-    capture = read_capture(path, config.variables, config.axes, limit, config.dtype)
+    capture = read_capture(path, config.variables, config.axes, limit, DTYPES[config.precision])
     capture = _first_slots(capture, config.slots)
     with path.open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()
@@ -45,9 +50,10 @@ def run_on_file(config: EvaluateConfig, path: Path) -> None:
         "axes": capture.order,
         **config.model_dump(include={"slots", "precision"}),
     }
-    target = config.folder(f"{path.stem}-{name}", identity) / "estimate.mat"
-    settings = json.dumps(identity)
-    if target.exists() and not config.overwrite and _stored_settings(target) != settings:
+    target = destination(config.output_dir).folder(f"{path.stem}-{name}", identity) / "estimate.mat"
+    require_own(target.parent, "estimate")
+    ours = Identity(as_stored(identity), tuple(at_default(receiver.settings, "scheme")))
+    if target.exists() and not config.overwrite and not ours.matches(_stored_identity(target)):
         raise InputError(f"{target} exists: choose another output_dir, or add overwrite=true")
     target.parent.mkdir(parents=True, exist_ok=True)
 
@@ -60,7 +66,7 @@ def run_on_file(config: EvaluateConfig, path: Path) -> None:
     for doubt in doubts(capture):
         print(f"Note: {doubt}")
     estimate = _estimate(receiver, capture, config.device)
-    write_estimate(target, estimate, capture.order, settings)
+    write_estimate(target, estimate, capture.order, json.dumps(identity))
     _print_estimate(estimate, capture, first_user=0 if path.suffix.lower() == ".npz" else 1)
     print(f"Wrote {target}")
 
@@ -76,11 +82,12 @@ def _first_slots(capture: Capture, slots: list[int] | None) -> Capture:
     )
 
 
-def _stored_settings(path: Path) -> str | None:
+def _stored_identity(path: Path) -> Identity:
     try:
-        return str(scipy.io.loadmat(path, variable_names=["settings"])["settings"][0])
+        text = scipy.io.loadmat(path, variable_names=["settings"])["settings"][0]
+        return Identity(dict(json.loads(text)))
     except Exception:  # whatever it is, it is not ours to replace
-        return None
+        return Identity({})
 
 
 @torch.no_grad()
@@ -93,7 +100,7 @@ def _estimate(receiver: Receiver, capture: Capture, device: str) -> Estimate:
             each[start : start + step].to(device) if torch.is_tensor(each) else each
             for each in capture
         ]
-        estimates.append(receive(receiver, Capture._make(part)).map(torch.Tensor.cpu))
+        estimates.append(receiver.run_on(Capture._make(part)).map(torch.Tensor.cpu))
     return Estimate.concatenate(estimates)
 
 
@@ -131,8 +138,10 @@ def export_frames(config: EvaluateConfig, path: Path) -> None:
     slots = max(config.slots)
     entries = config.trials * system.subcarriers * system.users * (system.antennas + slots)
     require_memory(48 * entries, f"exporting trials={config.trials}")
-    if file_format in ("v5", "v7") and entries * config.dtype.itemsize >= 2**31:
+    if file_format in ("v5", "v7") and entries * DTYPES[config.precision].itemsize >= 2**31:
         raise InputError("these frames pass MATLAB's 2 GB limit: add export_format=v7.3")
-    simulator = Simulator(system, config.channel_model(), config.seed)
-    write_frames(path, simulator.frames(range(config.trials), slots, config.dtype), file_format)
+    simulator = Simulator(system, build(config.channel), config.seed)
+    write_frames(
+        path, simulator.frames(range(config.trials), slots, DTYPES[config.precision]), file_format
+    )
     print(f"Wrote {config.trials} frame(s) of {slots} slots to {path}")

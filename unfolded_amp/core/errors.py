@@ -11,6 +11,8 @@ class InputError(ValueError):
 def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
     """The error for a name that does not exist, with the nearest one that does."""
     names = sorted(valid)
-    nearest = get_close_matches(str(name).lower(), names, n=1)
+    typed = str(name).lower()
+    begun = [each for each in names if len(typed) > 2 and each.startswith(f"{typed}_")]
+    nearest = begun or get_close_matches(typed, names, n=1)
     hint = f"did you mean '{nearest[0]}'?" if nearest else f"choose from {', '.join(names)}"
     return InputError(f"unknown {kind} '{name}': {hint}")

@@ -27,7 +27,13 @@ class Stage(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """Who sent, and through which channels. Read the fields by name: more may be added."""
+    """Who sent, and through which channels. Read the fields by name: more may be added.
+
+    Model: the receiver's. `channel` estimates X in Y = S X + N, for all K users.
+    Assumes: that `status` is read before the rest is trusted.
+    Settings: none.
+    Shapes: as below, for P subcarriers, K users and M antennas, after the input's batch axes.
+    """
 
     active: Tensor  # [..., K] bool
     score: Tensor  # [..., K] higher means more likely active

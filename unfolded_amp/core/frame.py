@@ -6,7 +6,13 @@ from torch import Tensor
 
 
 class Frame(NamedTuple):
-    """Frames of the model Y = S X + N, (11). A receiver gets the first two fields alone."""
+    """Simulated frames with their truth. A receiver gets the first two fields alone.
+
+    Model: on each subcarrier, `received = pilots @ channel + noise`, (11).
+    Assumes: white complex Gaussian noise, and a channel that stands still for the G slots.
+    Settings: none.
+    Shapes: as below, for P subcarriers, G slots, K users and M antennas.
+    """
 
     received: Tensor  # [..., P, G, M] complex
     pilots: Tensor  # [..., P, G, K] complex

@@ -8,10 +8,18 @@ from unfolded_amp.core.errors import InputError, unknown
 
 Share = Annotated[float, Field(ge=0, le=1)]
 Probability = Annotated[float, Field(gt=0, lt=1)]
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
+Text = Annotated[str, Field(min_length=1)]
 
 
 class Settings(BaseModel):
-    """Keywords whose names, types and ranges are checked on construction."""
+    """Keywords whose names, types and ranges are checked on construction.
+
+    Model: a frozen pydantic model. A mistake raises `InputError`, with the nearest valid name.
+    Assumes: values that JSON can hold, since runs and checkpoints store them.
+    Settings: a subclass declares each as `name: type = default`.
+    Shapes: none; arrays belong in a receiver's parameters and buffers.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 

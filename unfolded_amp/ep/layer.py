@@ -1,5 +1,7 @@
 """One iteration of unfolded expectation propagation as a differentiable layer."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
@@ -21,6 +23,15 @@ def initial_state(model: GaussianModel) -> State:
     return State(variance, noise, log_odds, model.posterior(variance, noise))
 
 
+class Step(NamedTuple):
+    """What a layer gives: the next state, and the prior's beliefs that led to it."""
+
+    state: State
+    proposal: Proposal
+    log_noise: Tensor  # [B, 1, 1] as proposed, before its limits
+    resolution: Tensor  # [B, K, M] of the evidence behind the proposal
+
+
 class EpLayer(nn.Module):
     """Weigh the evidence, move the stand-in variances and the noise, and solve again."""
 
@@ -28,20 +39,34 @@ class EpLayer(nn.Module):
         super().__init__()
         self.damping, self.prior = damping, LearnedPrior()
 
-    def forward(self, model: GaussianModel, state: State, index: int) -> State:
-        proposal = self.prior(gather_evidence(model, state, index), state.log_odds)
-        return self.advance(model, state, proposal)
+    def forward(
+        self, model: GaussianModel, state: State, index: int, isolated: bool = False
+    ) -> Step:
+        """If `isolated`, no gradient passes to the next layer."""
+        evidence = gather_evidence(model, state, index)
+        proposal, resolution = self.prior(evidence, state.log_odds), evidence.resolution
+        del evidence  # its features are the size of the solve that follows
+        # A fixed-point step towards the likeliest noise variance, with the learned correction.
+        likeliest = state.noise_variance * state.posterior.noise_ratio.clamp(0.25, 4)
+        log_noise = likeliest.log() + proposal.noise_correction
 
-    def advance(self, model: GaussianModel, state: State, proposal: Proposal) -> State:
+        passed = proposal.log_power, log_noise, proposal.log_odds
+        following = self._advance(
+            model, state, *(map(Tensor.detach, passed) if isolated else passed)
+        )
+        return Step(following, proposal, log_noise, resolution)
+
+    def _advance(
+        self,
+        model: GaussianModel,
+        state: State,
+        log_power: Tensor,
+        log_noise: Tensor,
+        log_odds: Tensor,
+    ) -> State:
         # Damping amplitudes, not powers, lets a silent user's variance fall twice as fast.
-        amplitude = (proposal.log_power.clamp_min(-40) / 2).exp()
+        amplitude = (log_power.clamp_min(-40) / 2).exp()
         variance = torch.lerp(amplitude, state.variance.sqrt(), self.damping).square()
         variance = variance.clamp_min(MIN_VARIANCE)
-        noise = log_noise(state, proposal).clamp_max(0).exp().clamp_min(MIN_NOISE)
-        return State(variance, noise, proposal.log_odds, model.posterior(variance, noise))
-
-
-def log_noise(state: State, proposal: Proposal) -> Tensor:
-    """A fixed-point step towards the likeliest noise variance, with the learned correction."""
-    likeliest = state.noise_variance * state.posterior.noise_ratio.clamp(0.25, 4)
-    return likeliest.log() + proposal.noise_correction
+        noise = log_noise.clamp_max(0).exp().clamp_min(MIN_NOISE)
+        return State(variance, noise, log_odds, model.posterior(variance, noise))

@@ -1,1 +1,1 @@
-"""Metrics, the Monte Carlo loop, tables and plots."""
+"""Score, plan, run, store and report: `ua.sweep`."""

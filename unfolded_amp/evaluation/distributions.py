@@ -32,6 +32,7 @@ def roc_rows(outcomes: Sequence[Outcome]) -> list[Row]:
             "slots": each.point.slots,
             **each.point.system,
             **dict(zip(("threshold", "p_false_alarm", "p_miss"), map(float, values), strict=True)),
+            "channel": each.point.channel,
         }
         for each in outcomes
         for values in zip(*roc(each.tally), strict=True)

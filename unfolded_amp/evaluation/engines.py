@@ -13,7 +13,7 @@ from unfolded_amp.numerics.threads import thread_pool
 
 
 class Engine(NamedTuple):
-    submit: Callable[[Job, range], Future[Tally]]
+    submit: Callable[[Job, range], Future[list[Tally]]]
     workers: Callable[[], int]  # how many chunks can run at once, at present
 
 

@@ -2,12 +2,14 @@
 
 import math
 from collections import Counter
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from pydantic import BaseModel
 from torch import Tensor
 
+from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.evaluation.statistics import Sample, binomial_interval, decibels
@@ -20,8 +22,17 @@ class Detection(BaseModel):
     errors: Sample = Sample()  # wrong decisions in a frame
     misses: int = 0
 
-    def __add__(self, other: "Detection") -> "Detection":
-        return Detection(errors=self.errors + other.errors, misses=self.misses + other.misses)
+    @classmethod
+    def joined(cls, parts: "Sequence[Detection]") -> "Detection":
+        errors = Sample.joined([part.errors for part in parts])
+        return cls(errors=errors, misses=sum(part.misses for part in parts))
+
+
+class Truth(NamedTuple):
+    """The fields of a frame that a score needs."""
+
+    channel: Tensor
+    active: Tensor
 
 
 class Tally(BaseModel):
@@ -41,13 +52,24 @@ class Tally(BaseModel):
     def trials(self) -> int:
         return self.squared_error.count
 
-    def __add__(self, other: "Tally") -> "Tally":
-        sums = {name: value + getattr(other, name) for name, value in self if name != "detection"}
-        detection = {
-            name: self.detection.get(name, Detection()) + counts
-            for name, counts in other.detection.items()
+    @classmethod
+    def joined(cls, parts: "Sequence[Tally]") -> "Tally":
+        def join(values: list[Any]) -> Any:
+            if isinstance(values[0], Sample):
+                return Sample.joined(values)
+            return sum(values[1:], values[0])
+
+        fields = [dict(part) for part in parts]
+        sums = {
+            name: join([own[name] for own in fields])
+            for name in cls.model_fields
+            if name != "detection"
         }
-        return Tally(detection=detection, **sums)
+        detection = {
+            name: Detection.joined([part.detection.get(name, Detection()) for part in parts])
+            for name in parts[-1].detection
+        }
+        return cls(detection=detection, **sums)
 
     def summary(self, detector: str) -> dict[str, Any]:
         """The measured columns of `results.csv`."""
@@ -88,8 +110,27 @@ class Tally(BaseModel):
         }
 
 
-def tally(estimate: Estimate, truth: Frame, seconds: float = 0.0) -> Tally:
+def require_same_shapes(estimate: Estimate, truth: Frame | Truth) -> None:
+    """Tensors of other shapes might broadcast, and give a wrong score without a word."""
+    decisions = {"active": estimate.active}
+    decisions |= {f"detections[{name!r}]": each for name, each in estimate.detections.items()}
+    shapes = {name: (each, truth.active.shape) for name, each in decisions.items()}
+    shapes["score"] = estimate.score, truth.active.shape
+    shapes["channel"] = estimate.channel, truth.channel.shape
+    for name in ("slots", "status", "iterations"):
+        shapes[name] = estimate._asdict()[name], truth.active.shape[:-1]
+    for name, (tensor, shape) in shapes.items():
+        if tensor.shape != shape:
+            raise InputError(
+                f"estimate.{name} is {list(tensor.shape)}, but the frame calls for {list(shape)}"
+            )
+        if name in decisions and tensor.dtype != torch.bool:
+            raise InputError(f"estimate.{name} must be of type bool, not {tensor.dtype}")
+
+
+def tally(estimate: Estimate, truth: Frame | Truth, seconds: float = 0.0) -> Tally:
     """Score a batch with one batch axis."""
+    require_same_shapes(estimate, truth)
     broken = ~estimate.channel.isfinite().flatten(1).all(1)  # scored as a diverged trial's zeros
     estimate = estimate._replace(
         channel=estimate.channel.masked_fill(broken[:, None, None, None], 0),

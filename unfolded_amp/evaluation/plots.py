@@ -1,5 +1,6 @@
 """Curves of results, sized for a paper."""
 
+import io
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
@@ -131,8 +132,21 @@ def draw(axes: Axes, rows: Sequence[Row], metric: str) -> None:
     axes.set(xlabel=AXIS_LABELS[swept(rows)], ylabel=AXIS_LABELS[metric])
 
 
+class PaperFigure(Figure):
+    """Shows in a notebook without pyplot, and embeds the TrueType fonts that publishers ask for."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        options.setdefault("dpi", 200)
+        with mpl.rc_context({"pdf.fonttype": 42}):
+            super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(picture := io.BytesIO(), format="png", dpi=110)
+        return picture.getvalue()
+
+
 def new_figure(panels: int) -> Figure:
-    figure = Figure(figsize=(1.8 + 3.4 * panels, 3.4), layout="constrained")
+    figure = PaperFigure(figsize=(1.8 + 3.4 * panels, 3.4), layout="constrained")
     figure.subplots(1, panels)
     return figure
 
@@ -165,10 +179,9 @@ def finish(figure: Figure) -> Figure:
 
 
 def save(figure: Figure, stem: Path) -> None:
-    """As PNG, and as PDF with the embedded TrueType fonts that publishers ask for."""
     for suffix in (".png", ".pdf"):
-        with atomic(stem.with_suffix(suffix)) as scratch, mpl.rc_context({"pdf.fonttype": 42}):
-            figure.savefig(scratch, dpi=200)
+        with atomic(stem.with_suffix(suffix)) as scratch:
+            figure.savefig(scratch)
 
 
 def pixels(figure: Figure) -> np.ndarray:

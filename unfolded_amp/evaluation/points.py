@@ -1,4 +1,4 @@
-"""A point of a sweep, and the work of simulating some of its trials."""
+"""A point of a sweep, what determines it, and the work of simulating some of its trials."""
 
 import time
 from dataclasses import dataclass
@@ -7,10 +7,14 @@ from typing import Any
 import torch
 from pydantic import BaseModel
 
+from unfolded_amp.core.fingerprint import fingerprint
 from unfolded_amp.core.frame import Frame
-from unfolded_amp.evaluation.metrics import Tally, tally
+from unfolded_amp.core.identity import Identity, as_stored, at_default
+from unfolded_amp.core.settings import Settings
+from unfolded_amp.evaluation.metrics import Tally, require_same_shapes, tally
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.receivers.oracles import receive
+from unfolded_amp.receivers.catalogue import describe, describe_channel
+from unfolded_amp.simulation.channels import ChannelModel
 from unfolded_amp.simulation.simulator import Simulator, System
 
 CHUNK_ENTRIES = 2**18
@@ -18,7 +22,7 @@ MAX_CHUNK = 32
 
 
 class Point(BaseModel):
-    """A place on a curve, in plain values."""
+    """A place on a curve, as tables and plots show it."""
 
     scheme: str
     channel: str
@@ -33,22 +37,60 @@ def chunk_size(system: System) -> int:
     return min(max(CHUNK_ENTRIES // entries, 1), MAX_CHUNK)
 
 
+def scheme_identity(receiver: Receiver) -> Identity:
+    return _identity("scheme", describe(receiver), receiver.settings, fingerprint(receiver))
+
+
+def channel_identity(channel: ChannelModel) -> Identity:
+    return _identity("channel", describe_channel(channel), channel, fingerprint(channel))
+
+
+def _identity(
+    part: str, description: dict[str, Any], settings: Settings, digests: dict[str, str]
+) -> Identity:
+    # The digests are neutral, since format 1 stored none.
+    neutral = (*at_default(settings, part), *(f"{part}.{name}" for name in digests))
+    return Identity({part: as_stored(description | digests)}, neutral)
+
+
+def point_identity(
+    scheme: Identity, channel: Identity, system: System, slots: int, seed: int, precision: str
+) -> Identity:
+    """All that decides a trial's outcome, which names, threads and engines do not."""
+    own = {"slots": slots, "seed": seed, "precision": precision, "system": system.model_dump()}
+    return Identity(
+        {**as_stored(own), **channel.values, **scheme.values},
+        (*at_default(system, "system"), *channel.neutral, *scheme.neutral),
+    )
+
+
 @dataclass(frozen=True)
 class Job:
     """What a worker needs to simulate a point."""
 
     point: Point
+    identity: Identity
     receiver: Receiver
     simulator: Simulator
     dtype: torch.dtype = torch.complex64
     device: str = "cpu"
 
-    def run(self, trials: range) -> Tally:
+    def run(self, trials: range) -> list[Tally]:
+        """One tally for a whole chunk. A part has one a trial, so that it can be completed."""
         frame = self.simulator.frames(trials, self.point.slots, self.dtype)
         on_device = Frame(*(tensor.to(self.device) for tensor in frame))
         # A worker has one thread, whose own time other programs do not inflate.
         clock = time.thread_time if self.device == "cpu" else time.perf_counter
         start = clock()
         with torch.no_grad():
-            estimate = receive(self.receiver, on_device).map(torch.Tensor.cpu)
-        return tally(estimate, frame, clock() - start)
+            estimate = self.receiver.run_on(on_device).map(torch.Tensor.cpu)
+        seconds = clock() - start
+        require_same_shapes(estimate, frame)
+        if len(trials) == self.point.chunk:
+            return [tally(estimate, frame, seconds)]
+
+        def alone(trial: int) -> Tally:
+            own = estimate.map(lambda tensor: tensor[trial, None])
+            return tally(own, Frame(*(each[trial, None] for each in frame)), seconds / len(trials))
+
+        return list(map(alone, range(len(trials))))

@@ -9,32 +9,23 @@ from unfolded_amp.amp.state_evolution import evolve, replicas
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.numerics.signals import to_angular
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.receivers.simultaneous import Spatial
 from unfolded_amp.simulation.simulator import Simulator
 
 SAMPLES = 2**18  # channel entries to average over
 
 
-def predictable(receiver: Receiver) -> bool:
-    """Whether it is Scheme 1 or 2 as the paper has them."""
-    departures = ("constants", "learn", "prior", "detect_on", "final_solve")
-    return isinstance(receiver, Spatial) and not any(
-        getattr(receiver.settings, name, None) for name in departures
-    )
-
-
 def state_evolution(receiver: Receiver, simulator: Simulator, slots: int) -> Tensor:
     """The predicted MSE after each iteration; the last is the fixed point."""
-    if not (isinstance(receiver, Spatial) and predictable(receiver)):
+    if (network := receiver.predictable_network()) is None:
         raise InputError("state evolution covers the untrained schemes spatial and angular")
     if slots < 1:
         raise InputError(f"slots must be at least 1, not {slots}")
     system = simulator.system
     size = (system.subcarriers, system.users, system.antennas)
-    count = -(-SAMPLES // (math.prod(size) * replicas(receiver.domain, *size)))
+    count = -(-SAMPLES // (math.prod(size) * replicas(network.domain, *size)))
     frame = simulator.frames(range(min(count, 256)), slots=1)
-    channel = to_angular(frame.channel) if receiver.domain == "angular" else frame.channel
-    return evolve(receiver.amp, channel, frame.noise_variance, slots, simulator.seed)
+    channel = to_angular(frame.channel) if network.domain == "angular" else frame.channel
+    return evolve(network, channel, frame.noise_variance, slots, simulator.seed)
 
 
 def slots_needed(receiver: Receiver, simulator: Simulator, mse: float) -> int:

@@ -50,11 +50,11 @@ def ray_engine(address: str | None = None) -> Iterator[Engine]:
     task: Any = ray.remote(max_retries=RETRIES)(_run)
     shared: dict[int, Any] = {}  # each job crosses the network once
 
-    def submit(job: Job, trials: range) -> Future[Tally]:
+    def submit(job: Job, trials: range) -> Future[list[Tally]]:
         if id(job) not in shared:
             shared[id(job)] = ray.put(job)
         needs = {"num_gpus": int(job.device != "cpu")}
-        future: Future[Tally] = task.options(**needs).remote(shared[id(job)], trials).future()
+        future: Future[list[Tally]] = task.options(**needs).remote(shared[id(job)], trials).future()
         return future
 
     try:
@@ -74,6 +74,7 @@ def _knock(address: str) -> None:
         socket.create_connection((url.hostname, url.port), timeout=10).close()
 
 
-def _run(job: Job, trials: range) -> Tally:
+def _run(job: Job, trials: range) -> list[Tally]:
     torch.set_num_threads(1)
+    job.receiver.load_kernels()
     return job.run(trials)

@@ -9,61 +9,48 @@ from torch.utils.tensorboard import SummaryWriter
 
 from unfolded_amp.evaluation import distributions, plots
 from unfolded_amp.evaluation.complexity import complexity_rows
-from unfolded_amp.evaluation.monte_carlo import Outcome
-from unfolded_amp.evaluation.tables import Row, result_rows, write_csv
+from unfolded_amp.evaluation.results import Results, stored_results
+from unfolded_amp.evaluation.settings import Panel
+from unfolded_amp.evaluation.store import Store
+from unfolded_amp.evaluation.tables import Row, write_csv
 
 
-def write_report(
-    folder: Path,
-    outcomes: Sequence[Outcome],
-    predictions: Mapping[int, list[float]],
-    extra_figures: Mapping[str, Sequence[str]],
-) -> list[Row]:
-    """Write the tables, the plots and the TensorBoard events, and return the rows.
+def write_report(store: Store, folder: Path) -> Results:
+    """The tables, plots and TensorBoard events of all that the folder lists."""
+    # Locked, or a slower process could replace these files with an older state's.
+    with store.transaction():
+        results = stored_results(store, folder)
+        _write_tables(folder, results)
+        _write_pictures(folder, results, store.note("figures") or {})
+    return results
 
-    `predictions` holds state evolution's MSE by iteration, under the index of each point
-    that has one. `extra_figures` names figures and lists their panels.
-    """
-    outcomes = [each for each in outcomes if each.tally.trials]
-    rows = [
-        row | {"predicted_mse": predictions.get(each.index, [math.nan])[-1]}
-        for each in outcomes
-        for row in result_rows([each])
-    ]
-    write_csv(folder / "results.csv", rows)
-    write_csv(folder / "roc.csv", distributions.roc_rows(outcomes))
-    write_csv(folder / "complexity.csv", complexity_rows(outcomes))
+
+def _write_tables(folder: Path, results: Results) -> None:
+    write_csv(folder / "results.csv", results.rows)
+    write_csv(folder / "roc.csv", distributions.roc_rows(results.outcomes))
+    write_csv(folder / "complexity.csv", complexity_rows(results.outcomes))
     if by_iteration := [
         {"scheme": each.point.scheme, "slots": each.point.slots, **each.point.system}
-        | {"iteration": iteration, "mse": mse}
-        for each in outcomes
-        for iteration, mse in enumerate(predictions.get(each.index, []), 1)
+        | {"iteration": iteration, "mse": mse, "channel": each.point.channel}
+        for each in results.outcomes
+        for iteration, mse in enumerate(each.prediction, 1)
     ]:
         write_csv(folder / "state_evolution.csv", by_iteration)
 
-    layouts = {"pe": ["pe"], "mse": ["mse"], "nmse": ["nmse_db"], "roc": ["roc"]}
-    if distributions.adaptive(outcomes):
-        layouts["slots_used"] = ["slots_used"]
-    figures = {
-        name: _figure(panels, rows, outcomes)
-        for name, panels in {**layouts, **extra_figures}.items()
+
+def _write_pictures(folder: Path, results: Results, extra: Mapping[str, list[Panel]]) -> None:
+    layouts: dict[str, list[Panel]] = {
+        "pe": ["pe"],
+        "mse": ["mse"],
+        "nmse": ["nmse_db"],
+        "roc": ["roc"],
     }
+    if distributions.adaptive(results.outcomes):
+        layouts["slots_used"] = ["slots_used"]
+    figures = {name: results.plot(*panels) for name, panels in {**layouts, **extra}.items()}
     for name, figure in figures.items():
         plots.save(figure, folder / name)
-    _write_events(folder / "tensorboard", rows, figures)
-    return rows
-
-
-def _figure(panels: Sequence[str], rows: Sequence[Row], outcomes: Sequence[Outcome]) -> Figure:
-    figure = plots.new_figure(len(panels))
-    for axes, panel in zip(figure.axes, panels, strict=True):
-        if panel == "roc":
-            distributions.draw_roc(axes, outcomes)
-        elif panel == "slots_used":
-            distributions.draw_slots_used(axes, outcomes)
-        else:
-            plots.draw(axes, rows, panel)
-    return plots.finish(figure)
+    _write_events(folder / "tensorboard", results.rows, figures)
 
 
 def _write_events(folder: Path, rows: Sequence[Row], figures: dict[str, Figure]) -> None:

@@ -1,7 +1,7 @@
 """Confidence intervals that treat the trial as the unit."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from pydantic import BaseModel
 from scipy.special import betaincinv, gammaincinv, ndtri, stdtrit
@@ -29,13 +29,15 @@ class Sample(BaseModel):
             largest=max(listed, default=0),
         )
 
-    def __add__(self, other: "Sample") -> "Sample":
-        return Sample(
-            count=self.count + other.count,
-            nonzero=self.nonzero + other.nonzero,
-            total=self.total + other.total,
-            squares=self.squares + other.squares,
-            largest=max(self.largest, other.largest),
+    @classmethod
+    def joined(cls, parts: "Sequence[Sample]") -> "Sample":
+        """Samples of one value each join to exactly the sample `of` those values."""
+        return cls(
+            count=sum(part.count for part in parts),
+            nonzero=sum(part.nonzero for part in parts),
+            total=math.fsum(part.total for part in parts),
+            squares=math.fsum(part.squares for part in parts),
+            largest=max(part.largest for part in parts),
         )
 
     @property

@@ -1,18 +1,22 @@
-"""Results as rows: for `results.csv`, and for the terminal."""
+"""Results as rows: for `results.csv`, the terminal and notebooks."""
 
 import csv
+import html
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.files import write_text
 from unfolded_amp.evaluation.monte_carlo import Outcome
 from unfolded_amp.simulation.simulator import System
 
 FORMAT_VERSION = 1
 CONDITIONS = ("channel", *System.model_fields)
+NAMES = ("scheme", "detector", "channel")  # text, even where it looks like a number
 
 Row = dict[str, Any]
 
@@ -28,6 +32,8 @@ def result_rows(outcomes: Sequence[Outcome]) -> list[Row]:
             "stopped_by": outcome.stopped_by,
             "channel": outcome.point.channel,
             **outcome.point.system,
+            "predicted_mse": (outcome.prediction or [math.nan])[-1],
+            "format_version": FORMAT_VERSION,
         }
         for outcome in outcomes
         for detector in outcome.tally.detection
@@ -42,8 +48,9 @@ def varying(rows: Sequence[Row]) -> list[str]:
 def write_csv(path: Path, rows: Sequence[Row]) -> None:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*rows[0], "format_version"])
-    writer.writerows([*map(_inert, row.values()), FORMAT_VERSION] for row in rows)
+    rows = [row | {"format_version": FORMAT_VERSION} for row in rows]
+    writer.writerow(rows[0])
+    writer.writerows(map(_inert, row.values()) for row in rows)
     write_text(path, text.getvalue())
 
 
@@ -53,8 +60,36 @@ def _inert(value: Any) -> Any:
     return f"'{value}" if formula else value
 
 
-def format_results(rows: Sequence[Row]) -> str:
-    """The main columns, with their 95 % intervals."""
+def read_csv(path: Path) -> list[Row]:
+    """The inverse of `write_csv`."""
+
+    def parse(column: str, text: str) -> Any:
+        for kind in () if column in NAMES else (int, float):
+            with suppress(ValueError):
+                return kind(text)
+        return text[1:] if _inert(text[1:]) == text else text
+
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        rows = csv.DictReader(file, restval="")
+        return [{column: parse(column, row[column]) for column in row} for row in rows]
+
+
+def read_result_rows(path: Path) -> list[Row]:
+    try:
+        rows = read_csv(path)
+    except (UnicodeDecodeError, csv.Error, TypeError):
+        rows = []
+    if not rows or not all(
+        isinstance(row.get("format_version"), int) and "pe_high" in row for row in rows
+    ):
+        raise InputError(f"{path} is damaged, or is not the results.csv of a sweep")
+    if (version := rows[0]["format_version"]) > FORMAT_VERSION:
+        raise InputError(f"{path} has format {version}: upgrade unfolded-amp to open it")
+    return rows
+
+
+def main_columns(rows: Sequence[Row]) -> list[Row]:
+    """For people to read, with the 95 % intervals."""
     conditions = varying(rows)
     adaptive = any(row["mean_slots"] != row["slots"] or row["capped"] for row in rows)
     predicted = any(math.isfinite(row["predicted_mse"]) for row in rows)
@@ -76,10 +111,18 @@ def format_results(rows: Sequence[Row]) -> str:
             **({"stopped by": row["stopped_by"]} if early else {}),
         }
 
-    return format_table([cells(row) for row in rows])
+    return [cells(row) for row in rows]
 
 
 def format_table(rows: Sequence[Row]) -> str:
     lines = [list(rows[0]), *([str(value) for value in row.values()] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def html_table(rows: Sequence[Row]) -> str:
+    def line(tag: str, cells: Iterable[Any]) -> str:
+        return f"<tr>{''.join(f'<{tag}>{html.escape(str(cell))}</{tag}>' for cell in cells)}</tr>"
+
+    body = "\n".join(line("td", row.values()) for row in rows)
+    return f"<table>\n<thead>{line('th', rows[0])}</thead>\n<tbody>\n{body}\n</tbody>\n</table>"

@@ -9,6 +9,16 @@ def power(values: Tensor) -> Tensor:
     return values.real.square() + values.imag.square()
 
 
+def correlations(pilots: Tensor, signal: Tensor) -> Tensor:
+    """‖sᴴY‖² for each user, [..., K], from pilots [..., G, K] and a signal [..., G, M]."""
+    return power(pilots.mH @ signal).sum(-1)
+
+
+def energy_along(pilots: Tensor, signal: Tensor) -> Tensor:
+    """The same for pilots of unit length: the signal's energy in each one's direction."""
+    return correlations(pilots, signal) / power(pilots).sum(-2).clamp_min(1e-12)
+
+
 def to_angular(values: Tensor) -> Tensor:
     """From antennas to angular bins along the last axis, (12)."""
     return torch.fft.ifft(values, norm="ortho")

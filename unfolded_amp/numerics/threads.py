@@ -12,6 +12,17 @@ Result = TypeVar("Result")
 
 
 @contextmanager
+def using_threads(threads: int | None) -> Iterator[None]:
+    """That many for a while; None keeps torch's own number."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(threads or before)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+@contextmanager
 def thread_pool() -> Iterator[ThreadPoolExecutor]:
     """As many workers as torch has threads. Within a worker, torch has one."""
     threads = torch.get_num_threads()

@@ -1,6 +1,7 @@
 """Scheme 4 (Algorithm 3): collect slots until the estimate explains the signal."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -12,7 +13,8 @@ from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.settings import Settings
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.numerics.signals import power
-from unfolded_amp.receivers.base import Array, Receiver, as_batch, as_tensor, each_trial, unbatch
+from unfolded_amp.receivers.base import Receiver, each_trial
+from unfolded_amp.receivers.inputs import Array, as_batch, as_tensor, unbatch
 from unfolded_amp.receivers.turbo import Turbo, TurboSettings
 
 
@@ -31,6 +33,8 @@ class AdaptiveReceiver(Receiver):
     The status is CONVERGED when the rule was met, and MAX_SLOTS when the slots ran out first.
     """
 
+    settings: SlotSettings
+
     @abstractmethod
     def attempt(
         self, received: Tensor, pilots: Tensor, previous: Estimate | None
@@ -39,6 +43,13 @@ class AdaptiveReceiver(Receiver):
 
         `previous` is the attempt on one slot fewer, if there was one.
         """
+
+    def slot_limit(self) -> int | None:
+        return self.settings.max_slots
+
+    def told_at(self, system: Mapping[str, Any], slots: int) -> dict[str, Any]:
+        raised = {"max_slots": slots} if slots > self.settings.max_slots else {}
+        return super().told_at(system, slots) | raised
 
     def stream(self) -> "Stream":
         """Start a frame that arrives slot by slot."""
@@ -117,20 +128,33 @@ class AdaptiveSettings(TurboSettings, SlotSettings):
 
 
 class Adaptive(AdaptiveReceiver):
-    """Runs Turbo afresh on each G until the residual is about as small as the noise."""
+    """Scheme 4: runs Turbo afresh on each G until the residual is about as small as the noise.
+
+    Model: Turbo's.
+    Assumes: what Turbo does, and an SNR above `min_snr_db` unless it is given `noise_variance`.
+    Settings: `AdaptiveSettings`; Turbo's, `first_slots`, `max_slots` and the stopping rule's.
+    Shapes: [..., P, G, M] and [..., P, G, K] in; an `Estimate` of [..., P, K, M] out.
+        Its `slots` says how many of the G it used. `stream()` takes them one by one.
+    """
 
     Settings = AdaptiveSettings
+    settings: AdaptiveSettings
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
         self.turbo = Turbo(**self.settings.model_dump(include=set(TurboSettings.model_fields)))
 
+    def current_settings(self) -> dict[str, Any]:
+        return super().current_settings() | self.turbo.current_settings()
+
     def attempt(
         self, received: Tensor, pilots: Tensor, previous: Estimate | None
     ) -> tuple[Estimate, bool]:
         settings = self.settings
-        start = previous if settings.warm_start else None
-        estimate = self.turbo.estimate_trial(received, pilots, start)
+        if settings.warm_start and previous is not None:
+            estimate = self.turbo.estimate_from(previous, received, pilots)
+        else:
+            estimate = self.turbo.estimate(received, pilots)
         ceiling = power(received).mean() / (1 + 10 ** (settings.min_snr_db / 10))
         noise = settings.noise_variance or ceiling.clamp(max=estimate.noise_variance)
         residual = power(received - pilots @ estimate.channel).mean()

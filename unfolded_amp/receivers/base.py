@@ -1,33 +1,42 @@
-"""What all receivers share: their settings, and the checks on their input."""
+"""The one protocol through which sweeps, training and the command line use every receiver."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from unfolded_amp.amp.network import AmpSettings, GmmvAmp
+from unfolded_amp.core import settings as core
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Stage
-from unfolded_amp.core.settings import Settings
+from unfolded_amp.core.frame import Frame
+from unfolded_amp.core.iterators import last
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.numerics.resources import require_memory
 from unfolded_amp.numerics.threads import parallel_map
-
-Array = Tensor | np.ndarray
+from unfolded_amp.numerics.unrolled import Unrolled
+from unfolded_amp.receivers.inputs import Array, as_batch, require_estimate, unbatch
+from unfolded_amp.receivers.losses import Loss, stage_loss
 
 
 class Receiver(nn.Module, ABC):
-    """Finds the active users and their channels. Keywords override its `Settings`.
+    """Finds the active users and their channels.
 
-    A subclass implements `estimate`, and names its own settings class if it has any.
+    Model: on each of P subcarriers, Y = S X + N, where a silent user's row of X is zero.
+    Assumes: whatever the subclass says. A subclass implements `estimate`; every other method
+        has a default. It keeps nothing on `self` between frames, since threads share it.
+    Settings: the fields of the class's `Settings`, given as keywords and read from `settings`.
+    Shapes: `receiver(received, pilots)` takes [..., P, G, M] and [..., P, G, K], and returns an
+        `Estimate` with `active` [..., K] and `channel` [..., P, K, M].
     """
 
-    Settings: ClassVar[type[Settings]] = Settings
+    Settings: ClassVar[type[core.Settings]] = core.Settings
+    settings: core.Settings
     # Settings that a simulation fills in from the system, unless the user has set them.
     told: ClassVar[tuple[str, ...]] = ()
-    settings: Any
+    scheme_name = ""  # in tables and plots; by default the name of the class
 
     def __init__(self, **settings: Any) -> None:
         super().__init__()
@@ -43,7 +52,9 @@ class Receiver(nn.Module, ABC):
         if received.is_cpu:
             _, subcarriers, slots, users = pilots.shape
             require_memory(self.memory(subcarriers, slots, users, received.shape[-1]), "one frame")
-        return unbatch(self.estimate(received, pilots), batch)
+        estimate = self.estimate(received, pilots)
+        require_estimate(estimate, f"what {type(self).__name__}.estimate returns")
+        return unbatch(estimate, batch)
 
     @abstractmethod
     def estimate(self, received: Received, pilots: Pilots) -> Estimate:
@@ -53,53 +64,79 @@ class Receiver(nn.Module, ABC):
         """Plain keywords that rebuild this receiver as it is now, with all it has learned."""
         return dict(self.settings.model_dump(mode="json"))
 
-    def unroll(self, received: Received, pilots: Pilots) -> Iterator[Stage]:
-        """What it believes after each layer or round. Training needs this; nothing else does."""
-        raise InputError(f"{type(self).__name__} has no layers to train")
-
     def memory(self, subcarriers: int, slots: int, users: int, antennas: int) -> int:
         """Roughly the bytes that one frame and the work on it take, in single precision."""
         return 96 * subcarriers * (users * antennas + slots * users + slots * antennas)
 
+    # What evaluation asks.
 
-def as_tensor(name: str, values: Array) -> Tensor:
-    """A tensor of finite numbers, or an error that names the input."""
-    if not isinstance(values, Tensor):
-        array = np.asarray(values)
-        if array.dtype.kind not in "biufc":
-            raise InputError(f"{name} must hold numbers, not {array.dtype}")
-        # A copy, since torch takes neither a foreign byte order nor negative strides.
-        values = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
-    if not values.isfinite().all():
-        raise InputError(f"{name} holds NaN or infinite values")
-    return values
+    def run_on(self, frame: Any) -> Estimate:
+        """The estimate of a frame or a capture. Only an oracle looks at its truth."""
+        estimate: Estimate = self(frame.received, frame.pilots)
+        return estimate
 
+    def display_name(self) -> str:
+        return self.scheme_name or type(self).__name__
 
-def as_batch(received: Array, pilots: Array) -> tuple[Tensor, Tensor, torch.Size]:
-    """Both inputs in one complex type with one batch axis, and the batch shape they had."""
-    received, pilots = as_tensor("received", received), as_tensor("pilots", pilots)
-    shapes = f"received is {list(received.shape)} and pilots is {list(pilots.shape)}"
-    if received.ndim < 3 or pilots.ndim < 2 or not received.numel() or not pilots.numel():
-        raise InputError(f"expected [..., P, G, M] and [..., P, G, K], none empty, but {shapes}")
-    leading = zip(pilots.shape[-3::-1], received.shape[-3::-1], strict=False)
-    if (
-        pilots.shape[-2] != received.shape[-2]
-        or pilots.ndim > received.ndim
-        or any(ours not in (1, theirs) for ours, theirs in leading)
-    ):
-        raise InputError(f"[..., P, G, M] and [..., P, G, K] must agree in P and G, but {shapes}")
-    dtype = torch.promote_types(torch.promote_types(received.dtype, pilots.dtype), torch.complex64)
-    pilots = pilots.to(received.device, dtype).expand(*received.shape[:-1], -1)
-    return (
-        received.to(dtype).reshape(-1, *received.shape[-3:]),
-        pilots.reshape(-1, *pilots.shape[-3:]),
-        received.shape[:-3],
-    )
+    def slot_limit(self) -> int | None:
+        """The most slots that it takes, if it chooses G itself."""
+        return None
 
+    def told_at(self, system: Mapping[str, Any], slots: int) -> dict[str, Any]:
+        """The settings that a sweep fills in at this point."""
+        own = dict(self.settings)
+        return {name: system[name] for name in self.told if own[name] is None}
 
-def unbatch(estimate: Estimate, batch: torch.Size) -> Estimate:
-    """Give an estimate the batch shape that `as_batch` took away."""
-    return estimate.map(lambda tensor: tensor.reshape((*batch, *tensor.shape[1:])))
+    def with_settings(self, **changes: Any) -> "Receiver":
+        """A new receiver with the same weights."""
+        other = type(self)(**self.current_settings() | changes)
+        other.load_state_dict(self.state_dict(), strict=False)  # the settings may hold some
+        return other
+
+    def overruled_settings(self) -> set[str]:
+        """Those that do nothing, since constants by layer stand in their place."""
+        replaces = {"mean_damping": "damping", "llr_scale": "llr_scale"}
+        given = {name for each in self._amp_networks().values() for name in each.settings.constants}
+        return {replaces[name] for name in given & set(replaces)}
+
+    def load_kernels(self) -> None:
+        """Compile or load them now, so that no trial's measured time includes that."""
+        if any(network.settings.fused for network in self._amp_networks().values()):
+            ones = torch.ones(1, 1, 2, 2, dtype=torch.complex64)
+            GmmvAmp("spatial", AmpSettings(iterations=1))(ones, ones)
+
+    def predictable_network(self) -> GmmvAmp | None:
+        """The network whose state evolution predicts this receiver's MSE, if there is one."""
+        return None
+
+    # What training asks.
+
+    def unroll(self, received: Received, pilots: Pilots) -> Iterator[Stage]:
+        """What it believes after each layer or round."""
+        raise InputError(f"{type(self).__name__} has no layers to train")
+
+    def training_loss(self, frame: Frame, weights: Loss, step: int) -> Tensor:
+        """A differentiable loss for one batch: by default, that of the last layer."""
+        return stage_loss(last(self.unroll(frame.received, frame.pilots)), frame, weights)
+
+    def checkpoint_gradients(self, recompute: bool) -> None:
+        for module in self.modules():
+            if isinstance(module, Unrolled):
+                module.recompute = recompute
+
+    def learned_schedules(self) -> dict[str, dict[str, list[float]]]:
+        """For each part that learns constants, their values in every layer."""
+        return {
+            part: {
+                name: values + values[-1:] * (network.settings.iterations - len(values))
+                for name, values in network.learned().items()
+            }
+            for part, network in self._amp_networks().items()
+            if network.settings.learn
+        }
+
+    def _amp_networks(self) -> dict[str, GmmvAmp]:
+        return {name: each for name, each in self.named_modules() if isinstance(each, GmmvAmp)}
 
 
 def each_trial(

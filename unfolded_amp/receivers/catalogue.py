@@ -15,6 +15,7 @@ from unfolded_amp.simulation.channels import ChannelModel
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
+MISSING = "???"  # a value that an entry leaves to the user
 NUMBERED_SCHEMES = {"1": "spatial", "2": "angular", "3": "turbo", "4": "adaptive"}
 
 
@@ -41,6 +42,10 @@ def build(config: Mapping[str, Any]) -> Any:
     settings = dict(config)
     if "_target_" not in settings:
         raise InputError(f"a scheme or channel needs a _target_ that names its class: {settings}")
+    if missing := [
+        name for name, value in settings.items() if isinstance(value, str) and value == MISSING
+    ]:
+        raise InputError(f"{missing[0]} needs a value, as in ua.channel(name, {missing[0]}=...)")
     return target_class(settings.pop("_target_"))(**settings)
 
 
@@ -53,10 +58,28 @@ def describe(receiver: Receiver) -> dict[str, Any]:
     return {"_target_": target_of(receiver), **receiver.current_settings()}
 
 
+def describe_channel(channel: ChannelModel) -> dict[str, Any]:
+    return {
+        "_target_": target_of(channel),
+        **channel.model_dump(mode="json"),
+        **channel.fingerprint(),
+    }
+
+
+def channel_name(channel: ChannelModel) -> str:
+    """That of the entry which it was made from, or else of its class."""
+    own = {"_target_": target_of(channel), **dict(channel)}
+    for name in options("channel"):
+        if all(value in (own.get(key), MISSING) for key, value in entry("channel", name).items()):
+            return name
+    return type(channel).__name__
+
+
 def receiver(name: str | int, **settings: Any) -> Receiver:
     """The scheme of that name or number. Keywords override its settings."""
-    config = entry("scheme", NUMBERED_SCHEMES.get(str(name), str(name)))
-    built: Receiver = build(config | settings)
+    name = NUMBERED_SCHEMES.get(str(name), str(name))
+    built: Receiver = build(entry("scheme", name) | settings)
+    built.scheme_name = name
     return built
 
 

@@ -57,4 +57,5 @@ def _known_targets() -> set[str]:
 def load(path: str | Path, **settings: Any) -> Receiver:
     """The receiver that `train.py` stored, ready for inference. Keywords override its settings."""
     receiver: Receiver = build(read_record(path)["trained"] | settings)
+    receiver.scheme_name = "trained"
     return receiver.eval()

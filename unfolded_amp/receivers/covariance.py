@@ -1,7 +1,5 @@
 """Activity detection from sample covariances (Haghighatshoar, Jung and Caire, arXiv:1803.02288)."""
 
-from functools import partial
-
 import numpy as np
 import torch
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
@@ -11,13 +9,13 @@ from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.numerics.linear import lmmse
 from unfolded_amp.numerics.signals import normalise, power
-from unfolded_amp.receivers.base import Receiver, each_trial
-from unfolded_amp.receivers.silence import SilenceSettings
+from unfolded_amp.receivers.base import each_trial
+from unfolded_amp.receivers.screened import Screened, ScreenSettings
 
 MIN_NOISE = 1e-7  # of the signal's power
 
 
-class CovarianceSettings(SilenceSettings):
+class CovarianceSettings(ScreenSettings):
     iterations: PositiveInt = 30  # sweeps over the users
     tolerance: NonNegativeFloat = 5e-3  # on the relative change of the powers and the noise
     # A user is active if its power is this far above zero, and this near the typical user's.
@@ -25,16 +23,25 @@ class CovarianceSettings(SilenceSettings):
     dynamic_range_db: PositiveFloat = 17.0
 
 
-class Covariance(Receiver):
+class Covariance(Screened):
     """Maximum likelihood for each user's power, jointly over subcarriers, then LMMSE.
 
-    It models the antennas as independent. It is told nothing: the noise is estimated too.
+    Model: each user's entries are independent CN(0, its power), and a silent user's power is 0.
+    Assumes: many antennas or subcarriers, and powers within `dynamic_range_db`. Any array
+        serves. It is told nothing: the noise is estimated too.
+    Settings: `CovarianceSettings`; chiefly `standard_errors` and `dynamic_range_db`.
+    Shapes: [..., P, G, M] and [..., P, G, K] in; an `Estimate` of [..., P, K, M] out.
     """
 
     Settings = CovarianceSettings
+    settings: CovarianceSettings
 
-    def estimate(self, received: Received, pilots: Pilots) -> Estimate:
-        return self.settings.screened(partial(each_trial, self._estimate_trial), received, pilots)
+    def solve(self, received: Received, pilots: Pilots) -> Estimate:
+        return each_trial(self._estimate_trial, received, pilots)
+
+    def load_kernels(self) -> None:
+        ones = torch.ones(1, 2, 2, dtype=torch.complex128)
+        maximum_likelihood(ones, ones, iterations=1, tolerance=0.0)
 
     @torch.no_grad()
     def _estimate_trial(self, received: Tensor, pilots: Tensor) -> Estimate:

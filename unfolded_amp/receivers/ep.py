@@ -1,5 +1,6 @@
 """Expectation propagation with a learned prior, on a fixed or an adaptive number of slots."""
 
+from collections import deque
 from collections.abc import Iterator
 from functools import cache
 from importlib import resources
@@ -9,17 +10,20 @@ import torch
 import yaml
 from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from unfolded_amp.core.estimate import Estimate, Stage, Status
+from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.settings import Probability, Settings
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.ep.evidence import State
 from unfolded_amp.ep.gaussian import KEPT_OUTER_PRODUCTS, GaussianModel
-from unfolded_amp.ep.layer import EpLayer, initial_state
+from unfolded_amp.ep.layer import EpLayer, Step, initial_state
+from unfolded_amp.ep.objective import Truth, layer_loss
 from unfolded_amp.numerics.signals import normalise, power, to_angular, to_antennas
+from unfolded_amp.numerics.unrolled import Unrolled
 from unfolded_amp.receivers.adaptive import AdaptiveReceiver, SlotSettings
 from unfolded_amp.receivers.base import Receiver, each_trial
+from unfolded_amp.receivers.losses import Loss
 
 SILENT_LOG_ODDS = -30.0
 
@@ -41,21 +45,24 @@ class EpSettings(Settings):
     learn: bool = False
 
 
-class Ep(Receiver):
-    """Solves each bin's G x G system exactly, and learns the rest from the frame itself.
+class Ep(Receiver, Unrolled):
+    """Expectation propagation: solves each bin's G x G system exactly, and learns the prior.
 
-    It is told neither Ka, nor the noise, nor the channel model. `score` is the log-odds of
-    `probability`.
+    Model: each (user, angular bin) is CN(0, v) on all subcarriers. A network sets v from the
+        evidence, and gives `probability`, whose log-odds are `score`.
+    Assumes: a uniform linear array, and a cell like those that it was trained on. It is told
+        neither Ka, nor the noise, nor the channel model.
+    Settings: `EpSettings`; chiefly `iterations`, `belief_threshold` and `weights`.
+    Shapes: [..., P, G, M] and [..., P, G, K] in; an `Estimate` of [..., P, K, M] out.
     """
 
     Settings = EpSettings
+    settings: EpSettings
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
-        self.recompute = False  # gradient checkpointing
-        with torch.random.fork_rng(
-            devices=[]
-        ):  # the same start each time, and none of the user's draws
+        # The same start each time, and none of the user's draws.
+        with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
             self.layer = EpLayer(self.settings.damping)
         if (weights := self.settings.weights) != "untrained":
@@ -76,18 +83,35 @@ class Ep(Receiver):
         (received, signal_unit), (pilots, pilot_unit) = normalise(received), normalise(pilots)
         return GaussianModel(to_angular(received), pilots), signal_unit / pilot_unit, signal_unit
 
-    def states(self, model: GaussianModel) -> Iterator[State]:
+    def steps(self, model: GaussianModel, isolated: bool = False) -> Iterator[Step]:
         state = initial_state(model)
         for index in range(self.settings.iterations):
-            if self.recompute:
-                state = checkpoint(self.layer, model, state, index, use_reentrant=False)
-            else:
-                state = self.layer(model, state, index)
-            yield state
+            step = self.run_layer(self.layer, model, state, index, isolated)
+            state = step.state
+            yield step
 
     def unroll(self, received: Received, pilots: Pilots) -> Iterator[Stage]:
         model, unit, _ = self.prepare(received, pilots)
-        return (Stage(to_antennas(s.channel()) * unit, s.log_odds) for s in self.states(model))
+        for step in self.steps(model):
+            yield Stage(to_antennas(step.state.channel()) * unit, step.state.log_odds)
+
+    def training_loss(self, frame: Frame, weights: Loss, step: int) -> Tensor:
+        """No gradient crosses a layer, and half the layers take part, which keeps a step cheap."""
+        model, unit, signal_unit = self.prepare(frame.received, frame.pilots)
+        truth = Truth(
+            powers=power(to_angular(frame.channel / unit)).mean(1),
+            active=frame.active,
+            noise_variance=frame.noise_variance.mean(-1) / signal_unit.flatten() ** 2,
+        )
+        slots, layers = frame.received.shape[-2], self.settings.iterations
+        steps, terms = self.steps(model, isolated=True), []
+        for index in range(layers):
+            learning = index == layers - 1 or (step + index) % 2 == 0
+            with torch.set_grad_enabled(learning):
+                taken = next(steps)
+            if learning:
+                terms.append(layer_loss(taken, truth, slots, weights.channel, weights.detection))
+        return torch.stack(terms).mean()
 
     def estimate(self, received: Received, pilots: Pilots) -> Estimate:
         if received.is_cpu:  # a frame at a time stays in cache
@@ -96,10 +120,10 @@ class Ep(Receiver):
 
     def _estimate(self, received: Tensor, pilots: Tensor) -> Estimate:
         model, channel_unit, signal_unit = self.prepare(received, pilots)
-        decisions = []
-        for state in self.states(model):
-            decisions.append(state.log_odds > 0)
-        state = _polished(model, state)
+        decisions: deque[Tensor] = deque(maxlen=2)
+        for step in self.steps(model):
+            decisions.append(step.state.log_odds > 0)
+        state = _polished(model, step.state)
         channel = state.channel().to(received.dtype)
         sound = channel.isfinite().flatten(1).all(1) & state.log_odds.isfinite().all(1)
         # No pilot or no signal is no evidence, and the network has never met it.
@@ -114,7 +138,7 @@ class Ep(Receiver):
         predicted = (doubt + 1e-30) / (doubt + power(channel).mean(1).sum((1, 2)) + 1e-30)
 
         active = log_odds.sigmoid() > self.settings.belief_threshold
-        settled = (decisions[-2:][0] == decisions[-1]).all(1) & (len(decisions) > 1)
+        settled = (decisions[0] == decisions[-1]).all(1) & (len(decisions) > 1)
         status = torch.where(settled, Status.CONVERGED, Status.MAX_ITERATIONS)
         return Estimate(
             active=active,
@@ -147,12 +171,17 @@ class AdaptiveEpSettings(EpSettings, SlotSettings):
 
 
 class AdaptiveEp(AdaptiveReceiver):
-    """Stops once the posterior predicts that both targets are met.
+    """EP on one more slot at a time, until its posterior predicts that both targets are met.
 
-    A residual test cannot serve here: with few slots, the fit is always exact.
+    Model: EP's. A residual test cannot serve here: with few slots, the fit is always exact.
+    Assumes: what EP does.
+    Settings: `AdaptiveEpSettings`; EP's, the two targets, `first_slots` and `max_slots`.
+    Shapes: [..., P, G, M] and [..., P, G, K] in; an `Estimate` of [..., P, K, M] out.
+        Its `slots` says how many of the G it used. `stream()` takes them one by one.
     """
 
     Settings = AdaptiveEpSettings
+    settings: AdaptiveEpSettings
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)

@@ -13,9 +13,9 @@ from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.settings import Settings
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.numerics.linear import least_squares
-from unfolded_amp.numerics.signals import normalise, power
+from unfolded_amp.numerics.signals import energy_along, normalise, power
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.receivers.silence import SilenceSettings
+from unfolded_amp.receivers.screened import Screened, ScreenSettings
 
 EXACT_FIT = 1e-10  # the share of the signal's power below which a user or a residual is rounding
 
@@ -43,15 +43,9 @@ def fit(received: Tensor, pilots: Tensor, support: Tensor) -> Fit:
     return Fit(support, channel, received - chosen @ channel)
 
 
-def correlations(pilots: Tensor, residual: Tensor) -> Tensor:
-    """The residual's energy along each user's pilots, [B, K]."""
-    norms = power(pilots).sum(-2).clamp_min(EXACT_FIT)
-    return (power(pilots.mH @ residual).sum(-1) / norms).sum(1)
-
-
 def widen(pilots: Tensor, current: Fit, count: int) -> Tensor:
     """The support with up to `count` more users: those most like the residual."""
-    others = correlations(pilots, current.residual).scatter(1, current.support, -1)
+    others = energy_along(pilots, current.residual).sum(1).scatter(1, current.support, -1)
     count = min(count, pilots.shape[-1] - current.support.shape[-1])
     return torch.cat([current.support, others.topk(count).indices], 1)
 
@@ -90,7 +84,7 @@ class Greedy(Receiver):
         """The channel [B, P, K, M] and the iterations [B], for input of unit power."""
 
     @torch.no_grad()
-    def estimate(self, received: Received, pilots: Pilots) -> Estimate:
+    def solve(self, received: Received, pilots: Pilots) -> Estimate:
         (received, signal_unit), (pilots, pilot_unit) = normalise(received), normalise(pilots)
         nobody = torch.zeros(len(received), 0, dtype=torch.int64, device=received.device)
         channel, iterations = self.select(
@@ -99,7 +93,7 @@ class Greedy(Receiver):
         strength = power(channel).mean((1, 3))
         active = strength > EXACT_FIT
         # Users left out rank below all others, by the power that one more step would give them.
-        left_out = correlations(pilots, received - pilots @ channel) / received[0].numel()
+        left_out = energy_along(pilots, received - pilots @ channel).sum(1) / received[0].numel()
         score = torch.where(active, (strength / EXACT_FIT).log(), (left_out + 1e-30).log())
         return Estimate(
             active=active,
@@ -110,17 +104,6 @@ class Greedy(Receiver):
             iterations=iterations,
             detections={},
         )
-
-    def _size(self, users: int) -> int:
-        active: int | None = self.settings.active
-        if active is None:
-            raise InputError(
-                f"{type(self).__name__.lower()} must be told the number of active users: "
-                "set its `active`, as in scheme.active=50"
-            )
-        if active > users:
-            raise InputError(f"active={active} exceeds the {users} users that have pilots")
-        return active
 
 
 def _spread(found: Fit, users: int) -> Tensor:
@@ -136,11 +119,37 @@ class SompSettings(Settings):
     active: NonNegativeInt | None = None
 
 
-class Somp(Greedy):
-    """Simultaneous orthogonal matching pursuit. Told Ka; adds a user a step, G at most."""
+class OfKnownSize(Greedy):
+    """Told how many users are active, so that it has no noise to mistake for more."""
+
+    settings: SompSettings
+    told = ("active",)
+
+    def estimate(self, received: Received, pilots: Pilots) -> Estimate:
+        return self.solve(received, pilots)
+
+    def _size(self, users: int) -> int:
+        active = self.settings.active
+        if active is None:
+            raise InputError(
+                f"{type(self).__name__.lower()} must be told the number of active users: "
+                "set its `active`, as in scheme.active=50"
+            )
+        if active > users:
+            raise InputError(f"active={active} exceeds the {users} users that have pilots")
+        return active
+
+
+class Somp(OfKnownSize):
+    """Simultaneous orthogonal matching pursuit: adds a user a step, G at most.
+
+    Model: exactly Ka rows of X are not zero. Their values have no prior.
+    Assumes: it is told Ka, and G exceeds that. Any array serves.
+    Settings: `active`, which a sweep fills in.
+    Shapes: [..., P, G, M] and [..., P, G, K] in; an `Estimate` of [..., P, K, M] out.
+    """
 
     Settings = SompSettings
-    told = ("active",)
 
     def select(self, received: Tensor, pilots: Tensor, empty: Fit) -> tuple[Tensor, Tensor]:
         slots, users = pilots.shape[-2:]
@@ -157,11 +166,17 @@ class GspSettings(SompSettings):
     second_pass: bool = True
 
 
-class Gsp(Greedy):
-    """Generalised subspace pursuit. Told Ka; revises a support of that size."""
+class Gsp(OfKnownSize):
+    """Generalised subspace pursuit: revises a support of Ka users while the residual falls.
+
+    Model: exactly Ka rows of X are not zero. Their values have no prior.
+    Assumes: it is told Ka, and G exceeds that. Any array serves.
+    Settings: `active`, which a sweep fills in; `iterations` and `second_pass`.
+    Shapes: [..., P, G, M] and [..., P, G, K] in; an `Estimate` of [..., P, K, M] out.
+    """
 
     Settings = GspSettings
-    told = ("active",)
+    settings: GspSettings
 
     def select(self, received: Tensor, pilots: Tensor, empty: Fit) -> tuple[Tensor, Tensor]:
         users = pilots.shape[-1]
@@ -175,26 +190,27 @@ class Gsp(Greedy):
         return _spread(found, users), steps
 
 
-class DsampSettings(SilenceSettings):
+class DsampSettings(ScreenSettings):
     snr_db: Annotated[float, Field(ge=-100, allow_inf_nan=True)] | None = None  # by default 30
     iterations: PositiveInt = 50  # in each stage
 
-    def expects_little_noise(self) -> bool:
-        return self.snr_db is None
 
+class Dsamp(Greedy, Screened):
+    """Distributed sparsity-adaptive matching pursuit.
 
-class Dsamp(Greedy):
-    """Distributed sparsity-adaptive matching pursuit. Told the SNR, but not Ka.
-
-    Each stage is a subspace pursuit with one user more. It ends when the weakest user falls
-    below a floor that the noise sets.
+    Model: few rows of X are not zero. Each stage is a subspace pursuit with one user more, until
+        the weakest falls below a floor that the noise sets.
+    Assumes: it is told the SNR but not Ka, and G exceeds Ka. Any array serves.
+    Settings: `snr_db`, which a sweep fills in; `iterations` and `mute_noise`.
+    Shapes: [..., P, G, M] and [..., P, G, K] in; an `Estimate` of [..., P, K, M] out.
     """
 
     Settings = DsampSettings
+    settings: DsampSettings
     told = ("snr_db",)
 
-    def estimate(self, received: Received, pilots: Pilots) -> Estimate:
-        return self.settings.screened(super().estimate, received, pilots)
+    def expects_little_noise(self) -> bool:
+        return self.settings.snr_db is None
 
     def select(self, received: Tensor, pilots: Tensor, empty: Fit) -> tuple[Tensor, Tensor]:
         slots, users = pilots.shape[-2:]

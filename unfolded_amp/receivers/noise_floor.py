@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from unfolded_amp.numerics.signals import power
+from unfolded_amp.numerics.signals import correlations, power
 
 MIN_NOISE_SHARE = 0.4  # of the received power: an SNR below 2 dB
 NOISE_SCORE, USER_SCORE = 5.0, 2.5  # in standard errors
@@ -22,10 +22,10 @@ def powers_above_noise(received: Tensor, pilots: Tensor) -> Tensor:
 
     All of a frame's are infinite unless it is clearly mostly noise.
     """
-    gathered = power(pilots.mH @ received).mean(-1).sum(1)
-    powers = torch.full_like(gathered, torch.inf)
+    powers = torch.full_like(pilots.real[:, 0, 0], torch.inf)
     if pilots.shape[-1] > MAX_USERS:
         return powers
+    gathered = (correlations(pilots, received) / received.shape[-1]).sum(1)
     # Users left out pass for noise, so a cheap fit of the strongest clears most frames.
     # Picking them by the data hides some of the noise, hence the lower bar.
     norms = power(pilots).sum((1, 2)).clamp_min(1e-12)

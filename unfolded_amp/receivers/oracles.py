@@ -11,7 +11,8 @@ from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.numerics.linear import least_squares, lmmse
 from unfolded_amp.numerics.signals import power, to_angular, to_antennas
-from unfolded_amp.receivers.base import Array, Receiver, as_batch, as_tensor, unbatch
+from unfolded_amp.receivers.base import Receiver
+from unfolded_amp.receivers.inputs import Array, as_batch, as_tensor, unbatch
 
 
 class Oracle(Receiver):
@@ -59,19 +60,35 @@ class Oracle(Receiver):
         estimate = Estimate(active, score, channel, ones * slots, ones * Status.CONVERGED, ones, {})
         return unbatch(estimate, batch)
 
+    def run_on(self, frame: Any) -> Estimate:
+        estimate: Estimate = self(frame.received, frame.pilots, frame)
+        return estimate
+
     def estimate(self, received: Received, pilots: Pilots) -> Estimate:
         return self.forward(received, pilots)  # which says that the truth is missing
 
 
 class OracleLs(Oracle):
-    """Least squares, told who is active."""
+    """Least squares on the active users.
+
+    Model: their channels have no prior. With G below Ka, it takes the solution of least norm.
+    Assumes: it is told who is active.
+    Settings: none.
+    Shapes: [..., P, G, M], [..., P, G, K] and a `Frame` in; an `Estimate` of [..., P, K, M] out.
+    """
 
     def channels(self, received: Tensor, pilots: Tensor, truth: dict[str, Tensor]) -> Tensor:
         return least_squares(pilots, received)
 
 
 class OracleMmse(Oracle):
-    """LMMSE, told the noise and each user's power in each angular bin, averaged over P."""
+    """LMMSE in the angular domain.
+
+    Model: each entry is an independent Gaussian, with one variance for all subcarriers.
+    Assumes: it is told the noise, and each user's power in each bin of a uniform linear array.
+    Settings: none.
+    Shapes: [..., P, G, M], [..., P, G, K] and a `Frame` in; an `Estimate` of [..., P, K, M] out.
+    """
 
     needs = ("active", "channel", "noise_variance")
 
@@ -80,10 +97,3 @@ class OracleMmse(Oracle):
         subcarriers = zip(to_angular(received), pilots, truth["noise_variance"], strict=True)
         bins = [lmmse(s, y.T[..., None], variance, noise)[..., 0].T for y, s, noise in subcarriers]
         return to_antennas(torch.stack(bins))
-
-
-def receive(receiver: Receiver, frame: Any) -> Estimate:
-    """Run any receiver on a frame or a capture. Only an oracle is shown its truth."""
-    truth = [frame] if isinstance(receiver, Oracle) else []
-    estimate: Estimate = receiver(frame.received, frame.pilots, *truth)
-    return estimate

@@ -1,4 +1,4 @@
-"""Scheme 3, Turbo-GMMV-AMP (Algorithm 2)."""
+"""Scheme 3, Turbo-GMMV-AMP. `Turbo.rounds` is Algorithm 2, whose lines the comments cite."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -12,19 +12,19 @@ from torch import Tensor
 from unfolded_amp.amp.denoiser import log_odds
 from unfolded_amp.amp.network import AmpSettings, GmmvAmp
 from unfolded_amp.core.estimate import Estimate, Stage, Status
+from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.iterators import last
 from unfolded_amp.core.settings import Probability, Share
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.numerics.signals import to_angular, to_antennas
-from unfolded_amp.receivers.base import Receiver, each_trial
-from unfolded_amp.receivers.detectors import belief_score
-from unfolded_amp.receivers.remaining import detect_then_complete, detecting
-from unfolded_amp.receivers.silence import not_needed
-from unfolded_amp.receivers.simultaneous import DetectorSettings
+from unfolded_amp.receivers.amp_scheme import AmpScheme
+from unfolded_amp.receivers.base import each_trial
+from unfolded_amp.receivers.detectors import DetectorSettings, belief_score, detect
+from unfolded_amp.receivers.losses import Loss, channel_loss, detection_loss
 
 
 class TurboSettings(DetectorSettings):
-    rounds: PositiveInt = 10
+    rounds: PositiveInt = 10  # T_tur
     belief_threshold: Probability = 0.4  # ε_det, to be a candidate
     reliable_threshold: Probability = 0.9  # ε_rel, to stay one for good
     cancelled_share: Share = 0.8  # λ_aus
@@ -32,10 +32,6 @@ class TurboSettings(DetectorSettings):
     patience: PositiveInt | None = None  # a shortcut: stop once Ω has stood this many rounds
     module_a: dict[str, Any] = {}  # AMP settings for one module alone
     module_b: dict[str, Any] = {}
-
-    def module(self, overrides: dict[str, Any]) -> AmpSettings:
-        shared = {name: getattr(self, name) for name in AmpSettings.model_fields}
-        return AmpSettings(**shared | overrides)
 
 
 class Round(NamedTuple):
@@ -50,71 +46,37 @@ class Round(NamedTuple):
     status: Status
 
 
-class Turbo(Receiver):
-    """Module A detects on the antennas; module B estimates the candidates in the angular domain.
+class Turbo(AmpScheme):
+    """Scheme 3: module A detects on the antennas, and module B estimates on the angular bins.
 
-    Each round cancels most of the reliable users, so that module A meets a sparser problem.
+    Model: Scheme 1's in module A and Scheme 2's in module B. Each round cancels most of the
+        reliable users, so that module A meets a sparser problem, and G may be below Ka.
+    Assumes: pilots that look independent, a uniform linear array, and few bins a user.
+    Settings: `TurboSettings`; those of AMP, `rounds`, the thresholds, `module_a` and `module_b`.
+    Shapes: [..., P, G, M] and [..., P, G, K] in; an `Estimate` of [..., P, K, M] out.
     """
 
     Settings = TurboSettings
+    settings: TurboSettings
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
-        self.module_a = GmmvAmp("spatial", self.settings.module(self.settings.module_a))
-        self.module_b = GmmvAmp("angular", self.settings.module(self.settings.module_b))
-
-    def estimate(self, received: Received, pilots: Pilots) -> Estimate:
-        return each_trial(self.estimate_trial, received, pilots)
-
-    def unroll(self, received: Received, pilots: Pilots) -> Iterator[Stage]:
-        trials = map(self.rounds, received.split(1), pilots.split(1))
-        for rounds in zip(*trials, strict=False):  # with `patience`, as far as all trials go
-            yield Stage(
-                *(
-                    torch.cat(parts)
-                    for parts in zip(*((r.channel, r.score) for r in rounds), strict=True)
-                )
-            )
-
-    def current_settings(self) -> dict[str, Any]:
-        settings = super().current_settings()
-        for name, module in (("module_a", self.module_a), ("module_b", self.module_b)):
-            if module.settings.learn:
-                settings[name] |= module.learned_settings()
-        return settings
-
-    def estimate_trial(
-        self, received: Tensor, pilots: Tensor, start: Estimate | None = None
-    ) -> Estimate:
-        """For a batch of one. `start` is an earlier estimate whose users count as reliable."""
-        count = self.settings.detect_on
-        if start is not None:
-            start = start._replace(channel=start.channel[:, detecting(received.shape[1], count)])
-        detect = partial(self.settings.screened, partial(self._conclude, start=start))
-        return detect_then_complete(detect, self.module_b, received, pilots, count)
-
-    def _conclude(self, received: Tensor, pilots: Tensor, start: Estimate | None) -> Estimate:
-        final = last(self.rounds(received, pilots, start))
-        by_bin = final.noise_variance.flatten(1)
-        return Estimate(
-            **self.settings.detect(final.score, final.channel),
-            channel=final.channel,
-            slots=torch.full_like(final.iterations, received.shape[-2]),
-            status=torch.full_like(final.iterations, final.status),
-            iterations=final.iterations,
-            # Missed users inflate the estimates in their own bins, hence the median. Many missed
-            # users inflate that too, but spare the lowest tenth, which is about 0.6 of the noise.
-            noise_variance=torch.minimum(by_bin.median(-1).values, 2 * by_bin.quantile(0.1, -1)),
-        )
+        shared = {name: value for name, value in self.settings if name in AmpSettings.model_fields}
+        self.module_a = GmmvAmp("spatial", AmpSettings(**shared | self.settings.module_a))
+        self.module_b = GmmvAmp("angular", AmpSettings(**shared | self.settings.module_b))
 
     def rounds(
         self, received: Tensor, pilots: Tensor, start: Estimate | None = None
     ) -> Iterator[Round]:
-        """The rounds of one trial, given as a batch of one."""
+        """The rounds of a batch of one. The users of an earlier estimate `start` as reliable."""
         settings = self.settings
         _, subcarriers, _, users = pilots.shape
+        to_be_candidate = logit(settings.belief_threshold)
+        to_be_reliable = max(logit(settings.reliable_threshold), to_be_candidate)
         # The same draws for every trial: a result must not depend on the rest of the batch.
         random = torch.Generator().manual_seed(settings.seed)
+
+        # Line 1.
         cancelled = channel = received.new_zeros(1, subcarriers, users, received.shape[-1])
         candidates = reliable = torch.zeros(users, dtype=torch.bool, device=received.device)
         score = received.real.new_zeros(1, users)
@@ -126,19 +88,17 @@ class Turbo(Receiver):
             cancelled = start.channel * self._choose(reliable, random)[:, None]
 
         for _ in range(settings.rounds):
+            # Line 5: module A, on the residual of line 18.
             detection = self.module_a(received - pilots @ cancelled, pilots)
             iterations = iterations + detection.iterations
-            score = score.where(reliable, belief_score(detection.belief, settings.share))
-            if settings.mute_noise:
-                # With everyone found and most cancelled, module A takes the noise for users.
-                ceiling = logit(settings.belief_threshold) - 1
-                score = score.where(
-                    ~not_needed(channel, received, pilots), score.clamp_max(ceiling)
-                )
-            reliable = score[0] > logit(max(settings.reliable_threshold, settings.belief_threshold))
-            previous, candidates = candidates, score[0] > logit(settings.belief_threshold)
 
-            # With the same candidates, module B would repeat its last run exactly.
+            # Lines 6 to 13: Ω and Ξ.
+            score = score.where(reliable, belief_score(detection.belief, settings.share))
+            score = self.vet(score, to_be_candidate, channel, received, pilots)
+            previous, candidates = candidates, score[0] > to_be_candidate
+            reliable = score[0] > to_be_reliable
+
+            # Lines 15 and 16: module B, which would repeat its last run exactly for the same Ω.
             settled = torch.equal(candidates, previous)
             if not settled:
                 channel, estimation = torch.zeros_like(channel), None
@@ -155,6 +115,8 @@ class Turbo(Receiver):
             unchanged = unchanged + 1 if settled else 0
             if unchanged == settings.patience:
                 return
+
+            # Lines 17 and 18: Γ, and its channels.
             cancelled = channel * self._choose(reliable, random)[:, None]
 
     def _choose(self, reliable: Tensor, random: torch.Generator) -> Tensor:
@@ -162,3 +124,67 @@ class Turbo(Receiver):
         order = torch.randperm(len(reliable), generator=random).to(reliable.device)
         count = round(self.settings.cancelled_share * int(reliable.sum()))
         return torch.zeros_like(reliable).index_fill(0, order[reliable[order]][:count], True)
+
+    def _conclude(
+        self, received: Tensor, pilots: Tensor, start: Estimate | None = None
+    ) -> Estimate:
+        """Line 21."""
+        final = last(self.rounds(received, pilots, start))
+        by_bin = final.noise_variance.flatten(1)
+        return Estimate(
+            **detect(final.score, final.channel, self.settings),
+            channel=final.channel,
+            slots=torch.full_like(final.iterations, received.shape[-2]),
+            status=torch.full_like(final.iterations, final.status),
+            iterations=final.iterations,
+            # Missed users inflate the estimates in their own bins, hence the median. Many missed
+            # users inflate that too, but spare the lowest tenth, which is about 0.6 of the noise.
+            noise_variance=torch.minimum(by_bin.median(-1).values, 2 * by_bin.quantile(0.1, -1)),
+        )
+
+    def solve(self, received: Received, pilots: Pilots) -> Estimate:
+        return each_trial(self._conclude, received, pilots)
+
+    def estimate_from(self, start: Estimate, received: Tensor, pilots: Tensor) -> Estimate:
+        """`estimate` for a batch of one, going on from an earlier estimate of that frame."""
+        start = start._replace(channel=start.channel[:, self.detecting(received.shape[1])])
+        return self.wrap(partial(self._conclude, start=start), received, pilots)
+
+    def angular_network(self) -> GmmvAmp:
+        return self.module_b
+
+    def current_settings(self) -> dict[str, Any]:
+        settings = super().current_settings()
+        for name, module in (("module_a", self.module_a), ("module_b", self.module_b)):
+            if module.settings.learn:
+                settings[name] |= module.learned_settings()
+        return settings
+
+    def unroll(self, received: Received, pilots: Pilots) -> Iterator[Stage]:
+        trials = map(self.rounds, received.split(1), pilots.split(1))
+        for rounds in zip(*trials, strict=False):  # with `patience`, as far as all trials go
+            channels, scores = [each.channel for each in rounds], [each.score for each in rounds]
+            yield Stage(torch.cat(channels), torch.cat(scores))
+
+    def training_loss(self, frame: Frame, weights: Loss, step: int) -> Tensor:
+        """The set decisions have no gradient, so each module trains on an input that it met.
+
+        Module A learns to detect in one of the rounds, taken in turn. Module B learns to
+        estimate the final candidates.
+        """
+        total = frame.noise_variance.new_zeros(())
+        trials = zip(*(tensor.split(1) for tensor in frame[:4]), strict=True)
+        for index, (received, pilots, channel, active) in enumerate(trials):
+            with torch.no_grad():
+                rounds = list(self.rounds(received, pilots))
+            # Later rounds resemble the third, but for the choice of users to cancel.
+            cancelled = rounds[min((step + index) % 4, len(rounds) - 1)].cancelled
+            if (left := (cancelled == 0).all(-1).all(-2)).any():
+                belief = last(self.module_a.unroll(received - pilots @ cancelled, pilots)).belief
+                score = belief_score(belief, self.settings.share)
+                total = total + weights.detection * detection_loss(score[left], active[left])
+            if (users := rounds[-1].candidates).any():
+                found = last(self.module_b.unroll(to_angular(received), pilots[..., users])).channel
+                truth = to_angular(channel[:, :, users])
+                total = total + weights.channel * channel_loss(found, truth)
+        return total / len(frame.received)

@@ -17,10 +17,13 @@ ORDERS = {2: ("KM", "MK"), 3: ("KMP", "KPM", "PKM")}
 
 
 class Bank(ChannelModel):
-    """Each frame takes distinct users from the bank. Users that are all zero are left out.
+    """Channels from a file of measured or ray-traced users.
 
-    A bank with more subcarriers than the system gives evenly spaced ones; a bank with no
-    subcarrier axis fades flat.
+    Model: each frame takes distinct users from the bank, but none that is all zero.
+    Assumes: a bank with more subcarriers than the system gives evenly spaced ones; a bank with
+        no subcarrier axis fades flat.
+    Settings: the fields below; `path` is required.
+    Shapes: the file holds K, M and perhaps P, in the order `axes`; `draw` gives [P, Ka, M].
     """
 
     path: str

@@ -15,7 +15,13 @@ Degrees = Annotated[float, Field(ge=0, le=360)]
 
 
 class ChannelModel(Settings):
-    """Draws the channels of independent users. Its fields are its settings."""
+    """Draws the small-scale fading of the active users. A subclass implements `draw`.
+
+    Model: the subclass's. The system adds path loss and any spread of powers.
+    Assumes: that all chance comes from the generator that `draw` is given.
+    Settings: the subclass's fields.
+    Shapes: `draw` gives [P, Ka, M].
+    """
 
     @abstractmethod
     def draw(
@@ -71,7 +77,13 @@ class Multipath(ChannelModel):
 
 
 class OneRingGrid(Multipath):
-    """The channel behind the paper's curves: one path on each of some consecutive DFT bins."""
+    """The channel behind the paper's curves, which is exactly sparse in angle.
+
+    Model: one CN(0, 1) path, with a delay of its own, on each of some consecutive DFT bins.
+    Assumes: a half-wavelength linear array. An entry's mean power is the number of paths.
+    Settings: a user has from `min_paths` to `max_paths`.
+    Shapes: `draw` gives [P, Ka, M].
+    """
 
     min_paths: PositiveInt = 8
     max_paths: PositiveInt = 14
@@ -82,7 +94,13 @@ class OneRingGrid(Multipath):
 
 
 class OneRing(Multipath):
-    """The channel of the paper's text: continuous angles, which leak between the bins."""
+    """The channel of the paper's text, whose paths leak between the angular bins.
+
+    Model: CN(0, 1) paths with delays of their own, at angles uniform within a user's cluster.
+    Assumes: a half-wavelength linear array. An entry's mean power is the number of paths.
+    Settings: the ranges of the number of paths and of the cluster's width, and `sector_deg`.
+    Shapes: `draw` gives [P, Ka, M].
+    """
 
     min_paths: PositiveInt = 8
     max_paths: PositiveInt = 40

@@ -19,7 +19,14 @@ NEAREST_USER_KM = 0.035  # the path-loss law has a pole at the mast
 
 
 class System(Settings):
-    """The cell. The defaults are those of the paper's Fig. 10."""
+    """The cell. The defaults are those of the paper's Fig. 10.
+
+    Model: exactly `active` of the `users` send i.i.d. CN(0, 1) pilots to one array. The SNR is
+        that of their sum, at one antenna in one slot.
+    Assumes: users with one antenna, in step with each other, spread evenly over a 1 km cell.
+    Settings: the fields below.
+    Shapes: K is `users`, Ka `active`, M `antennas` and P `subcarriers`. G is given with a frame.
+    """
 
     users: PositiveInt = 500
     active: NonNegativeInt = 50
@@ -53,7 +60,11 @@ def path_loss_db(distance_km: np.ndarray) -> np.ndarray:
 class Simulator:
     """Draws frames. A trial depends on (seed, split, index) and on nothing else.
 
-    A frame of G slots is the start of the same trial's longer frames.
+    Model: Y = S X + N on each subcarrier, with the rows of X from `channel`. A frame of G slots
+        is the start of the same trial's longer frames.
+    Assumes: new users, channels, pilots and noise in every trial.
+    Settings: a `System`, a `ChannelModel`, the `seed`, and a `split` that keeps training apart.
+    Shapes: `frames(trials, slots)` gives a `Frame` with one batch axis.
     """
 
     system: System = field(default_factory=System)

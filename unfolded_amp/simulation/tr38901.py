@@ -15,10 +15,13 @@ _LOCK = threading.Lock()  # Sionna draws from one generator for the whole proces
 
 
 class Tr38901(ChannelModel):
-    """Single-antenna users dropped in one sector, at a horizontal half-wavelength array.
+    """3GPP's urban macrocell or microcell. Needs the 'sionna' extra.
 
-    Each user is scaled to unit mean power, as by perfect power control; the system's own
-    settings add any spread of powers.
+    Model: TR 38.901, for users dropped in one sector. Each is scaled to unit mean power, as by
+        perfect power control; the system's own settings add any spread of powers.
+    Assumes: users with one antenna, and a horizontal half-wavelength array.
+    Settings: `scenario`, `carrier_hz`, and the `bandwidth_hz` that the subcarriers span.
+    Shapes: `draw` gives [P, Ka, M].
     """
 
     scenario: Literal["uma", "umi"] = "uma"

@@ -12,8 +12,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch.utils.tensorboard import SummaryWriter
 
-from unfolded_amp.amp.network import GmmvAmp
-from unfolded_amp.core.amp_constants import Constants
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.evaluation.plots import line_style, pixels
 from unfolded_amp.numerics.signals import power, to_angular
@@ -71,9 +69,8 @@ class Dashboard(Callback):
             "nmse": _by_layer(by_layer | {"untrained": self.baseline_by_layer}, "NMSE (dB)"),
             "angular_channels": _channels_figure(receiver, self.frame),
         }
-        for name, network in receiver.named_modules():
-            if isinstance(network, GmmvAmp) and network.settings.learn:
-                figures[f"schedule_of_{name}"] = _schedule_figure(network)
+        for name, curves in receiver.learned_schedules().items():
+            figures[f"schedule_of_{name}"] = _by_layer(curves, "Learned value")
         for name, figure in figures.items():
             writer.add_image(f"network/{name}", pixels(figure), step, dataformats="HWC")
         _add_precision_recall(writer, module.scores, step)
@@ -101,13 +98,6 @@ def _by_layer(curves: dict[str, list[float]], label: str) -> Figure:
     axes.grid(alpha=0.25)
     figure.legend(loc="outside upper center", ncols=3, fontsize=8, frameon=False)
     return figure
-
-
-def _schedule_figure(network: GmmvAmp) -> Figure:
-    columns = dict(zip(Constants._fields, network.schedule().T.tolist(), strict=True))
-    padding = network.settings.iterations - len(network.layers)
-    curves = {name: columns[name] + columns[name][-1:] * padding for name in network.settings.learn}
-    return _by_layer(curves, "Learned value")
 
 
 def _channels_figure(receiver: Receiver, frame: Frame) -> Figure:

@@ -12,7 +12,7 @@ from unfolded_amp.core.frame import Frame
 from unfolded_amp.receivers import checkpoints
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import describe
-from unfolded_amp.training.losses import Loss, training_loss
+from unfolded_amp.receivers.losses import Loss
 from unfolded_amp.training.scoring import Scores
 
 FINAL_RATE_SHARE = 0.03  # where the cosine decay of the learning rate ends
@@ -44,12 +44,10 @@ class Unfolding(LightningModule):
         self.max_skipped_in_a_row, self.trained_on = max_skipped_in_a_row, trained_on or {}
         self.skipped = self.skipped_in_a_row = 0
         self.scores = Scores(loss)
-        for module in receiver.modules():
-            if hasattr(module, "recompute"):
-                module.recompute = gradient_checkpointing  # type: ignore[assignment]
+        receiver.checkpoint_gradients(gradient_checkpointing)
 
     def training_step(self, frame: Frame, _: int) -> Tensor:
-        loss = training_loss(self.receiver, frame, self.loss, self.global_step)
+        loss = self.receiver.training_loss(frame, self.loss, self.global_step)
         if loss.isfinite():
             self.log("training/loss", loss, prog_bar=True, batch_size=len(frame.received))
         # Gives every parameter a gradient, as DDP demands, and a NaN one if the loss is not

@@ -11,7 +11,7 @@ from unfolded_amp.core.frame import Frame
 from unfolded_amp.evaluation.statistics import decibels
 from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.training.losses import Loss
+from unfolded_amp.receivers.losses import Loss, stage_loss
 
 
 @dataclass
@@ -29,7 +29,8 @@ class Scores:
     @torch.no_grad()
     def add(self, receiver: Receiver, frame: Frame) -> None:
         estimate = receiver(frame.received, frame.pilots)
-        self.losses.append(float(self.loss.of(Stage(estimate.channel, estimate.score), frame)))
+        final = Stage(estimate.channel, estimate.score)
+        self.losses.append(float(stage_loss(final, frame, self.loss)))
         self.errors += power(estimate.channel - frame.channel).mean((1, 2, 3)).tolist()
         self.powers += power(frame.channel).mean((1, 2, 3)).tolist()
         self.wrong.append((estimate.active != frame.active).flatten().cpu())

@@ -1,63 +1,16 @@
-"""Keeps noise from being reported as users.
-
-Through random pilots, noise looks like many weak users, and a receiver that learns both
-from the frame explains it that way. So a frame that passes two tests for white noise is muted,
-and in one that is mostly noise, so are the users that do not stand out of it.
-"""
-
-from collections.abc import Callable
+"""Tests of whether a frame, or what some users leave of it, is only white noise."""
 
 import torch
 from scipy.special import gammainccinv
 from torch import Tensor
 
-from unfolded_amp.core.estimate import Estimate, Status
-from unfolded_amp.core.settings import Settings
-from unfolded_amp.numerics.signals import normalise, power
-from unfolded_amp.receivers.noise_floor import powers_above_noise
+from unfolded_amp.numerics.signals import energy_along, normalise, power
 
 MAX_STANDARD_SCORE = 3.5
 FALSE_ALARM = 1e-3
 MIN_REACH = 10  # the standard score of a busy frame, below which the test is too weak to use
 FAINT = 3e-3  # a ratio of powers
 MIN_SPARE_SLOTS = 12
-
-
-class SilenceSettings(Settings):
-    mute_noise: bool = True  # off, the scheme runs on every frame as it comes
-
-    def expects_little_noise(self) -> bool:
-        """Whether the scheme starts from a guess of the SNR that a noisy frame would betray."""
-        return False
-
-    def screened(
-        self, estimate: Callable[[Tensor, Tensor], Estimate], received: Tensor, pilots: Tensor
-    ) -> Estimate:
-        """Run `estimate` with zeros for muted frames and muted users' pilots, and say so."""
-        if not self.mute_noise:
-            return estimate(received, pilots)
-        muted, powers, channel_unit = self._screen(received, pilots)
-        noisy = powers.isfinite().all(1) & ~muted
-        if noisy.any():
-            pilots = pilots.masked_fill(((powers == 0) & noisy[:, None])[:, None, None], 0)
-        result = estimate(received.masked_fill(muted[:, None, None, None], 0), pilots)
-        if noisy.any():
-            # The noise ends up in the channels of the users that remain: give it a Wiener gain.
-            found = power(result.channel.detach() / channel_unit).mean((1, 3))
-            gain = (powers / found.clamp_min(1e-12)).clamp_max(1)
-            result = result._replace(channel=result.channel * gain[:, None, :, None])
-        noisy &= result.status != Status.DIVERGED
-        status = result.status.masked_fill(noisy, Status.MOSTLY_NOISE)
-        return result._replace(status=status.masked_fill(muted, Status.ONLY_NOISE))
-
-    @torch.no_grad()
-    def _screen(self, received: Tensor, pilots: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The frames to mute, `powers_above_noise`, and the unit of those powers' roots."""
-        (y, signal_unit), (s, pilot_unit) = normalise(received), normalise(pilots)
-        powers = torch.full_like(s.real[:, 0, 0], torch.inf)
-        if self.expects_little_noise():
-            powers = powers_above_noise(y, s)
-        return only_noise(y, s) | (powers == 0).all(1), powers, signal_unit / pilot_unit
 
 
 @torch.no_grad()
@@ -110,7 +63,6 @@ def _looks_white(received: Tensor, pilots: Tensor) -> Tensor:
         return white
 
     # And no user's pilots gather more energy than noise would give the luckiest of K.
-    pilots = normalise(pilots)[0]
-    gathered = power(pilots.mH @ received).sum(-1) / power(pilots).sum(-2).clamp_min(1e-12)
+    gathered = energy_along(normalise(pilots)[0], received)
     limit = float(gammainccinv(subcarriers * antennas, FALSE_ALARM / pilots.shape[-1]))
     return white & (gathered.sum(1).amax(-1) < limit)

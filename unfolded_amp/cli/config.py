@@ -1,0 +1,67 @@
+"""The keys of conf/evaluate.yaml, and the receivers that they describe."""
+
+from typing import Any
+
+from pydantic import PositiveFloat, PositiveInt
+
+from unfolded_amp.captures.formats import Format
+from unfolded_amp.cli.job import given_keys
+from unfolded_amp.core.errors import InputError, unknown
+from unfolded_amp.core.settings import Text
+from unfolded_amp.evaluation.settings import SweepSettings
+from unfolded_amp.receivers.base import Receiver
+from unfolded_amp.receivers.catalogue import build, target_class
+
+
+class EvaluateConfig(SweepSettings):
+    """A sweep's arguments, with schemes and the channel as plain values, and the other jobs'."""
+
+    scheme: dict[str, Any] = {}
+    channel: dict[str, Any]
+    checkpoint: Text | None
+    full: bool
+    paper_trials: PositiveInt
+    target_mse: PositiveFloat | None
+    redraw: bool
+    input: Text | None
+    variables: dict[str, str | None]
+    axes: str
+    max_input_gb: PositiveFloat
+    export: Text | None
+    export_format: Format | None
+
+
+def build_receivers(config: EvaluateConfig) -> dict[str, Receiver]:
+    """scheme.NAME.KEY sets one scheme; scheme.KEY sets every scheme that has such a setting."""
+    schemes = {
+        name: entry
+        for name, entry in config.scheme.items()
+        if isinstance(entry, dict) and "_target_" in entry
+    }
+    shared = {key: value for key, value in config.scheme.items() if key not in schemes}
+    fields = {
+        name: target_class(entry["_target_"]).Settings.model_fields
+        for name, entry in schemes.items()
+    }
+    valid = set(schemes).union(*fields.values())
+    if not schemes:
+        raise InputError("no scheme to run: choose one, such as scheme=turbo")
+    for key in shared:
+        if key not in valid:
+            raise unknown("setting of scheme", key, valid)
+
+    receivers: dict[str, Receiver] = {}
+    for name, entry in schemes.items():
+        own = {
+            key: value
+            for key, value in shared.items()
+            if key in fields[name] and f"scheme.{name}.{key}" not in given_keys()
+        }
+        try:
+            receivers[name] = build(entry | own)
+        except InputError as error:
+            raise InputError(f"scheme {name}: {error}") from None
+        for key in sorted(receivers[name].overruled_settings()):
+            if {f"scheme.{key}", f"scheme.{name}.{key}"} & given_keys():
+                print(f"Note: {name} has constants of its own in place of {key}")
+    return receivers

@@ -1,0 +1,25 @@
+"""A run's `config.yaml`: its settings with every default filled in, and what ran them."""
+
+import platform
+from collections.abc import Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from unfolded_amp.core.files import write_text
+
+FORMAT_VERSION = 1
+PACKAGES = ("unfolded-amp", "torch", "numpy", "scipy", "numba", "lightning", "hydra-core")
+
+
+def write_config(folder: Path, config: Mapping[str, Any]) -> None:
+    versions = {
+        name: next((each.version for each in metadata.distributions(name=name)), None)
+        for name in PACKAGES
+    }
+    versions |= {"python": platform.python_version(), "platform": platform.platform()}
+    record = {"format_version": FORMAT_VERSION, **config, "versions": versions}
+    text = yaml.safe_dump(record, sort_keys=False, default_flow_style=None, allow_unicode=True)
+    write_text(folder / "config.yaml", text)

@@ -1,0 +1,156 @@
+"""Turns a sweep's arguments into jobs and a folder, checking them all before any work is done."""
+
+import copy
+import itertools
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from unfolded_amp.core.errors import InputError, unknown
+from unfolded_amp.core.folders import STORE, folder_name, folder_prefix, require_own
+from unfolded_amp.evaluation.naming import named_channels, named_receivers
+from unfolded_amp.evaluation.points import (
+    Job,
+    Point,
+    channel_identity,
+    chunk_size,
+    point_identity,
+    scheme_identity,
+)
+from unfolded_amp.evaluation.settings import DTYPES, Case, StoppingRule, SweepSettings, as_list
+from unfolded_amp.evaluation.store import Store
+from unfolded_amp.numerics.resources import require_device, require_extra, require_memory
+from unfolded_amp.receivers.base import Receiver
+from unfolded_amp.receivers.catalogue import describe, describe_channel
+from unfolded_amp.simulation.channels import ChannelModel
+from unfolded_amp.simulation.simulator import Simulator, System
+
+DEFAULT_SLOTS = [12, 14, 16, 18, 20]
+
+
+class Plan(NamedTuple):
+    jobs: list[Job]
+    rule: StoppingRule
+    folder: Path | None
+    config: dict[str, Any]  # for config.yaml
+
+
+def make_plan(settings: SweepSettings) -> Plan:
+    require_device(settings.device)
+    if settings.engine == "ray":
+        require_extra("ray", "ray", "engine=ray")
+    receivers, channels = named_receivers(settings.scheme), named_channels(settings.channel)
+    if settings.label in list(receivers)[1:]:
+        raise InputError(f"label={settings.label} is the name of another scheme in this run")
+    jobs = list(_jobs(settings, receivers, channels))
+    if not jobs:
+        raise InputError(f"none of the cases runs scheme {', '.join(receivers)}")
+    threads = min(settings.threads or torch.get_num_threads(), settings.trials * len(jobs))
+    for job in jobs:
+        _require_memory(job, threads)
+
+    described = {name: describe_channel(channel) for name, channel in channels.items()}
+    config = settings.model_dump(exclude={"scheme", "channel"}) | {
+        "system": System().model_dump() | settings.system,
+        "scheme": {name: describe(receiver) for name, receiver in receivers.items()},
+        "channel": described if len(described) > 1 else next(iter(described.values())),
+    }
+    rule = StoppingRule(trials=settings.trials, **dict(settings.until or {}))
+    return Plan(jobs, rule, _folder(settings, "+".join(receivers), jobs), config)
+
+
+def systems(settings: dict[str, Any]) -> Iterator[System]:
+    """Every combination of the settings that are lists."""
+    for name, values in settings.items():
+        if name not in System.model_fields:
+            raise unknown("setting of system", name, System.model_fields)
+        if values == []:
+            raise InputError(f"system.{name}: give at least one value")
+    for values in itertools.product(*map(as_list, settings.values())):
+        try:
+            yield System(**dict(zip(settings, values, strict=True)))
+        except InputError as error:
+            raise InputError(f"system.{str(error).removeprefix('system.')}") from None
+
+
+def _places(
+    settings: SweepSettings, receivers: dict[str, Receiver]
+) -> Iterator[tuple[System, str, int]]:
+    """The system, scheme and G of each point."""
+    for case in settings.cases or [Case()]:
+        if strange := set(case.schemes or ()) - set(receivers):
+            raise unknown("scheme in cases", min(strange), receivers)
+        names = [name for name in receivers if case.schemes is None or name in case.schemes]
+        for system, name in itertools.product(systems(settings.system | case.system), names):
+            usual = as_list(receivers[name].slot_limit() or DEFAULT_SLOTS)
+            for slots in settings.slots or case.slots or usual:
+                yield system, name, slots
+
+
+def _jobs(
+    settings: SweepSettings, receivers: dict[str, Receiver], channels: dict[str, ChannelModel]
+) -> Iterator[Job]:
+    labels = {next(iter(receivers)): settings.label}
+    identities = {name: scheme_identity(receiver) for name, receiver in receivers.items()}
+    placed = {name: _on_device(each, settings.device) for name, each in receivers.items()}
+    for channel_name, channel in channels.items():
+        of_channel = channel_identity(channel)
+        for system, name, slots in dict.fromkeys(_places(settings, receivers)):
+            point = Point(
+                scheme=labels.get(name) or name,
+                channel=channel_name,
+                system=system.model_dump(),
+                slots=slots,
+                chunk=chunk_size(system),
+            )
+            identity = point_identity(
+                identities[name], of_channel, system, slots, settings.seed, settings.precision
+            )
+            receiver = placed[name]
+            if told := receiver.told_at(point.system, slots):
+                receiver = receiver.with_settings(**told).to(settings.device)
+            simulator = Simulator(system, channel, settings.seed)
+            yield Job(
+                point, identity, receiver, simulator, DTYPES[settings.precision], settings.device
+            )
+
+
+def _on_device(receiver: Receiver, device: str) -> Receiver:
+    """The user's own object stays where it is."""
+    tensors = (*receiver.parameters(), *receiver.buffers())
+    there = all(tensor.device == torch.device(device) for tensor in tensors)
+    return receiver if there else copy.deepcopy(receiver).to(device)
+
+
+def _require_memory(job: Job, threads: int) -> None:
+    system, slots = job.simulator.system, job.point.slots
+    size = job.receiver.memory(system.subcarriers, slots, system.users, system.antennas)
+    require_memory(
+        size * job.point.chunk * threads * job.dtype.itemsize // 8,
+        f"{job.point.scheme} with system.users={system.users}, antennas={system.antennas}, "
+        f"subcarriers={system.subcarriers}, slots={slots} and threads={threads}",
+    )
+
+
+def _folder(settings: SweepSettings, name: str, jobs: list[Job]) -> Path | None:
+    if settings.output_dir is None:
+        return None
+    folder = Path(settings.output_dir).expanduser()
+    if settings.subfolder:
+        # By what it holds, since the digest in its name changes when a release adds a setting.
+        stores = sorted(folder.glob(f"{folder_prefix(name)}*/{STORE}"))
+        new = folder / folder_name(name, [job.identity.values for job in jobs])
+        folder = next((path.parent for path in stores if _holds_just(path.parent, jobs)), new)
+    require_own(folder, "sweep")
+    return folder
+
+
+def _holds_just(folder: Path, jobs: list[Job]) -> bool:
+    with suppress(InputError), closing(Store(folder, upgrade=False)) as store:
+        stored = store.identities().values()
+        same = [[each.grew_into(job.identity) for each in stored] for job in jobs]
+        return all(map(any, same)) and all(map(any, zip(*same, strict=True)))
+    return False

@@ -1,0 +1,97 @@
+"""The arguments of a sweep, which are also keys of conf/evaluate.yaml."""
+
+import os
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import torch
+from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt
+from torch import Tensor
+
+from unfolded_amp.core.settings import Seed, Settings, Text
+from unfolded_amp.simulation.simulator import System
+
+DTYPES = {"single": torch.complex64, "double": torch.complex128}
+
+Panel = Literal["pe", "mse", "nmse_db", "success_rate", "mean_slots", "slots_used", "roc"]
+
+
+def as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _plain(value: Any) -> Any:
+    """Ranges, arrays and a `System`, as a YAML file would give them."""
+    if isinstance(value, System | Mapping):
+        return {name: _plain(each) for name, each in dict(value).items()}
+    if isinstance(value, np.ndarray | np.generic | Tensor):
+        return value.tolist()
+    return list(map(_plain, value)) if isinstance(value, list | tuple | range) else value
+
+
+def _slots(slots: Any) -> Any:
+    if (slots := _plain(slots)) == []:
+        raise ValueError("give at least one G")
+    if any(isinstance(each, str) and not each.isdigit() for each in as_list(slots)):
+        raise ValueError(f"write whole numbers as in slots=[10,12,14], not {slots!r}")
+    return slots if slots is None else as_list(slots)
+
+
+def _path(path: Any) -> Any:
+    return os.fspath(path) if isinstance(path, os.PathLike) else path
+
+
+def _figures(panels: Any) -> Any:
+    return panels if isinstance(panels, Mapping) else {"figure": as_list(_plain(panels))}
+
+
+Slots = Annotated[list[PositiveInt] | None, BeforeValidator(_slots)]
+Conditions = Annotated[dict[str, Any], BeforeValidator(_plain)]
+FileStem = Annotated[str, Field(pattern=r"^[\w -]+$")]
+
+
+class Until(Settings):
+    """Targets at which a point ends before its last trial, once all its detectors meet one."""
+
+    erroneous_frames: PositiveInt | None = None
+    relative_width: PositiveFloat | None = None  # (pe_high - pe_low) / pe
+
+
+class StoppingRule(Until):
+    trials: PositiveInt
+
+
+class Case(Settings):
+    """A part of a sweep: some of the schemes, on a system and slots of their own."""
+
+    schemes: list[str] | None = None
+    system: Conditions = {}
+    slots: Slots = None
+
+
+class SweepSettings(Settings):
+    """`ua.sweep` explains them."""
+
+    scheme: Any = "turbo"
+    channel: Any = "one_ring_grid"
+    system: Conditions = {}
+    slots: Slots = None
+    cases: list[Case] = []
+    label: str | None = None
+    trials: PositiveInt = 16
+    until: Until | None = None
+    seed: Seed = 0
+    state_evolution: bool = False
+
+    output_dir: Annotated[Text | None, BeforeValidator(_path)] = None
+    subfolder: bool = False
+    panels: Annotated[dict[FileStem, list[Panel]], BeforeValidator(_figures)] = {}
+    overwrite: bool = False
+
+    engine: Literal["local", "ray"] = "local"
+    ray_address: str | None = None
+    threads: PositiveInt | None = None
+    device: Annotated[str, BeforeValidator(str)] = "cpu"
+    precision: Literal["single", "double"] = "single"
+    progress: bool = True

@@ -1,0 +1,136 @@
+"""`ua.sweep`: plan, simulate what the store lacks, and report."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.estimate import Status
+from unfolded_amp.core.provenance import write_config
+from unfolded_amp.evaluation.engines import local_engine
+from unfolded_amp.evaluation.listing import enlist, listed_entries
+from unfolded_amp.evaluation.monte_carlo import UNFINISHED, Outcome, simulate
+from unfolded_amp.evaluation.plan import Plan, make_plan
+from unfolded_amp.evaluation.points import Job
+from unfolded_amp.evaluation.prediction import state_evolution
+from unfolded_amp.evaluation.progress import progress_bar
+from unfolded_amp.evaluation.ray_engine import ray_engine
+from unfolded_amp.evaluation.results import Results
+from unfolded_amp.evaluation.settings import SweepSettings
+from unfolded_amp.evaluation.store import Store
+from unfolded_amp.numerics.threads import parallel_map, using_threads
+
+
+def sweep(scheme: Any = "turbo", **settings: Any) -> Results:
+    """Run schemes on the same simulated frames, at every combination of the lists given.
+
+    What to run:
+        scheme: a name, a `Receiver`, a list of them, or a dict of them by the names to show.
+        channel: the same for a `ChannelModel`; by default "one_ring_grid".
+        system: a `System`, or a dict of its settings, any of which may be a list.
+        slots: G, or a list; by default 12, 14, 16, 18 and 20. An adaptive scheme's limit.
+        cases: parts of the sweep, each a dict with `schemes`, `system` or `slots` of its own.
+        label: the name to show for the first scheme.
+        trials (16), seed (0): a trial is fixed by the seed and its index.
+        until: {"erroneous_frames": n} or {"relative_width": w} ends a point sooner.
+        state_evolution (False): add its prediction for Schemes 1 and 2.
+
+    Where to keep it:
+        output_dir: a folder for the trials, tables and plots. What it holds is reused, so the
+            same call resumes. Without one, nothing is written.
+        subfolder (False): use a folder inside `output_dir` that is named after the sweep.
+        panels: those of one more figure in the folder, or a dict of such lists by file name.
+        overwrite (False): let the folder's tables report fewer trials than they did.
+
+    How to run it:
+        engine ("local" or "ray"), ray_address, threads, device ("cpu"),
+        precision ("single" or "double"), progress (True).
+
+    Returns the points that were asked for. A wrong argument raises `InputError` before any work.
+    """
+    checked = SweepSettings(scheme=scheme, **settings)
+    plan = make_plan(checked)
+    with ExitStack() as stack:
+        stack.enter_context(using_threads(checked.threads))
+        stack.enter_context(_inference_mode(plan.jobs))
+        local = checked.engine == "local"
+        engine = stack.enter_context(local_engine() if local else ray_engine(checked.ray_address))
+        store = stack.enter_context(closing(_open_store(plan.folder)))
+        outcomes = _begin(plan, checked, store)
+        for job, outcome in zip(plan.jobs, outcomes, strict=True):
+            if local and outcome.stopped_by == UNFINISHED:
+                job.receiver.load_kernels()
+        with progress_bar(outcomes, engine, checked.progress) as update:
+            simulate(plan.jobs, outcomes, store, engine, update)
+        if checked.state_evolution:
+            _predict(plan.jobs, outcomes, store)
+        if plan.folder:
+            from unfolded_amp.evaluation.report import write_report  # which loads Matplotlib
+
+            write_report(store, plan.folder)
+    if any(each.tally.statuses[Status.MAX_SLOTS] == each.tally.trials for each in outcomes):
+        print("Note: some points always ran out of slots. Scheme 4 needs min_snr_db below the SNR.")
+    return Results.of(outcomes, plan.folder)
+
+
+@contextmanager
+def _inference_mode(jobs: Sequence[Job]) -> Iterator[None]:
+    """No dropout, and no running statistics that change. Each module gets its mode back."""
+    modes = {module: module.training for job in jobs for module in job.receiver.modules()}
+    for job in jobs:
+        job.receiver.eval()
+    try:
+        yield
+    finally:
+        for module, training in modes.items():
+            module.training = training
+
+
+def _open_store(folder: Path | None) -> Store:
+    if folder:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"output_dir={folder}: {error.strerror}") from None
+    return Store(folder)
+
+
+def _begin(plan: Plan, settings: SweepSettings, store: Store) -> list[Outcome]:
+    """Enter the sweep in its store, and say what was there."""
+    with store.transaction():
+        outcomes, notes = enlist(store, plan.jobs, plan.rule, settings.overwrite)
+        figures = {name: panels for name, panels in settings.panels.items() if panels}
+        store.set_note("figures", (store.note("figures") or {}) | figures)
+        if plan.folder:
+            write_config(plan.folder, plan.config | _earlier(store, outcomes))
+    for note in notes:
+        print(f"Note: {note}.")
+    if reused := sum(outcome.tally.trials for outcome in outcomes):
+        print(f"Reusing {reused} trials stored in {plan.folder}.")
+    return outcomes
+
+
+def _earlier(store: Store, asked: Sequence[Outcome]) -> dict[str, Any]:
+    """The settings behind the names in results.csv that this sweep does not use."""
+    identities, found = store.identities(), dict[str, Any]()
+    for part in ("scheme", "channel"):
+        ours = {dict(outcome.point)[part] for outcome in asked}
+        for entry in listed_entries(store):
+            if (name := dict(entry.point)[part]) not in ours:
+                found.setdefault(part, {})[name] = identities[entry.id].values[part]
+    return {"earlier": found} if found else {}
+
+
+def _predict(jobs: Sequence[Job], outcomes: Sequence[Outcome], store: Store) -> None:
+    def predict(index: int) -> list[float]:
+        job = jobs[index]
+        return state_evolution(job.receiver, job.simulator, job.point.slots).tolist()
+
+    covered = [index for index, job in enumerate(jobs) if job.receiver.predictable_network()]
+    if not covered:
+        print("Note: state evolution covers only the untrained schemes spatial and angular.")
+    new = [index for index in covered if not outcomes[index].prediction]
+    for index, prediction in zip(new, parallel_map(predict, new), strict=True):
+        outcomes[index].prediction = prediction
+        store.set_prediction(outcomes[index].id, prediction)

@@ -1,0 +1,60 @@
+"""From whatever a caller passes to checked tensors with one batch axis, and back."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.estimate import Estimate
+
+Array = Tensor | np.ndarray
+
+
+def as_tensor(name: str, values: Array) -> Tensor:
+    """A tensor of finite numbers, or an error that names the input."""
+    if not isinstance(values, Tensor):
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufc":
+            raise InputError(f"{name} must hold numbers, not {array.dtype}")
+        # A copy, since torch takes neither a foreign byte order nor negative strides.
+        values = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+    if not values.isfinite().all():
+        raise InputError(f"{name} holds NaN or infinite values")
+    return values
+
+
+def as_batch(received: Array, pilots: Array) -> tuple[Tensor, Tensor, torch.Size]:
+    """Both inputs in one complex type with one batch axis, and the batch shape they had."""
+    received, pilots = as_tensor("received", received), as_tensor("pilots", pilots)
+    shapes = f"received is {list(received.shape)} and pilots is {list(pilots.shape)}"
+    if received.ndim < 3 or pilots.ndim < 2 or not received.numel() or not pilots.numel():
+        raise InputError(f"expected [..., P, G, M] and [..., P, G, K], none empty, but {shapes}")
+    leading = zip(pilots.shape[-3::-1], received.shape[-3::-1], strict=False)
+    if (
+        pilots.shape[-2] != received.shape[-2]
+        or pilots.ndim > received.ndim
+        or any(ours not in (1, theirs) for ours, theirs in leading)
+    ):
+        raise InputError(f"[..., P, G, M] and [..., P, G, K] must agree in P and G, but {shapes}")
+    dtype = torch.promote_types(torch.promote_types(received.dtype, pilots.dtype), torch.complex64)
+    pilots = pilots.to(received.device, dtype).expand(*received.shape[:-1], -1)
+    return (
+        received.to(dtype).reshape(-1, *received.shape[-3:]),
+        pilots.reshape(-1, *pilots.shape[-3:]),
+        received.shape[:-3],
+    )
+
+
+def require_estimate(estimate: object, what: str) -> None:
+    if not isinstance(estimate, Estimate):
+        raise InputError(f"{what} must be a ua.Estimate, not {type(estimate).__name__}")
+    for name, value in estimate._asdict().items():
+        left_out = value is None and name in Estimate._field_defaults
+        kind, words = (dict, "a dict") if name == "detections" else (Tensor, "a tensor")
+        if not left_out and not isinstance(value, kind):
+            raise InputError(f"estimate.{name} must be {words}, not {type(value).__name__}")
+
+
+def unbatch(estimate: Estimate, batch: torch.Size) -> Estimate:
+    """Give an estimate the batch shape that `as_batch` took away."""
+    return estimate.map(lambda tensor: tensor.reshape((*batch, *tensor.shape[1:])))

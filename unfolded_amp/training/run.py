@@ -1,0 +1,153 @@
+"""One run of training: checked first, resumed if its folder has begun it, and scored at the end."""
+
+import inspect
+import logging
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from lightning import Trainer
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
+
+from unfolded_amp.core.errors import InputError, unknown
+from unfolded_amp.core.folders import CHECKPOINTS, require_own
+from unfolded_amp.core.identity import Identity, as_stored, in_words
+from unfolded_amp.core.provenance import write_config
+from unfolded_amp.numerics.resources import require_memory
+from unfolded_amp.receivers import catalogue
+from unfolded_amp.receivers.checkpoints import read_record
+from unfolded_amp.training.dashboard import Dashboard, TrainedLogger
+from unfolded_amp.training.data import FrameData, Scenario
+from unfolded_amp.training.module import Unfolding
+from unfolded_amp.training.scoring import Scores, score
+from unfolded_amp.training.settings import Case, TrainSettings
+
+# They change how a run is carried out, not what it learns, so a resumed run may differ in them.
+INCIDENTAL = {"output_dir", "threads", "workers", "trainer", "label", "gradient_checkpointing"}
+# Of the trainer's settings, these do change it.
+LEARNING = ("devices", "num_nodes", "precision", "gradient_clip_val", "accumulate_grad_batches")
+LAYER_BYTES = 50_000  # for a module and its graph, whatever the system
+
+
+class Trained(NamedTuple):
+    record: dict[str, Any]  # the best checkpoint's
+    scores: dict[str, Scores]  # of the "untrained" and the "trained" receiver, on test frames
+    skipped: int  # steps that were not finite
+
+
+def trained_on(config: TrainSettings) -> dict[str, Any]:
+    """What decides the weights."""
+    trainer = {key: config.trainer[key] for key in LEARNING if key in config.trainer}
+    return config.model_dump(exclude=INCIDENTAL) | {"trainer": trainer}
+
+
+def fit(config: TrainSettings, folder: Path, names: Mapping[str, Any]) -> Trained | None:
+    """`names` join the dashboard's hyperparameters. Only the first process returns a result."""
+    require_memory(LAYER_BYTES * config.layers, f"layers={config.layers}")
+    if "16" in str(precision := config.trainer.get("precision")):
+        raise InputError(f"trainer.precision={precision}: complex layers need 32 bits or more")
+    scenarios = [_scenario(config, case) for case in config.cases or [Case()]]
+    data = FrameData(
+        scenarios,
+        **config.model_dump(
+            include={"batch_size", "steps", "validate_every", "held_out_batches", "seed", "workers"}
+        ),
+    )
+    module = Unfolding(
+        catalogue.receiver(config.model.scheme, **config.model.receiver),
+        loss=config.loss,
+        learning_rate=config.learning_rate,
+        steps=config.steps,
+        max_skipped_in_a_row=config.max_skipped_in_a_row,
+        gradient_checkpointing=config.gradient_checkpointing,
+        trained_on=trained_on(config),
+    )
+    _require_memory(config, module, scenarios)
+    _require_same_run(folder, module.trained_on)
+
+    last, trainer = folder / "last.ckpt", _trainer(config, folder, names)
+    if trainer.is_global_zero:
+        write_config(folder, config.model_dump())
+        print(f"{'Resuming' if last.exists() else 'Training'} in {folder}", flush=True)
+    trainer.fit(module, datamodule=data, ckpt_path=last if last.exists() else None)
+    if not trainer.is_global_zero:
+        return None
+    record = read_record(folder / "best.ckpt")
+    scores = {
+        name: score(catalogue.build(record[name]), data.test_dataloader(), config.loss)
+        for name in ("untrained", "trained")
+    }
+    return Trained(record, scores, module.skipped)
+
+
+def _scenario(config: TrainSettings, case: Case) -> Scenario:
+    channel = catalogue.entry("channel", case.channel) if case.channel else config.channel
+    conditions = config.system | case.system | {"slots": case.slots or config.slots}
+    return Scenario(catalogue.build(channel | case.channel_settings), conditions)
+
+
+def _require_same_run(folder: Path, asked: dict[str, Any]) -> None:
+    for path in filter(Path.exists, (folder / name for name in CHECKPOINTS)):
+        stored = Identity(as_stored(read_record(path)["trained_on"]))
+        if found := stored.differences(Identity(as_stored(asked))):
+            raise InputError(
+                f"{folder} holds a run with other settings ({in_words(found)}): "
+                "choose another output_dir"
+            )
+    require_own(folder, "training")
+
+
+def _require_memory(config: TrainSettings, module: Unfolding, scenarios: list[Scenario]) -> None:
+    kept_layers = config.layers / (6 if config.gradient_checkpointing else 1) + 1
+    for system, slots in (scenario.corner(1) for scenario in scenarios):
+        frame = module.receiver.memory(system.subcarriers, slots, system.users, system.antennas)
+        require_memory(
+            int(frame * config.batch_size * kept_layers),
+            f"training this system with layers={config.layers}, batch_size={config.batch_size} "
+            f"and gradient_checkpointing={config.gradient_checkpointing}",
+        )
+
+
+def _trainer(config: TrainSettings, folder: Path, names: Mapping[str, Any]) -> Trainer:
+    # Lightning's banners and advice do not apply to simulated data and a few scalars.
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    for advice in (
+        "does not have many workers",
+        "exists and is not empty",
+        "sync_dist",
+        "LeafSpec",
+    ):
+        warnings.filterwarnings("ignore", f".*{advice}")
+    for key in config.trainer:
+        if key not in (valid := inspect.signature(Trainer).parameters):
+            raise unknown("setting of trainer", key, valid)
+
+    events = folder / "tensorboard"
+    shown = dict(names) | config.model_dump(
+        include={"layers", "steps", "batch_size", "learning_rate", "seed", "slots", "system"}
+    )
+    saving: dict[str, Any] = {"dirpath": folder, "enable_version_counter": False}
+    callbacks = [
+        Dashboard(events, shown),
+        ModelCheckpoint(filename="best", monitor="validation/loss", **saving),
+        ModelCheckpoint(filename="last", **saving),
+    ]
+    if config.trainer.get("enable_progress_bar", True):
+        callbacks.append(TQDMProgressBar())
+    ours: dict[str, Any] = {
+        "max_epochs": -(-config.steps // config.validate_every),
+        "reload_dataloaders_every_n_epochs": 1,
+        "use_distributed_sampler": False,
+        "num_sanity_val_steps": 0,
+        "log_every_n_steps": 1,
+        "enable_model_summary": False,
+        "logger": TrainedLogger(events),
+        "callbacks": callbacks,
+    }
+    try:
+        return Trainer(**ours | config.trainer)
+    except (MisconfigurationException, ValueError, TypeError, ImportError) as error:
+        raise InputError(f"trainer: {error}") from None
