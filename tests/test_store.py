@@ -1,15 +1,22 @@
 """A folder keeps each point under what determines it."""
 
+import threading
+from collections import deque
 from string import Template
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
+import scipy.sparse
 import torch
 import yaml
 from conftest import PROCESSES, SYSTEM, as_text, read_rows
 from test_sweep import Learned, column, sweep
 
 import unfolded_amp as ua
+from unfolded_amp.core.fingerprint import fingerprint
 from unfolded_amp.evaluation import report
+from unfolded_amp.evaluation.monte_carlo import simulate
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 
@@ -144,6 +151,75 @@ def test_an_edited_class_is_another_point_and_a_repeated_one_is_not(stored, simu
     assert stored(notebook_class(**edit)()).rows[0]["mse"] != before
 
 
+@pytest.mark.parametrize(
+    "holding",
+    [
+        lambda value: SimpleNamespace(values=[value]),
+        lambda value: deque([value]),
+        lambda value: scipy.sparse.csr_array([[value]]),
+        lambda value: np.array([value, "x"], object),
+        lambda value: torch.full((2,), value, dtype=torch.bfloat16),
+        lambda value: torch.distributions.Normal(value, 1),
+        lambda value: ua.receiver("gsp", active=value).estimate,
+        lambda value: lambda: value,
+        lambda value: (threading.Lock(), torch.nn.Dropout(1 / value)),
+    ],
+)
+def test_whatever_an_instance_holds_counts(holding):
+    def digests(value):
+        receiver = Learned()
+        receiver.held = holding(value)
+        return fingerprint(receiver)
+
+    assert digests(2) == digests(2) != digests(3)
+
+
+def test_a_shipped_receiver_with_a_part_of_ones_own_is_another_point(stored, simulated):
+    ep = ua.receiver("ep", iterations=2)
+
+    class Prior(type(ep.layer.prior)):
+        pass
+
+    stored(ep)
+    ep.layer.prior.__class__ = Prior
+    stored(ep)
+    assert len(simulated) == 3
+
+
+def test_a_superseded_point_does_not_inherit_a_name(stored, tmp_path):
+    for active, label in ((2, None), (3, None), (3, "mine")):
+        stored(ua.receiver("gsp", active=active), label=label)
+    assert column(ua.read_results(tmp_path), "scheme") == ["gsp (active=2)", "mine"]
+
+
+@pytest.mark.parametrize(("outer", "inner", "reported"), [(64, 4, 64), (4, 64, 64), (4, None, 4)])
+def test_a_sweep_that_starts_meanwhile_hides_no_trial(
+    tmp_path, monkeypatch, outer, inner, reported
+):
+    def meanwhile(*arguments):
+        monkeypatch.setattr(target, simulate)
+        if inner:
+            sweep(trials=inner, output_dir=tmp_path)
+        simulate(*arguments)
+
+    monkeypatch.setattr(target := "unfolded_amp.evaluation.sweep.simulate", meanwhile)
+    assert column(sweep(trials=outer, output_dir=tmp_path), "trials") == [outer]
+    monkeypatch.setattr(target, lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        sweep(trials=1000, output_dir=tmp_path)
+    assert read_rows(tmp_path / "results.csv")[0]["trials"] == str(reported)
+    assert column(ua.read_results(tmp_path), "trials") == [reported]
+
+
+def test_a_damaged_store_is_called_so(stored, tmp_path):
+    stored()
+    content = (tmp_path / "run.sqlite").read_bytes()
+    (tmp_path / "run.sqlite").write_bytes(content[:4096] + bytes(len(content) - 4096))
+    for call in (stored, lambda: ua.read_results(tmp_path)):
+        with pytest.raises(ua.InputError, match="is damaged"):
+            call()
+
+
 def test_a_new_setting_at_its_default_changes_no_key(stored, simulated, capsys):
     before = stored(notebook_class()()).rows
     later = {"setting": "bias: float = 0", "term": "+ self.settings.bias"}
@@ -168,6 +244,7 @@ def test_a_later_release_with_more_settings_finds_its_folder(tmp_path, simulated
         return len(simulated), len(list(tmp_path.iterdir()))
 
     assert run() == (3, 1)
+    sweep(slots=7, output_dir=next(tmp_path.iterdir()))
     monkeypatch.setattr("unfolded_amp.evaluation.plan.System", System)
     assert run() == (0, 1)
     assert run(sites=7) == (3, 2)

@@ -72,7 +72,7 @@ def test_a_score_by_hand_in_any_batch_shape():
     for wrong, frame, complaint in [
         (estimate, first, r"estimate.active is \[6, 40\], but the frame calls for \[40\]"),
         (estimate._replace(channel=estimate.channel[:, :1]), truth, "estimate.channel is"),
-        (estimate._replace(active=active.float()), truth, "must be of type bool"),
+        (estimate._replace(active=active / 2), truth, "must hold true or false"),
         (truth, estimate, "estimate must be a ua.Estimate, not Frame"),
         (estimate, truth._replace(channel=None), "frame has no true `channel`"),
     ]:
@@ -130,6 +130,44 @@ def test_an_object_runs_with_its_weights_and_is_left_as_it_was():
     assert sweep(receiver).rows[0]["nmse_db"] == 0
 
 
+def test_decisions_that_differ_from_the_named_detectors_get_a_row():
+    class Stricter(type(ua.receiver("spatial"))):
+        def estimate(self, received, pilots):
+            found = super().estimate(received, pilots)
+            return found._replace(active=0 * found.active)
+
+    rows = sweep(Stricter(), slots=20).rows
+    assert [(row["detector"], row["errors"]) for row in rows] == [
+        ("belief", 0),
+        ("gain", 0),
+        ("", 12),
+    ]
+
+
+def test_a_receiver_that_is_told_keeps_its_attributes_and_what_it_derives():
+    class Told(MatchedFilter):
+        told, gain = ("active",), 1
+
+        class Settings(MatchedFilter.Settings):
+            active: int | None = None
+
+        def __init__(self, **settings):
+            super().__init__(**settings)
+            self.count = self.settings.active
+
+        def estimate(self, received, pilots):
+            found, count = super().estimate(received, pilots), self.count or self.settings.active
+            return found._replace(
+                channel=self.gain * found.channel, iterations=count * found.iterations
+            )
+
+    changed = Told()
+    changed.gain = 0
+    plain, silent = sweep([Told(), changed]).rows
+    assert plain["nmse_db"] != silent["nmse_db"] == 0
+    assert plain["mean_iterations"] == silent["mean_iterations"] == 4
+
+
 def test_the_results_show_as_a_table_and_a_figure():
     results = sweep(["gsp", "somp"], slots=[5, 6])
     header, *lines = str(results).splitlines()
@@ -179,7 +217,9 @@ def test_its_config_has_every_default(tmp_path):
         ({"channel": ua.OneRing}, r"channel: write OneRing\(\)"),
         ({"cases": [{"schemes": ["gps"]}]}, "scheme in cases 'gps'"),
         ({"until": {"errors": 5}}, "until: unknown setting 'errors'"),
-        ({"until": 5}, "until: "),
+        ({"until": 5}, "until: name the target"),
+        ({"snr_db": 5}, "snr_db belongs to the system"),
+        ({"output_dir": "a\0b"}, "output_dir="),
         ({"seed": -1}, "seed: "),
         ({"panels": ["ber"]}, "panels"),
         ({"engine": "dask"}, "engine: "),
@@ -199,6 +239,7 @@ def test_a_wrong_argument_is_named_before_any_work(wrong, complaint, simulated, 
 @pytest.mark.parametrize(
     ("spoil", "complaint"),
     [
+        (lambda found: found._replace(active=found.active[0]), "first axis must be the batch"),
         (tuple, "must be a ua.Estimate, not tuple"),
         (lambda found: found._replace(slots=6), "estimate.slots must be a tensor, not int"),
         (lambda found: found._replace(channel=found.channel[:, :1]), "estimate.channel is"),

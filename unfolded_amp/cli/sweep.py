@@ -1,6 +1,5 @@
 """`evaluate.py` on simulated frames: one call of `ua.sweep`."""
 
-from contextlib import closing
 from typing import Any
 
 from unfolded_amp.cli.config import EvaluateConfig, build_receivers
@@ -12,7 +11,7 @@ from unfolded_amp.evaluation.plan import make_plan
 from unfolded_amp.evaluation.report import write_report
 from unfolded_amp.evaluation.results import Results
 from unfolded_amp.evaluation.settings import SweepSettings
-from unfolded_amp.evaluation.store import Store
+from unfolded_amp.evaluation.store import open_store
 from unfolded_amp.evaluation.sweep import sweep
 from unfolded_amp.evaluation.tables import format_table
 from unfolded_amp.receivers.catalogue import build
@@ -52,7 +51,7 @@ def redraw(config: EvaluateConfig) -> None:
     folder = make_plan(SweepSettings(**sweep_arguments(config))).folder
     if folder is None or not (folder / STORE).exists():
         raise InputError(f"redraw=true: {folder} holds no run; name one with output_dir")
-    with closing(Store(folder, upgrade=False)) as store:
+    with open_store(folder, upgrade=False) as store:
         _show(write_report(store, folder))
 
 

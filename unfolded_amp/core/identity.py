@@ -9,6 +9,7 @@ from unfolded_amp.core.fingerprint import CODE
 from unfolded_amp.core.settings import Settings
 
 UNSET = "unset"
+UNRECORDED = "unrecorded"  # a digest that an older format did not store, and that matches any
 MAX_NAMED = 3  # differences in a label or a message
 
 Differences = dict[str, tuple[Any, Any]]  # by dotted name: our value, and the other's
@@ -48,7 +49,7 @@ class Identity(NamedTuple):
                 neutral = (
                     other.neutral if ours is UNSET else self.neutral if theirs is UNSET else ()
                 )
-                if name not in neutral:
+                if name not in neutral and UNRECORDED not in (ours, theirs):
                     yield name, (ours, theirs)
 
 

@@ -29,6 +29,11 @@ class Settings(BaseModel):
             raise ValueError(f"{low}={getattr(self, low)} exceeds {high}={getattr(self, high)}")
         return self
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in type(self).model_fields:
+            raise InputError(f"{name} cannot change: build anew with {name}={value!r}")
+        super().__setattr__(name, value)
+
     def __init__(self, **values: Any) -> None:
         for name in values:
             if name not in type(self).model_fields:

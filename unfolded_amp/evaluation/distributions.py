@@ -60,6 +60,8 @@ def draw_roc(axes: Axes, outcomes: Sequence[Outcome]) -> None:
             markevery=0.15 if len(alarms) > 9 else 1,
             **line_style(index),
         )
+    if len(picks) < len(curves):
+        axes.set_title(f"{len(picks)} of the {len(curves)} curves in roc.csv", fontsize=8)
     if not curves:
         axes.text(0.5, 0.5, "Every score separates the users perfectly", ha="center")
     axes.set(xlabel="False-alarm probability", ylabel="Missed-detection probability")

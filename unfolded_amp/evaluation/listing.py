@@ -1,9 +1,10 @@
 """What a folder reports: every point that was ever asked of it, each under a name of its own."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 
-from unfolded_amp.core.identity import Identity, qualified
+from unfolded_amp.core.fingerprint import CODE
+from unfolded_amp.core.identity import UNRECORDED, Identity, qualified
 from unfolded_amp.evaluation.monte_carlo import UNFINISHED, Outcome, stored_outcome
 from unfolded_amp.evaluation.points import Job
 from unfolded_amp.evaluation.settings import StoppingRule
@@ -15,9 +16,10 @@ def enlist(
 ) -> tuple[list[Outcome], list[str]]:
     """Add a sweep's points. Returns what is stored of them, and what the user must be told."""
     known, before = store.identities(), store.listing()
+    shown_before = _told_apart(before, known)
     earlier = {entry.id: entry for entry in before}
-    current = [entry.id for entry in _told_apart(before, known) if entry == earlier[entry.id]]
-    outcomes, entries, notes = [], [], []
+    current = [entry.id for entry in shown_before if entry == earlier[entry.id]]
+    outcomes, entries, notes = [], [], list[str]()
     for job in jobs:
         same = (id for id, each in known.items() if each.matches(job.identity))
         grown = (id for id in current if known[id].grew_into(job.identity))
@@ -35,38 +37,47 @@ def enlist(
             )
         entries.append(entry)
 
+    # A name that these points give up must not fall back to the points that they superseded.
     asked = {entry.id for entry in entries}
-    listing = [entry for entry in before if entry.id not in asked] + entries
-    store.set_listing(listing)
-    shown = _told_apart(listing, known)
-    apart = {
-        repr(getattr(new.point, part)): None
-        for old, new in zip(listing, shown, strict=True)
-        for part in ("scheme", "channel")
-        if getattr(new.point, part) != getattr(old.point, part)
-    }
-    if apart:
+    given_up = _names(entry for entry in before if entry.id in asked) - _names(entries)
+    kept = [
+        shown if _names([entry]) & given_up else entry
+        for entry, shown in zip(before, shown_before, strict=True)
+        if entry.id not in asked
+    ]
+    store.set_listing(kept + entries)
+    if apart := _names(_told_apart(kept + entries, known)) - _names(shown_before + entries):
         notes.append(
             "the folder also holds points that were made with other settings, weights or code. "
-            f"They are kept apart, as {', '.join(apart)}"
+            f"They are kept apart, as {', '.join(map(repr, sorted(apart)))}"
         )
     return outcomes, list(dict.fromkeys(notes))
 
 
-def _assumptions(job: Job, stored: Identity) -> list[str]:
-    """The one case in which points of other code are reused."""
-    return [
-        f"{getattr(job.point, part)} has new code, with new settings ({', '.join(gained)}). Its "
-        "stored trials are reused, as if the defaults did what it did before. If they do not, "
-        "choose another output_dir"
-        for part in ("scheme", "channel")
-        if (gained := job.identity.gained(stored, part)) and stored.differences(job.identity, part)
-    ]
+def _names(entries: Iterable[Entry]) -> set[str]:
+    return {name for entry in entries for name in (entry.point.scheme, entry.point.channel)}
+
+
+def _assumptions(job: Job, stored: Identity) -> Iterator[str]:
+    """The two cases in which trials are reused that other code may have made."""
+    otherwise = "If that is not so, choose another output_dir"
+    for part, name in (("scheme", job.point.scheme), ("channel", job.point.channel)):
+        if stored.values[part].get(CODE) == UNRECORDED:
+            yield f"{name} is taken to be unchanged since an earlier release stored it. {otherwise}"
+        elif stored.differences(job.identity, part):
+            yield (
+                f"{name} has new code, with new settings "
+                f"({', '.join(job.identity.gained(stored, part))}). Its stored trials are reused, "
+                f"as if their defaults did what it did before. {otherwise}"
+            )
 
 
 def _shrinks(now: Outcome, earlier: Entry, store: Store) -> bool:
     last = now.rule.trials if now.stopped_by == UNFINISHED else now.tally.trials
-    return earlier.rule != now.rule and stored_outcome(earlier, store).tally.trials > last
+    return (
+        earlier.rule != now.rule
+        and stored_outcome(earlier, store).so_far(store).tally.trials > last
+    )
 
 
 def listed_entries(store: Store) -> list[Entry]:
@@ -78,7 +89,7 @@ def listed_entries(store: Store) -> list[Entry]:
 
 def listed_outcomes(store: Store) -> list[Outcome]:
     """What the store holds of them, without the points that have no trial yet."""
-    outcomes = (stored_outcome(entry, store) for entry in listed_entries(store))
+    outcomes = (stored_outcome(entry, store).so_far(store) for entry in listed_entries(store))
     return [outcome for outcome in outcomes if outcome.tally.trials]
 
 

@@ -38,7 +38,7 @@ class Truth(NamedTuple):
 class Tally(BaseModel):
     """Everything that is kept of some trials. Tallies add up."""
 
-    detection: dict[str, Detection] = {}  # by detector; "" for a scheme's only one
+    detection: dict[str, Detection] = {}  # by detector; "" for the decisions in `active`
     squared_error: Sample = Sample()  # a frame's mean over its entries
     channel_power: Sample = Sample()
     iterations: Sample = Sample()
@@ -51,6 +51,14 @@ class Tally(BaseModel):
     @property
     def trials(self) -> int:
         return self.squared_error.count
+
+    @property
+    def detectors(self) -> list[str]:
+        """Those that get a row. `active` gets none if it repeats a named one."""
+        named = [name for name in self.detection if name]
+        own = self.detection.get("", Detection())
+        complete = 0 < own.errors.count == self.trials  # format 1 kept the named ones alone
+        return named + [""] * (complete and own not in map(self.detection.get, named))
 
     @classmethod
     def joined(cls, parts: "Sequence[Tally]") -> "Tally":
@@ -124,8 +132,8 @@ def require_same_shapes(estimate: Estimate, truth: Frame | Truth) -> None:
             raise InputError(
                 f"estimate.{name} is {list(tensor.shape)}, but the frame calls for {list(shape)}"
             )
-        if name in decisions and tensor.dtype != torch.bool:
-            raise InputError(f"estimate.{name} must be of type bool, not {tensor.dtype}")
+        if name in decisions and (tensor != tensor.bool()).any():
+            raise InputError(f"estimate.{name} must hold true or false for each user")
 
 
 def tally(estimate: Estimate, truth: Frame | Truth, seconds: float = 0.0) -> Tally:
@@ -134,14 +142,14 @@ def tally(estimate: Estimate, truth: Frame | Truth, seconds: float = 0.0) -> Tal
     broken = ~estimate.channel.isfinite().flatten(1).all(1)  # scored as a diverged trial's zeros
     estimate = estimate._replace(
         channel=estimate.channel.masked_fill(broken[:, None, None, None], 0),
-        status=estimate.status.masked_fill(broken, Status.DIVERGED),
+        status=estimate.status.masked_fill(broken | estimate.score.isnan().any(1), Status.DIVERGED),
     )
     detection = {
         name: Detection(
-            errors=Sample.of((found != truth.active).sum(-1).tolist()),
-            misses=int((truth.active & ~found).sum()),
+            errors=Sample.of((found.bool() != truth.active).sum(-1).tolist()),
+            misses=int((truth.active & ~found.bool()).sum()),
         )
-        for name, found in (estimate.detections or {"": estimate.active}).items()
+        for name, found in (estimate.detections | {"": estimate.active}).items()
     }
     score = estimate.score.double().nan_to_num(posinf=1e30, neginf=-1e30)
     bins = (score.asinh() * SCORE_BINS_PER_UNIT).floor().long()

@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from unfolded_amp.core.identity import Identity
+from unfolded_amp.core.fingerprint import CODE, STATE
+from unfolded_amp.core.identity import UNRECORDED, Identity
 
 
 def points_of_format_1(run: Mapping[str, Any], plan: Mapping[str, Any]) -> Iterator[Identity]:
@@ -12,6 +13,12 @@ def points_of_format_1(run: Mapping[str, Any], plan: Mapping[str, Any]) -> Itera
     for point in plan["points"]:
         yield Identity(
             {name: point[name] for name in ("slots", "system")}
-            | {name: run[name] for name in ("seed", "precision", "channel")}
-            | {"scheme": run["scheme"].get(point["scheme"], first)}
+            | {name: run[name] for name in ("seed", "precision")}
+            | {"channel": _with_digests(run["channel"])}
+            | {"scheme": _with_digests(run["scheme"].get(point["scheme"], first))}
         )
+
+
+def _with_digests(description: dict[str, Any]) -> dict[str, Any]:
+    users = not description["_target_"].startswith("unfolded_amp.")
+    return description | dict.fromkeys((CODE, STATE) if users else (), UNRECORDED)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from unfolded_amp.evaluation.engines import Engine
 from unfolded_amp.evaluation.metrics import Tally
@@ -16,11 +16,11 @@ MIN_FRAMES_FOR_WIDTH = 10  # erroneous ones; fewer say too little about the size
 
 def reason_to_stop(rule: StoppingRule, tally: Tally) -> str:
     """A point ends at `trials`, or sooner once all its detectors meet one of the targets."""
-    frames = min(detection.errors.nonzero for detection in tally.detection.values())
+    frames = min(tally.detection[name].errors.nonzero for name in tally.detectors)
     if rule.erroneous_frames and frames >= rule.erroneous_frames:
         return "erroneous_frames"
     if rule.relative_width and frames >= MIN_FRAMES_FOR_WIDTH:
-        rows = map(tally.summary, tally.detection)
+        rows = map(tally.summary, tally.detectors)
         if max((row["pe_high"] - row["pe_low"]) / row["pe"] for row in rows) <= rule.relative_width:
             return "relative_width"
     return "trials" if tally.trials >= rule.trials else UNFINISHED
@@ -42,6 +42,13 @@ class Outcome:
 
     def missing(self, store: Store, chunk: range) -> range:
         return chunk[sum(tally.trials for tally in store.tallies(self.id, chunk)) :]
+
+    def so_far(self, store: Store) -> "Outcome":
+        """For a report: with the stored start of a chunk that is not complete."""
+        if self.stopped_by != UNFINISHED:
+            return self
+        begun = store.tallies(self.id, self.chunk_at(self.tally.trials))
+        return replace(self, tally=Tally.joined([self.tally, *begun]))
 
     def catch_up(self, store: Store) -> None:
         while self.stopped_by == UNFINISHED:

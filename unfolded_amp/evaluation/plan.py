@@ -2,8 +2,9 @@
 
 import copy
 import itertools
+import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ from unfolded_amp.evaluation.points import (
     scheme_identity,
 )
 from unfolded_amp.evaluation.settings import DTYPES, Case, StoppingRule, SweepSettings, as_list
-from unfolded_amp.evaluation.store import Store
+from unfolded_amp.evaluation.store import open_store
 from unfolded_amp.numerics.resources import require_device, require_extra, require_memory
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import describe, describe_channel
@@ -138,19 +139,23 @@ def _require_memory(job: Job, threads: int) -> None:
 def _folder(settings: SweepSettings, name: str, jobs: list[Job]) -> Path | None:
     if settings.output_dir is None:
         return None
-    folder = Path(settings.output_dir).expanduser()
+    try:
+        folder = Path(settings.output_dir).expanduser()
+        folder.resolve().exists()
+    except (OSError, RuntimeError, ValueError) as error:
+        raise InputError(f"output_dir={settings.output_dir!r:.80}: {error}") from None
     if settings.subfolder:
         # By what it holds, since the digest in its name changes when a release adds a setting.
         stores = sorted(folder.glob(f"{folder_prefix(name)}*/{STORE}"))
         new = folder / folder_name(name, [job.identity.values for job in jobs])
-        folder = next((path.parent for path in stores if _holds_just(path.parent, jobs)), new)
+        folder = next((path.parent for path in stores if _began_with(path.parent, jobs)), new)
     require_own(folder, "sweep")
     return folder
 
 
-def _holds_just(folder: Path, jobs: list[Job]) -> bool:
-    with suppress(InputError), closing(Store(folder, upgrade=False)) as store:
-        stored = store.identities().values()
+def _began_with(folder: Path, jobs: list[Job]) -> bool:
+    with suppress(InputError, sqlite3.Error), open_store(folder, upgrade=False) as store:
+        stored = list(store.identities().values())[: store.note("first_points")]
         same = [[each.grew_into(job.identity) for each in stored] for job in jobs]
         return all(map(any, same)) and all(map(any, zip(*same, strict=True)))
     return False

@@ -6,7 +6,9 @@ from typing import Any
 
 import torch
 from pydantic import BaseModel
+from pydantic_core import PydanticSerializationError
 
+from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.fingerprint import fingerprint
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.identity import Identity, as_stored, at_default
@@ -38,7 +40,14 @@ def chunk_size(system: System) -> int:
 
 
 def scheme_identity(receiver: Receiver) -> Identity:
-    return _identity("scheme", describe(receiver), receiver.settings, fingerprint(receiver))
+    name = type(receiver).__name__
+    if "settings" not in vars(receiver):
+        raise InputError(f"{name}.__init__ must call super().__init__(**settings)")
+    try:
+        description = describe(receiver)
+    except PydanticSerializationError as error:
+        raise InputError(f"the settings of {name} must be plain values ({error})") from None
+    return _identity("scheme", description, receiver.settings, fingerprint(receiver))
 
 
 def channel_identity(channel: ChannelModel) -> Identity:
@@ -48,9 +57,7 @@ def channel_identity(channel: ChannelModel) -> Identity:
 def _identity(
     part: str, description: dict[str, Any], settings: Settings, digests: dict[str, str]
 ) -> Identity:
-    # The digests are neutral, since format 1 stored none.
-    neutral = (*at_default(settings, part), *(f"{part}.{name}" for name in digests))
-    return Identity({part: as_stored(description | digests)}, neutral)
+    return Identity({part: as_stored(description | digests)}, tuple(at_default(settings, part)))
 
 
 def point_identity(

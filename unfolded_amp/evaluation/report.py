@@ -59,7 +59,7 @@ def _write_events(folder: Path, rows: Sequence[Row], figures: dict[str, Figure])
         stale.unlink()
     axis = plots.swept(rows)
     for curve in plots.curves(rows, by_detector=True):
-        name = "".join(c if c.isalnum() or c in " ,=()_-" else "_" for c in curve.label)
+        name = "".join(c if c.isalnum() or c in " ,=()_-" else "_" for c in curve.label[:120])
         steps = [row[axis] for row in curve.rows]
         if not all(math.isfinite(step) and step == int(step) for step in steps):
             steps = list(range(len(steps)))

@@ -1,7 +1,6 @@
 """What a sweep returns, and the same from its folder."""
 
 from collections.abc import Sequence
-from contextlib import closing
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, get_args
@@ -11,8 +10,8 @@ from unfolded_amp.core.folders import STORE
 from unfolded_amp.evaluation import tables
 from unfolded_amp.evaluation.listing import listed_outcomes
 from unfolded_amp.evaluation.monte_carlo import Outcome
-from unfolded_amp.evaluation.settings import Panel
-from unfolded_amp.evaluation.store import Store
+from unfolded_amp.evaluation.settings import Panel, as_list
+from unfolded_amp.evaluation.store import Store, open_store
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,6 +43,7 @@ class Results:
         """
         from unfolded_amp.evaluation.figures import DISTRIBUTIONS, figure
 
+        panels = tuple(name for each in panels for name in as_list(each))
         for panel in panels:
             if panel not in get_args(Panel):
                 raise unknown("panel", panel, get_args(Panel))
@@ -65,7 +65,7 @@ def read_results(path: str | PathLike[str]) -> Results:
     path = Path(path).expanduser()
     folder = path.parent if path.name == STORE else path
     if (folder / STORE).is_file():
-        with closing(Store(folder, upgrade=False)) as store:
+        with open_store(folder, upgrade=False) as store:
             return stored_results(store, folder)
     table = path if path.is_file() else path / "results.csv"
     if not table.is_file():

@@ -42,6 +42,14 @@ def _path(path: Any) -> Any:
     return os.fspath(path) if isinstance(path, os.PathLike) else path
 
 
+def _until(until: Any) -> Any:
+    if isinstance(until, int | float | str):
+        raise ValueError(
+            f"name the target, erroneous_frames or relative_width, that {until} is for"
+        )
+    return until
+
+
 def _figures(panels: Any) -> Any:
     return panels if isinstance(panels, Mapping) else {"figure": as_list(_plain(panels))}
 
@@ -80,7 +88,7 @@ class SweepSettings(Settings):
     cases: list[Case] = []
     label: str | None = None
     trials: PositiveInt = 16
-    until: Until | None = None
+    until: Annotated[Until | None, BeforeValidator(_until)] = None
     seed: Seed = 0
     state_evolution: bool = False
 

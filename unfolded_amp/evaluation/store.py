@@ -3,7 +3,7 @@
 import json
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -55,10 +55,7 @@ class Store:
             raise
 
     def _version(self) -> int:
-        try:
-            (version,) = self._database.execute("PRAGMA user_version").fetchone()
-        except sqlite3.DatabaseError as error:
-            raise InputError(f"{self._path} is not a stored run: {error}") from None
+        (version,) = self._database.execute("PRAGMA user_version").fetchone()
         if version > FORMAT_VERSION:
             raise InputError(f"{self._path} has format {version}: upgrade unfolded-amp to open it")
         return int(version)
@@ -149,3 +146,14 @@ class Store:
                 row = (id, start, start + tally.trials, tally.model_dump_json())
                 self._database.execute("INSERT OR IGNORE INTO chunks VALUES (?, ?, ?, ?)", row)
                 start += tally.trials
+
+
+@contextmanager
+def open_store(folder: Path | None, upgrade: bool = True) -> Iterator[Store]:
+    try:
+        with closing(Store(folder, upgrade)) as store:
+            yield store
+    except sqlite3.OperationalError:  # a full disk or a lock, and no fault of the file
+        raise
+    except sqlite3.DatabaseError as error:
+        raise InputError(f"the {STORE} in {folder} is damaged, or is not a run ({error})") from None

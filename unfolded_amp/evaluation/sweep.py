@@ -1,12 +1,13 @@
 """`ua.sweep`: plan, simulate what the store lacks, and report."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Status
+from unfolded_amp.core.fingerprint import only_using
 from unfolded_amp.core.provenance import write_config
 from unfolded_amp.evaluation.engines import local_engine
 from unfolded_amp.evaluation.listing import enlist, listed_entries
@@ -18,8 +19,9 @@ from unfolded_amp.evaluation.progress import progress_bar
 from unfolded_amp.evaluation.ray_engine import ray_engine
 from unfolded_amp.evaluation.results import Results
 from unfolded_amp.evaluation.settings import SweepSettings
-from unfolded_amp.evaluation.store import Store
+from unfolded_amp.evaluation.store import Store, open_store
 from unfolded_amp.numerics.threads import parallel_map, using_threads
+from unfolded_amp.simulation.simulator import System
 
 
 def sweep(scheme: Any = "turbo", **settings: Any) -> Results:
@@ -49,6 +51,8 @@ def sweep(scheme: Any = "turbo", **settings: Any) -> Results:
 
     Returns the points that were asked for. A wrong argument raises `InputError` before any work.
     """
+    if loose := [name for name in settings if name in System.model_fields]:
+        raise InputError(f"{loose[0]} belongs to the system: write system={{'{loose[0]}': ...}}")
     checked = SweepSettings(scheme=scheme, **settings)
     plan = make_plan(checked)
     with ExitStack() as stack:
@@ -56,8 +60,12 @@ def sweep(scheme: Any = "turbo", **settings: Any) -> Results:
         stack.enter_context(_inference_mode(plan.jobs))
         local = checked.engine == "local"
         engine = stack.enter_context(local_engine() if local else ray_engine(checked.ray_address))
-        store = stack.enter_context(closing(_open_store(plan.folder)))
-        outcomes = _begin(plan, checked, store)
+        store = stack.enter_context(open_store(_made(plan.folder)))
+        outcomes, notes = _enter(plan, checked, store)
+        for note in notes:
+            print(f"Note: {note}.")
+        if reused := sum(outcome.so_far(store).tally.trials for outcome in outcomes):
+            print(f"Reusing {reused} trials stored in {plan.folder}.")
         for job, outcome in zip(plan.jobs, outcomes, strict=True):
             if local and outcome.stopped_by == UNFINISHED:
                 job.receiver.load_kernels()
@@ -68,6 +76,7 @@ def sweep(scheme: Any = "turbo", **settings: Any) -> Results:
         if plan.folder:
             from unfolded_amp.evaluation.report import write_report  # which loads Matplotlib
 
+            _enter(plan, checked, store)  # again, in case another process asked for less meanwhile
             write_report(store, plan.folder)
     if any(each.tally.statuses[Status.MAX_SLOTS] == each.tally.trials for each in outcomes):
         print("Note: some points always ran out of slots. Scheme 4 needs min_snr_db below the SNR.")
@@ -80,35 +89,35 @@ def _inference_mode(jobs: Sequence[Job]) -> Iterator[None]:
     modes = {module: module.training for job in jobs for module in job.receiver.modules()}
     for job in jobs:
         job.receiver.eval()
+    used = {id(each): each for job in jobs for each in (job.receiver, job.simulator.channel)}
     try:
-        yield
+        with only_using(used.values()):
+            yield
     finally:
         for module, training in modes.items():
             module.training = training
 
 
-def _open_store(folder: Path | None) -> Store:
+def _made(folder: Path | None) -> Path | None:
     if folder:
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"output_dir={folder}: {error.strerror}") from None
-    return Store(folder)
+    return folder
 
 
-def _begin(plan: Plan, settings: SweepSettings, store: Store) -> list[Outcome]:
-    """Enter the sweep in its store, and say what was there."""
+def _enter(plan: Plan, settings: SweepSettings, store: Store) -> tuple[list[Outcome], list[str]]:
+    """Record the sweep. Returns what is stored of it, and notes for the user."""
     with store.transaction():
+        first = store.note("first_points") or len(store.identities()) or len(plan.jobs)
+        store.set_note("first_points", first)
         outcomes, notes = enlist(store, plan.jobs, plan.rule, settings.overwrite)
         figures = {name: panels for name, panels in settings.panels.items() if panels}
         store.set_note("figures", (store.note("figures") or {}) | figures)
         if plan.folder:
             write_config(plan.folder, plan.config | _earlier(store, outcomes))
-    for note in notes:
-        print(f"Note: {note}.")
-    if reused := sum(outcome.tally.trials for outcome in outcomes):
-        print(f"Reusing {reused} trials stored in {plan.folder}.")
-    return outcomes
+    return outcomes, notes
 
 
 def _earlier(store: Store, asked: Sequence[Outcome]) -> dict[str, Any]:

@@ -36,7 +36,7 @@ def result_rows(outcomes: Sequence[Outcome]) -> list[Row]:
             "format_version": FORMAT_VERSION,
         }
         for outcome in outcomes
-        for detector in outcome.tally.detection
+        for detector in outcome.tally.detectors
     ]
 
 

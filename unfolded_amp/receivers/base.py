@@ -1,16 +1,20 @@
 """The one protocol through which sweeps, training and the command line use every receiver."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any, ClassVar
 
 import torch
+from pydantic import BaseModel
 from torch import Tensor, nn
 
 from unfolded_amp.amp.network import AmpSettings, GmmvAmp
 from unfolded_amp.core import settings as core
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Stage
+from unfolded_amp.core.fingerprint import fingerprint
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.iterators import last
 from unfolded_amp.core.shapes import Pilots, Received
@@ -40,6 +44,8 @@ class Receiver(nn.Module, ABC):
 
     def __init__(self, **settings: Any) -> None:
         super().__init__()
+        if not issubclass(self.Settings, BaseModel):
+            raise InputError(f"write `class Settings(ua.Settings):` in {type(self).__name__}")
         self.settings = self.Settings(**settings)
 
     def forward(self, received: Array, pilots: Array) -> Estimate:
@@ -53,7 +59,7 @@ class Receiver(nn.Module, ABC):
             _, subcarriers, slots, users = pilots.shape
             require_memory(self.memory(subcarriers, slots, users, received.shape[-1]), "one frame")
         estimate = self.estimate(received, pilots)
-        require_estimate(estimate, f"what {type(self).__name__}.estimate returns")
+        require_estimate(estimate, f"what {type(self).__name__}.estimate returns", len(received))
         return unbatch(estimate, batch)
 
     @abstractmethod
@@ -85,10 +91,22 @@ class Receiver(nn.Module, ABC):
     def told_at(self, system: Mapping[str, Any], slots: int) -> dict[str, Any]:
         """The settings that a sweep fills in at this point."""
         own = dict(self.settings)
+        if strange := [name for name in self.told if name not in own or name not in system]:
+            raise InputError(
+                f"told: '{strange[0]}' must be a setting of the receiver and the system"
+            )
         return {name: system[name] for name in self.told if own[name] is None}
 
     def with_settings(self, **changes: Any) -> "Receiver":
-        """A new receiver with the same weights."""
+        """Another receiver with the same weights: built anew, unless that would lose something."""
+        with suppress(TypeError):  # a constructor that takes more than settings
+            if fingerprint(self._rebuilt()) == fingerprint(self):
+                return self._rebuilt(**changes)
+        other = copy.copy(self)
+        other.settings = self.Settings(**dict(self.settings) | changes)
+        return other
+
+    def _rebuilt(self, **changes: Any) -> "Receiver":
         other = type(self)(**self.current_settings() | changes)
         other.load_state_dict(self.state_dict(), strict=False)  # the settings may hold some
         return other

@@ -45,7 +45,7 @@ def as_batch(received: Array, pilots: Array) -> tuple[Tensor, Tensor, torch.Size
     )
 
 
-def require_estimate(estimate: object, what: str) -> None:
+def require_estimate(estimate: object, what: str, frames: int | None = None) -> None:
     if not isinstance(estimate, Estimate):
         raise InputError(f"{what} must be a ua.Estimate, not {type(estimate).__name__}")
     for name, value in estimate._asdict().items():
@@ -53,6 +53,11 @@ def require_estimate(estimate: object, what: str) -> None:
         kind, words = (dict, "a dict") if name == "detections" else (Tensor, "a tensor")
         if not left_out and not isinstance(value, kind):
             raise InputError(f"estimate.{name} must be {words}, not {type(value).__name__}")
+        if frames and isinstance(value, Tensor) and value.shape[:1].numel() != frames:
+            raise InputError(
+                f"estimate.{name} is {list(value.shape)}, but its first axis must be the batch "
+                f"of {frames}"
+            )
 
 
 def unbatch(estimate: Estimate, batch: torch.Size) -> Estimate:
