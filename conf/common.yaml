@@ -10,6 +10,7 @@ system:
 
 seed: 0
 output_dir: null # by default outputs/NAME-HASH, which the same command finds again
+max_input_gb: 4 # the most that the arrays of a file or a bank may take, unpacked
 threads: null # by default torch's own number
 
 # Runs keep their own folders and records, so Hydra writes none for a single job.

@@ -2,7 +2,7 @@ defaults:
   - common
   - _self_
   - channel: one_ring_grid
-  - scheme: null # one, or several as scheme=[spatial,turbo]
+  - scheme: null # one, or several as scheme="[spatial,turbo]"
   - figure: null # 5 to 12
   - table: null # 1
   - override hydra/job_logging: none
@@ -32,15 +32,14 @@ precision: single # double runs on the plain layers
 progress: true # the bar, and the estimate of the time left
 
 # Your own data.
-input: null # a .mat or .npz file
-variables: # its variables, where their names are not the usual ones
+input: null # a .mat, .npz, .npy, .pt or .h5 file
+variables: # its variables, where their names are not the usual ones; or files that hold them
   received: null
   pilots: null
   channel: null
   active: null
   noise_variance: null
 axes: auto # or matlab, python, or the received signal's axes as letters, such as GMP
-max_input_gb: 4 # unpacked
 export: null # write simulated frames to this file
 export_format: null # v5, v7 or v7.3 for a .mat file; by default v7
 overwrite: false # replace an estimate or an export, or let a sweep's tables report fewer trials
@@ -51,12 +50,13 @@ hydra:
       Finds the active users of a grant-free uplink and estimates their channels, on simulated
       frames or on yours. As `python evaluate.py` or `unfolded-amp-evaluate`, with key=value:
 
-        scheme=turbo                                the paper's main scheme, over G = 12 to 20
-        scheme=[1,2] slots=[20,30] trials=100       several schemes on the same frames
-        scheme=turbo slots=16 system.snr_db=[10,20] sweep a system setting
-        scheme=turbo scheme.rounds=5                change a scheme's setting
-        figure=10                                   a figure of the paper; full=true for its size
-        scheme=turbo input=capture.mat              your own frame; writes estimate.mat
+        scheme=turbo                                  the paper's main scheme, over G = 12 to 20
+        scheme="[1,2]" slots="[20,30]" trials=100     several schemes on the same frames
+        scheme=turbo slots=16 system.snr_db="[10,20]" sweep a system setting
+        scheme=turbo scheme.rounds=5                  change a scheme's setting
+        figure=10                                     a figure of the paper; full=true for its size
+        scheme=turbo input=capture.mat                your own frame; writes estimate.mat
+        --config-name=study.yaml                      take keys from your own file
 
       $APP_CONFIG_GROUPS
       Keys and their defaults:

@@ -42,7 +42,7 @@ hydra:
 
         (nothing)                                   20 layers of learned damping, in minutes
         model=tuned layers=30 output_dir=run        ten scalars a layer; writes run/best.ckpt
-        slots=[50,80] system.snr_db=[15,30]         draw G and the SNR from ranges
+        slots="[50,80]" system.snr_db="[15,30]"     draw G and the SNR from ranges
         trainer.devices=2 trainer.strategy=ddp      two processes
 
       The same command resumes an interrupted run.

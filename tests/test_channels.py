@@ -1,16 +1,16 @@
-"""The channels from Sionna and from files."""
+"""The channels from Sionna."""
 
-import numpy as np
+from importlib.metadata import version
+
 import pytest
-import scipy.io
 import torch
-from conftest import SMALL, frames, read_rows
+import yaml
+from conftest import SYSTEM, frames
 
 import unfolded_amp as ua
 from unfolded_amp.numerics.signals import power, to_angular
 from unfolded_amp.numerics.threads import parallel_map
-from unfolded_amp.simulation.bank import Bank
-from unfolded_amp.simulation.channels import complex_normal
+from unfolded_amp.simulation import tr38901
 
 
 @pytest.mark.parametrize("name", ["uma", "umi"])
@@ -31,40 +31,38 @@ def test_3gpp_frames_are_fixed_by_their_trial_and_clustered(name):
     assert len(set(bins.argmax(-1).tolist())) > 10
 
 
-@pytest.fixture
-def bank():
-    return complex_normal(np.random.default_rng(0), 30, 16, 2)  # [K, M, P]
+def test_sionnas_config_neither_changes_a_frame_nor_is_changed(monkeypatch):
+    from sionna.phy import config
+
+    def draw(antennas):
+        return frames(channel=ua.channel("uma"), antennas=antennas).channel
+
+    def their_draws():
+        return (
+            torch.rand(1, generator=config.torch_rng("cpu")),
+            config.np_rng.random(),
+            torch.rand(1),
+        )
+
+    plain = draw(3)
+    tr38901._model.cache_clear()
+    monkeypatch.setattr(config, "precision", "double")
+    config.seed = 7
+    expected = their_draws(), their_draws()
+    config.seed = 7
+    first = their_draws()
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: pytest.fail("it looked at the GPUs"))
+    assert torch.equal(draw(3), plain)
+    assert (config.seed, config.precision) == (7, "double")
+    assert (first, their_draws()) == expected
 
 
-@pytest.mark.parametrize("order", [(0, 1, 2), (0, 2, 1), (2, 0, 1)])
-def test_a_bank_gives_distinct_users_in_any_axis_order(tmp_path, bank, order):
-    scipy.io.savemat(tmp_path / "bank.mat", {"measured": bank.transpose(order)})
-    channel = Bank(path=str(tmp_path / "bank.mat"), normalise=False, part=(0.5, 1))
-    frame = frames(5, 1, torch.complex128, channel=channel, active=10)
-    drawn = frame.channel.permute(0, 2, 3, 1)[frame.active].numpy()
-    rows = np.array([np.abs(bank - user).max((1, 2)).argmin() for user in drawn])
-    assert np.allclose(bank[rows], drawn)
-    assert rows.min() >= 15
-    assert all(len(set(each)) == 10 for each in rows.reshape(5, 10))
-
-
-def test_a_bank_serves_a_sweep_which_notices_a_changed_file(
-    evaluate, refusal, tmp_path, bank, no_pictures
-):
-    np.savez(tmp_path / "my bank.npz", H=1e-7 * bank[..., 0])
-    run = [
-        *SMALL,
-        "channel=file",
-        "channel.path=my bank.npz",
-        "scheme=1",
-        "slots=20",
-        "output_dir=.",
-    ]
-    evaluate(*run)
-    assert read_rows(tmp_path / "results.csv")[0]["errors"] == "0"
-    assert "does not fit for system.antennas=9" in refusal(evaluate, *run, "system.antennas=9")
-    assert "offers 30 users" in refusal(evaluate, *run, "system.active=31")
-    np.savez(tmp_path / "my bank.npz", H=bank[..., 1])
-    assert "kept apart, as 'file (sha256 " in evaluate(*run)
-    new, _, old, _ = read_rows(tmp_path / "results.csv")
-    assert new["mse"] != old["mse"]
+def test_the_3gpp_specification_is_pinned_and_recorded(tmp_path, no_pictures):
+    old, new = (
+        frames(channel=ua.channel("uma", specification=v)).channel for v in ("16.1", "19.2")
+    )
+    assert not torch.equal(old, new)
+    ua.sweep("gsp", channel="uma", system=SYSTEM, slots=5, trials=1, output_dir=tmp_path)
+    config = yaml.safe_load((tmp_path / "config.yaml").read_text())
+    assert config["channel"]["specification"] == "19.2"
+    assert config["versions"]["sionna"] == version("sionna-no-rt")

@@ -47,7 +47,7 @@ def test_the_snippets_run(page, command, tmp_path, monkeypatch, no_pictures):
     monkeypatch.setattr(prediction, "SAMPLES", 2**10)
     monkeypatch.setattr(ua, "sweep", partial(small_sweep, ua.sweep))
     # Real clusters and a second training process have tests of their own.
-    monkeypatch.setattr("unfolded_amp.evaluation.sweep.ray_engine", lambda _: local_engine())
+    monkeypatch.setattr("unfolded_amp.evaluation.sweep.ray_engine", lambda *_: local_engine())
     monkeypatch.syspath_prepend(tmp_path)
     for name, active in (("capture.mat", 5), ("bank.mat", 60)):
         size = [*SYSTEM, f"system.active={active}", "slots=24", "trials=1"]
@@ -139,3 +139,16 @@ def test_every_public_name_and_every_argument_of_a_sweep_is_explained():
 def test_the_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
+
+
+def test_no_command_leaves_brackets_for_the_shell_to_expand():
+    """Unquoted, zsh takes them for a pattern of file names."""
+    blocks = [BLOCK.findall(page.read_text(encoding="utf-8")) for page in PAGES]
+    lines = [
+        line for each in blocks for kind, code in each if "sh" in kind for line in code.splitlines()
+    ]
+    for path in (*PAGES, *(ROOT / "conf").rglob("*.yaml")):
+        text = path.read_text(encoding="utf-8")
+        lines += re.findall(r"`[^`\n]*`" if path in PAGES else r".*=.*", text)
+    for line in lines:
+        assert not re.search(r"\w=\[", line), line

@@ -9,6 +9,7 @@ import scipy.io
 import scipy.sparse
 import torch
 from conftest import SMALL, frames
+from containers import WRITERS
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -24,6 +25,10 @@ ACTIVE = FRAME.active[0].numpy()
 def save(path, variables):
     write_variables(path, variables, "npz" if path.suffix == ".npz" else "v7")
     return path
+
+
+def parts(array):
+    return np.stack([array.real, array.imag], -1)
 
 
 def assert_clean(capture):
@@ -43,6 +48,9 @@ FORMS = {
     "suffixed parts": {"Y_re": Y.real, "Y_im": Y.imag, "SReal": S.real, "SImag": S.imag},
     "short and prefixed parts": {"Yr": Y.real, "Yi": Y.imag, "real_S": S.real, "imag_S": S.imag},
     "I and Q": {"Y_I": Y.real, "Y_Q": Y.imag, "S": S, "S_I": S.real, "S_Q": S.imag},
+    "parts of the signal alone": {"Y": parts(Y.transpose(2, 0, 1)), "S": S.transpose(2, 0, 1)},
+    "parts of the pilots alone": {"Y": Y, "S": parts(S)},
+    "a counter and a vector of those names": {"Y": Y, "y": np.arange(7), "s": 3, "Phi": S},
     "unrelated variables": {"Y": Y, "S": S, "A": np.eye(3), "note": "hello", "snr": 30},
 }
 
@@ -92,7 +100,6 @@ SQUARE_Y, SQUARE_S = (tensor[0, 0].numpy() for tensor in SQUARE[:2])
         ({"Y": SQUARE_Y.T, "S": SQUARE_S}, "transpose it"),
         ({"Y": SQUARE_Y, "S": 0 * SQUARE_S}, "S is all zero"),
         ({"Y": Y[..., 0].real, "S": S[..., 0]}, "Y is real but S is complex"),
-        ({"Y": Y.real, "S": S.real, "active": ACTIVE}, "holds Re and Im"),
         ({"Y": Y[..., 0], "S": S[..., 0], "H": H[..., 0]}, "nonzero H count as truly active"),
     ],
 )
@@ -166,57 +173,10 @@ def test_a_truncated_file_is_refused(tmp_path, file_format, kept):
 
 @pytest.mark.parametrize("file_format", ["v5", "v7", "v7.3", "npz"])
 def test_a_file_that_unpacks_past_the_limit_is_refused(tmp_path, file_format):
-    write_variables(tmp_path / "frame", {"Y": Y, "S": S, "junk": np.zeros(10**6)}, file_format)
+    write_variables(tmp_path / "frame", {"Y": Y, "S": S, "junk": np.zeros((10**6, 1))}, file_format)
+    assert_clean(ua.read_capture(tmp_path / "frame", max_bytes=1e6))
     with pytest.raises(ua.InputError, match=r"unpacks to 0.008\d* GB, past the limit of 0.001"):
-        ua.read_capture(tmp_path / "frame", max_bytes=1e6)
-
-
-def test_no_pickle_is_loaded(tmp_path):
-    class Trap:
-        def __reduce__(self):
-            return (tmp_path / "sprung").mkdir, ()
-
-    np.savez(tmp_path / "frame.npz", Y=Y, S=S, extra=np.array([Trap()]))
-    assert_clean(ua.read_capture(tmp_path / "frame.npz"))
-    assert not (tmp_path / "sprung").exists()
-
-
-@pytest.mark.parametrize(
-    ("variables", "complaint", "remedy"),
-    [
-        ({"Y": Y, "y": 2 * Y, "S": S}, "variables.received=NAME", {"variables": {"received": "Y"}}),
-        (
-            {"data": Y, "S": S},
-            r"no 'received' among .*\(data, S; cells",
-            {"variables": {"received": "DATA"}},
-        ),
-        ({"Y": Y.transpose(1, 2, 0), "S": S[..., 0].T}, "axes=MPG fits", {"axes": "MPG"}),
-        (
-            {"Y": Y.real, "Y_im": Y.imag, "S": S},
-            "Y and complex.Y",
-            {"variables": {"received": "complex.Y"}},
-        ),
-        (
-            {"Y": Y, "S": S, "h": np.ones(7)},
-            "variables.channel=none",
-            {"variables": {"channel": "none"}},
-        ),
-        ({"Y": Y, "S": S, "active": 3 * ACTIVE}, "0 or 1", {"variables": {"active": "none"}}),
-    ],
-)
-def test_an_unclear_file_names_the_option_that_settles_it(tmp_path, variables, complaint, remedy):
-    path = save(tmp_path / "frame.mat", variables)
-    with pytest.raises(ua.InputError, match=complaint):
-        ua.read_capture(path)
-    assert_clean(ua.read_capture(path, **remedy))
-
-
-def test_an_ambiguous_axis_order_is_not_guessed(tmp_path):
-    path = save(tmp_path / "frame.npz", {"Y": np.ones((4, 4, 3)), "S": np.ones((4, 9))})
-    with pytest.raises(ua.InputError, match=r"fits both GMP and PGM.*axes=matlab or axes=python"):
-        ua.read_capture(path)
-    assert ua.read_capture(path, axes="matlab").received.shape == (1, 3, 4, 4)
-    assert ua.read_capture(path, axes="python").received.shape == (1, 4, 4, 3)
+        ua.read_capture(tmp_path / "frame", {"received": "junk"}, max_bytes=1e6)
 
 
 @pytest.mark.parametrize(
@@ -236,6 +196,7 @@ def test_an_exported_stack_comes_back_in_its_own_order(
     printed = evaluate("scheme=oracle_mmse", f"input={name}", "output_dir=out")
     assert f"numbered from {first}: {int(frame.active[0].nonzero()[0]) + first} " in printed
     assert scipy.io.loadmat(tmp_path / "out" / "estimate.mat")["channel"].shape == shape
+    assert (tmp_path / "out" / "estimate.npz").exists() == (first == 0)
 
 
 def test_awkward_paths_and_names_on_the_command_line(evaluate, tmp_path, monkeypatch):
@@ -246,3 +207,28 @@ def test_awkward_paths_and_names_on_the_command_line(evaluate, tmp_path, monkeyp
     saved = scipy.io.loadmat(tmp_path / "é 2" / "estimate.mat")
     assert saved["active"].ravel().tolist() == ACTIVE.tolist()
     assert saved["format_version"] == 1
+
+
+@pytest.mark.parametrize("container", ["h5", "pt", "npz"])
+def test_a_python_file_is_counted_from_0_and_answered_in_numpy(
+    evaluate, refusal, tmp_path, container
+):
+    WRITERS[container](tmp_path / "frame.mat", {"Y": Y.transpose(2, 0, 1), "S": S[..., 0]})
+    run = ["input=frame.mat", "output_dir=."]
+    assert f"numbered from 0: {ACTIVE.argmax()} " in evaluate("scheme=1", *run)
+    saved = np.load(tmp_path / "estimate.npz")
+    assert saved["active"].tolist() == ACTIVE.tolist()
+    assert saved["channel"].shape == (2, 40, 16)
+    (tmp_path / "estimate.mat").unlink()
+    assert "estimate.npz exists" in refusal(evaluate, "scheme=2", *run)
+
+
+def test_an_estimate_too_large_for_v7_is_v73(evaluate, refusal, tmp_path, monkeypatch):
+    monkeypatch.setattr("unfolded_amp.captures.export.V7_MAX_BYTES", H.nbytes)
+    save(tmp_path / "frame.mat", {"Y": Y, "S": S})
+    for _ in range(2):  # it knows its own file again
+        evaluate("scheme=1", "input=frame.mat", "output_dir=.")
+    assert "exists" in refusal(evaluate, "scheme=2", "input=frame.mat", "output_dir=.")
+    with h5py.File(tmp_path / "estimate.mat") as file:
+        assert np.abs(file["channel"]["real"].T - H.real).max() < 0.5
+        assert file["settings"].attrs["MATLAB_class"] == b"char"

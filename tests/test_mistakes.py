@@ -34,7 +34,7 @@ CHECKPOINT = Path(__file__).parent / "data" / "format1" / "best.ckpt"
         ("system.Ka=5", "did you mean 'system.active'?"),
         ("G=20", "did you mean 'slots'?"),
         ("--scheme turbo", "write scheme=VALUE"),
-        ("slots=10:2:20", "slots=[10,12,14]"),
+        ("slots=10:2:20", 'slots="[10,12,14]"'),
         ("scheme.ronds=3", "did you mean 'rounds'?"),
         ("scheme.damping=2", "scheme turbo: damping: Input should be less than 1"),
         ("channel.min_paths=20", "min_paths=20 exceeds max_paths=14"),
@@ -47,6 +47,8 @@ CHECKPOINT = Path(__file__).parent / "data" / "format1" / "best.ckpt"
         ("turbo", "cannot read 'turbo'"),
         ("engine=rey", "engine: Input should be 'local' or 'ray'"),
         ("device=cuda:99", "no such GPU"),
+        ("device=gpu engine=ray", "no such device"),
+        ("device=mps precision=double", "no double precision"),
         ("input=nowhere.mat", "nowhere.mat: no such file"),
         ("checkpoint=nowhere.ckpt", "nowhere.ckpt: no such checkpoint"),
         ("system.users=1000000000", "GB of memory"),
@@ -113,7 +115,8 @@ def test_a_mistake_in_a_file(evaluate, refusal, tmp_path, variables, complaint):
 @pytest.mark.parametrize(
     ("content", "complaint"),
     [
-        ("_target_: unfolded_amp.OneRing".encode("utf-16"), "must be saved as UTF-8"),
+        (b"\x81\x8d", "save it as UTF-8"),
+        (b"- a list", "key: value"),
         (b"```yaml", "mine.yaml"),
         (b"", "needs a _target_"),
     ],
@@ -181,11 +184,21 @@ def test_training_replaces_no_file_of_another(command, refusal, tmp_path, name):
     assert (tmp_path / name).read_text() == "mine"
 
 
-def test_a_jobs_memory_limit_counts(tmp_path, monkeypatch):
-    (tmp_path / "job" / "step").mkdir(parents=True)
-    (tmp_path / "job" / "memory.max").write_text("500000000\n")
-    (tmp_path / "job" / "step" / "memory.max").write_text("max\n")
-    (tmp_path / "membership").write_text("0::/job/step\n")
+@pytest.mark.parametrize(
+    ("membership", "limits"),
+    [
+        ("0::/job/step", {"job/memory.max": 5 * 10**8, "job/step/memory.max": "max"}),
+        (
+            "5:cpu,cpuacct:/other\n4:memory:/job/step\n0::/",
+            {"memory/job/memory.limit_in_bytes": 5 * 10**8, "memory/memory.limit_in_bytes": 2**63},
+        ),
+        ("4:memory:/docker/1f2e", {"memory/memory.limit_in_bytes": 5 * 10**8}),
+    ],
+)
+def test_a_jobs_memory_limit_counts(tmp_path, monkeypatch, membership, limits):
+    for name, text in (limits | {"membership": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
     monkeypatch.setattr(resources, "CGROUPS", tmp_path)
     monkeypatch.setattr(resources, "MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(resources, "_group_limits", resources._group_limits.__wrapped__)
@@ -209,4 +222,4 @@ def test_help_explains_with_examples(evaluate, command, capsys, script):
         evaluate("--help") if script == "evaluate" else command(train.main, "--help")
     printed = capsys.readouterr().out
     assert f"unfolded-amp-{script}" in printed
-    assert "system.snr_db=[" in printed
+    assert 'system.snr_db="[' in printed

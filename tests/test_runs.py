@@ -1,13 +1,18 @@
 """Runs that stop by evidence, survive, and give the same numbers on any engine."""
 
 import os
+import pickle
 import signal
 import socket
 import sqlite3
 import sys
 import time
+from concurrent.futures import Future
 from contextlib import closing
+from functools import partial
+from types import SimpleNamespace
 
+import numpy as np
 import psutil
 import pytest
 import torch
@@ -141,6 +146,52 @@ def test_a_running_cluster_is_joined_by_its_address_and_gets_a_notebooks_class(m
         process.join()
     assert mine.calls == 0
     assert as_text(rows) == as_text(ua.sweep(mine, **size).rows)
+
+
+@pytest.fixture
+def fake_ray(monkeypatch):
+    """A joined cluster with two GPUs, which records what is sent and runs each task at once."""
+    monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
+    import ray
+
+    record = SimpleNamespace(sent=[], options={}, resources={"CPU": 8, "GPU": 2}, devices=set())
+
+    def remote(function, *arguments):
+        assert len(pickle.dumps(arguments[2:])) < 2000
+        record.devices.add(arguments[-2])
+        (future := Future()).set_result(function(*arguments[:-2], "cpu", arguments[-1]))
+        return SimpleNamespace(future=lambda: future)
+
+    def decorator(**options):
+        record.options = options
+        return lambda function: SimpleNamespace(remote=partial(remote, function))
+
+    monkeypatch.setattr(ray, "is_initialized", lambda: True)
+    monkeypatch.setattr(ray, "cluster_resources", lambda: record.resources)
+    monkeypatch.setattr(ray, "put", lambda value: record.sent.append(value) or value)
+    monkeypatch.setattr(ray, "remote", decorator)
+    return record
+
+
+def test_a_bank_is_sent_once_and_only_the_workers_need_a_gpu(fake_ray, tmp_path):
+    np.save(tmp_path / "bank.npy", np.random.default_rng(0).normal(size=(900, 16)))
+    bank = ua.channel("file", path=str(tmp_path / "bank.npy"))
+    size = {"channel": bank, "system": SYSTEM | {"snr_db": [5, 9]}, "slots": [5, 6], "trials": 2}
+    rows = ua.sweep("covariance", engine="ray", device="cuda", **size).rows
+    assert as_text(rows) == as_text(ua.sweep("covariance", **size).rows)
+    assert [each is bank for each in fake_ray.sent] == [False, True]
+    assert (fake_ray.options["num_gpus"], fake_ray.devices) == (1, {"cuda"})
+    del fake_ray.resources["GPU"]
+    with pytest.raises(ua.InputError, match="cluster has no GPU"):
+        ua.sweep("covariance", engine="ray", device="cuda", **size)
+
+
+def test_a_ray_that_the_patch_does_not_fit_is_not_started(monkeypatch):
+    monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
+    monkeypatch.setattr("ray.init", lambda *_, **__: pytest.fail("it was started"))
+    monkeypatch.setattr("ray._private.node.Node.start_head_processes", head)
+    with pytest.raises(ua.InputError, match="cannot be kept from calling out"), ray_engine():
+        pass
 
 
 def test_an_address_with_no_cluster_is_refused_at_once(evaluate, refusal, monkeypatch):

@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -144,6 +145,34 @@ def test_a_non_finite_step_is_skipped_and_counted(train, monkeypatch, tmp_path, 
 def test_a_run_of_non_finite_steps_stops_training(train, monkeypatch, refusal, no_pictures):
     poison(monkeypatch, range(1, 9))
     assert "3 steps in a row" in refusal(train, "steps=9", "max_skipped_in_a_row=3")
+
+
+def test_double_precision_reaches_the_frames(train, monkeypatch, no_pictures):
+    seen, loss = set(), ua.Receiver.training_loss
+    monkeypatch.setattr(
+        ua.Receiver,
+        "training_loss",
+        lambda r, f, *rest: seen.add(f.received.dtype) or loss(r, f, *rest),
+    )
+    train("trainer.precision=64-true", "steps=1")
+    assert seen == {torch.complex128}
+
+
+def test_a_terminated_run_does_not_pass_for_finished(train, monkeypatch, tmp_path, no_pictures):
+    loss = ua.Receiver.training_loss
+
+    def terminated(receiver, frame, weights, step):
+        if step == 2:
+            signal.raise_signal(signal.SIGTERM)
+        return loss(receiver, frame, weights, step)
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit, match="143"):
+        patch.setattr(ua.Receiver, "training_loss", terminated)
+        train("steps=6", "validate_every=2", "output_dir=run")
+    assert not (tmp_path / "run" / "scheme.yaml").exists()
+    train("steps=6", "validate_every=2", "output_dir=run")
+    train("steps=6", "validate_every=2", "output_dir=whole")
+    assert torch.equal(*(weights(tmp_path / name / "last.ckpt") for name in ("run", "whole")))
 
 
 def test_a_killed_run_resumes_to_the_same_weights(train, tmp_path, refusal, no_pictures):

@@ -2,7 +2,7 @@
 
 from unfolded_amp import _moved  # noqa: F401
 from unfolded_amp.captures.capture import read_capture
-from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.errors import InputError, InputWarning
 from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.settings import Settings
@@ -21,6 +21,7 @@ __all__ = [
     "Estimate",
     "Frame",
     "InputError",
+    "InputWarning",
     "OneRing",
     "OneRingGrid",
     "Receiver",

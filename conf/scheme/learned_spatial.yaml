@@ -1,5 +1,5 @@
 # @package scheme.learned_spatial
-# Made by: python train.py model=tuned model.receiver.final_solve=true layers=30 slots=[55,68] system.snr_db=[17,32] steps=500 batch_size=4 validate_every=100 held_out_batches=48 loss.detection=0.3 label=learned_spatial
+# Made by: python train.py model=tuned model.receiver.final_solve=true layers=30 slots="[55,68]" system.snr_db="[17,32]" steps=500 batch_size=4 validate_every=100 held_out_batches=48 loss.detection=0.3 label=learned_spatial
 _target_: unfolded_amp.receivers.simultaneous.Spatial
 iterations: 30
 tolerance: 0.0

@@ -38,7 +38,7 @@ class AmpLayer(nn.Module):
         if self.shift is None:
             return start
         shift = torch.zeros_like(start)
-        shift[self.learned] = self.shift.to(start)
+        shift[self.learned] = self.shift.to(device).to(dtype)
         return shifted(start, shift)
 
     def forward(self, problem: Problem, state: State) -> State:

@@ -1,21 +1,25 @@
-"""A user's frames from a file, and estimates and simulated frames back to one."""
+"""A user's frames from a file."""
 
+import os
+import warnings
 from collections.abc import Mapping
+from contextlib import ExitStack, suppress
+from itertools import product
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_amp.captures.axes import FAMILIES, find_order, from_ours, to_ours
-from unfolded_amp.captures.formats import MAX_BYTES, Format, read_variables, write_variables
-from unfolded_amp.captures.variables import find, join_parts, listing
-from unfolded_amp.core.errors import InputError, unknown
-from unfolded_amp.core.estimate import Estimate
+from unfolded_amp.captures.axes import fit, swapped, to_ours
+from unfolded_amp.captures.containers import open_file
+from unfolded_amp.captures.contents import MAX_BYTES, Budget, Contents, Variable
+from unfolded_amp.captures.doubts import users_follow_frames
+from unfolded_amp.captures.order import TRUTH, allowed, could_fit, find_order, usual_orders
+from unfolded_amp.captures.variables import candidates, join_parts, listing, rivals
+from unfolded_amp.core.errors import InputError, InputWarning, unknown
 from unfolded_amp.core.frame import Frame
-
-FORMAT_VERSION = 1
 
 
 class Capture(NamedTuple):
@@ -36,6 +40,13 @@ class Capture(NamedTuple):
     names: dict[str, str]  # the variable that each field came from
 
 
+class Reading(NamedTuple):
+    capture: Capture
+    files: list[Path]
+    python: bool  # whether Python wrote the first, so that its owner counts from 0
+    notes: list[str]  # on the truth that was left out
+
+
 def read_capture(
     path: str | Path,
     variables: Mapping[str, str | None] | None = None,
@@ -43,91 +54,189 @@ def read_capture(
     max_bytes: float = MAX_BYTES,
     dtype: torch.dtype = torch.complex64,
 ) -> Capture:
-    """Read a MATLAB or .npz file.
+    """Read a file of MATLAB, Octave, NumPy, torch or HDF5.
 
-    `variables` names those that do not have a usual name, as in {"received": "rx_data"};
-    "none" ignores a part of the truth. `axes` settles an order that the shapes leave open.
+    `variables` names those that do not have a usual name, as in {"received": "rx_data"}, or that
+    are in another file, as in {"pilots": "S.npy"}; "none" ignores a part of the truth.
+    `axes` settles an order that the shapes leave open.
     """
-    path = Path(path).expanduser()
-    stored = join_parts(read_variables(path, max_bytes))
-    try:
-        names = _find_names(stored, variables or {})
-        order = find_order({role: stored[name] for role, name in names.items()}, axes)
-        tensors = {
-            role: _as_tensor(to_ours(stored[name], role, order), role, name, dtype)
-            for role, name in names.items()
-        }
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-
-    received, channel = tensors["received"], tensors.get("channel")
-    active, noise = tensors.get("active"), tensors.get("noise_variance")
-    if channel is not None and active is None:
-        active = (channel != 0).any(-1).any(-2)
-    if channel is not None and active is not None:
-        channel = channel * active[:, None, :, None]  # some files hold the silent users' too
-    pilots = tensors["pilots"].expand(*received.shape[:-1], -1)
-    noise = None if noise is None else noise.expand(received.shape[:2])
-    return Capture(received, pilots, channel, active, noise, order, names)
+    reading = read(Path(path).expanduser(), variables or {}, axes, max_bytes, dtype)
+    for note in reading.notes:
+        warnings.warn(note, InputWarning, stacklevel=2)
+    return reading.capture
 
 
-def _find_names(
-    stored: Mapping[str, np.ndarray], given: Mapping[str, str | None]
-) -> dict[str, str]:
+def read(
+    path: Path, given: Mapping[str, str | None], axes: str, max_bytes: float, dtype: torch.dtype
+) -> Reading:
     for role in given:
         if role not in Frame._fields:
             raise unknown("variable", role, Frame._fields)
-    names = {}
-    for role in Frame._fields:
-        choice = given.get(role)
-        if choice != "none" and (name := find(stored, role, choice, f"variables.{role}")):
-            names[role] = name
-        elif role in ("received", "pilots"):
+    chosen = {role: str(choice) for role, choice in given.items() if choice}
+    with ExitStack() as stack:
+        contents = stack.enter_context(open_file(path, Budget(max_bytes)))
+        try:
+            return _Reader(contents, chosen, axes, stack).read(dtype)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+
+class _Source(NamedTuple):
+    name: str
+    contents: Contents
+    variable: Variable
+
+
+class _Reader:
+    def __init__(
+        self, contents: Contents, given: dict[str, str], axes: str, stack: ExitStack
+    ) -> None:
+        self.contents, self.given, self.axes, self.stack = contents, given, axes, stack
+        self.variables = join_parts(contents.variables)
+        self.sources: dict[str, _Source] = {}
+        self.arrays: dict[str, np.ndarray] = {}
+
+    def read(self, dtype: torch.dtype) -> Reading:
+        self._take(
+            self._choose({role: self._found(role) for role in ("received", "pilots")}), dtype
+        )
+        usual_orders(self.arrays["received"], self.axes)
+        notes = []
+        for role in TRUTH if could_fit(self.arrays, self.axes) else ():
+            try:
+                if self.given.get(role) != "none" and (found := self._found(role)):
+                    self._take(self._choose({role: found}), dtype)
+            except InputError as error:  # the estimate does not need the truth
+                if role in self.given:
+                    raise
+                notes.append(f"the true '{role}' is left out: {error}")
+        files = list(
+            dict.fromkeys([self.contents.path, *(s.contents.path for s in self.sources.values())])
+        )
+        return Reading(self._capture(dtype), files, self.contents.python, notes)
+
+    def _found(self, role: str) -> list[_Source]:
+        contents, choice, option = self.contents, self.given.get(role), f"variables.{role}"
+        names = candidates(self.variables, role, choice)
+        if contents.bare and not choice:  # it is the signal, unless that is elsewhere
+            own = "pilots" if "received" in self.given else "received"
+            names = list(self.variables) * (role == own)
+        if names:
+            return [_Source(name, contents, self.variables[name]) for name in names]
+        if choice:
+            return self._elsewhere(role, choice)
+        if role in TRUTH:
+            return []
+        if contents.bare and self.variables:
             raise InputError(
-                f"found no '{role}' among {listing(stored)}: name it with variables.{role}=NAME"
+                "it is one bare array: give the signal's file as the input and the pilots' as "
+                "variables.pilots=FILE, or save both by np.savez(path, Y=Y, S=S)"
             )
-    return names
+        advice = f": name it with {option}=NAME" if self.variables else ""
+        raise InputError(f"found no '{role}' among {listing(contents)}{advice}")
+
+    def _elsewhere(self, role: str, choice: str) -> list[_Source]:
+        """In FILE or at FILE:NAME, beside the input or from the working folder."""
+        file, _, inside = choice.rpartition(":")
+        folders = (self.contents.path.parent, Path())
+        for (name, given), folder in product(((choice, None), (file, inside)), folders):
+            if os.path.isfile(path := folder / os.path.expanduser(name)):  # noqa: PTH111, PTH113
+                other = self.stack.enter_context(open_file(path, self.contents.budget))
+                variables = join_parts(other.variables)
+                if not (found := candidates(variables, role, given) or [*variables] * (not given)):
+                    raise InputError(f"found no '{given or role}' in {path} among {listing(other)}")
+                return [
+                    _Source(name if other.bare else f"{name}:{each}", other, variables[each])
+                    for each in found
+                ]
+        raise InputError(
+            f"variables.{role}={choice} is no file, and none of {listing(self.contents)}"
+        )
+
+    def _choose(self, found: dict[str, list[_Source]]) -> dict[str, _Source]:
+        """Of variables with an equal claim, the only ones whose shapes fit."""
+        choices = [
+            dict(zip(found, each, strict=True))
+            for each in product(*(s[:8] for s in found.values()))
+        ]
+        fitting = [choice for choice in choices if self._could_fit(choice)]
+        if len(fitting) == 1 and all(len(sources) <= 8 for sources in found.values()):
+            return fitting[0]
+        for role, sources in found.items():
+            if (len(sources) > 1 and len({choice[role].name for choice in fitting}) != 1) or len(
+                sources
+            ) > 8:
+                raise rivals([source.name for source in sources], role, f"variables.{role}")
+        return choices[0]
+
+    def _could_fit(self, choice: Mapping[str, _Source]) -> bool:
+        with suppress(ValueError):  # a shape that no array can have
+            outlines = {role: source.variable.outline() for role, source in choice.items()}
+            return could_fit(self.arrays | outlines, self.axes)
+        return False
+
+    def _take(self, choice: Mapping[str, _Source], dtype: torch.dtype) -> None:
+        for role, (name, contents, variable) in choice.items():
+            array = contents.load(name, variable)
+            if role == "active":
+                once = _flags(array, name, variable.cell_axes, contents.python)
+                array = once if allowed(self.arrays | {role: once}, self.axes) else array
+            elif role != "noise_variance":
+                _require_range(array, name, dtype)
+            if role in TRUTH and not could_fit(self.arrays | {role: array}, self.axes):
+                raise InputError(
+                    f"{name} is {list(array.shape)}, which does not fit the rest: it should hold "
+                    f"{TRUTH[role]}"
+                )
+            self.sources[role], self.arrays[role] = choice[role], array
+
+    def _capture(self, dtype: torch.dtype) -> Capture:
+        order = find_order(self.arrays, self.axes)
+        tensors = {
+            role: _as_tensor(to_ours(self.arrays.pop(role), role, layout), role, dtype)
+            for role, layout in (fit(self.arrays, order) or {}).items()
+        }
+        received, channel = tensors["received"], tensors.get("channel")
+        pilots = tensors["pilots"].expand(*received.shape[:-1], -1)
+        # Unlike arrays, cells have no usual order for frames and subcarriers.
+        cells = self.sources["received"].variable.cell_axes
+        if cells and not self.axes.isupper() and users_follow_frames(received, pilots):
+            raise InputError(
+                f"in the order {order}, the same users send along N but not along P: "
+                f"settle it with axes={swapped(order, 'NP')} or axes={order}"
+            )
+        active, noise = tensors.get("active"), tensors.get("noise_variance")
+        if channel is not None and active is None:
+            active = (channel != 0).any(-1).any(-2)
+        if channel is not None and active is not None:
+            channel = channel.mul_(
+                active[:, None, :, None]
+            )  # some files hold the silent users' too
+        noise = None if noise is None else noise.expand(received.shape[:2])
+        names = {role: source.name for role, source in self.sources.items()}
+        return Capture(received, pilots, channel, active, noise, order, names)
 
 
-def _as_tensor(array: Any, role: str, name: str, dtype: torch.dtype) -> Tensor:
-    if array.size == 0:
-        raise InputError(f"{name} is empty")
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} holds NaN or infinite values")
-    values = torch.from_numpy(array.astype(np.complex128, order="C"))
-    if role == "active":
-        if not np.isin(array, (0, 1)).all():
-            raise InputError(f"{name} must hold 0 or 1 for each user; or set variables.active=none")
-        return values != 0
-    if role == "noise_variance":
-        return values.real.to(dtype.to_real())
-    peak = float(values.abs().max())
+def _flags(array: np.ndarray, name: str, cell_axes: int, python: bool) -> np.ndarray:
+    """Without the copies that a struct array over subcarriers holds."""
+    if not ((array == 0) | (array == 1)).all():
+        raise InputError(f"{name} must hold 0 or 1 for each user")
+    for axis in range(cell_axes) if python else range(-cell_axes, 0):
+        first = array.take([0], axis)
+        array = first if (array == first).all() else array
+    return array
+
+
+def _require_range(array: np.ndarray, name: str, dtype: torch.dtype) -> None:
+    parts = (array.real, array.imag) if array.dtype.kind == "c" else (array,)
+    peak = max(abs(float(end)) for part in parts for end in (part.min(), part.max()))
     if dtype == torch.complex64 and peak > 0 and not 1e-16 < peak < 1e16:
         raise InputError(f"{name} peaks at {peak:.0e}: rescale it, or set precision=double")
-    return values.to(dtype)
 
 
-def write_estimate(path: Path, estimate: Estimate, order: str, settings: str) -> None:
-    """Save a batch of estimates for MATLAB, in the axis order of their input."""
-    variables = {
-        "active": from_ours(estimate.active.numpy(), "active", order),
-        "channel": from_ours(estimate.channel.numpy(), "channel", order),
-        "score": from_ours(estimate.score.numpy(), "active", order),
-        "slots": estimate.slots.numpy(),
-        "status": estimate.status.numpy(),
-        "settings": settings,
-        "format_version": FORMAT_VERSION,
-    }
-    write_variables(path, variables, "v7")
-
-
-def write_frames(path: Path, frames: Frame, file_format: Format) -> None:
-    """Save a batch of frames: in MATLAB's axis order, or in ours for .npz."""
-    single = len(frames.received) == 1
-    order = FAMILIES["python" if file_format == "npz" else "matlab"][1 if single else 2]
-    names = ("Y", "S", "H", "act_flag", "noise_variance")
-    variables = {
-        name: from_ours(tensor.numpy(), role, order)
-        for name, role, tensor in zip(names, Frame._fields, frames, strict=True)
-    }
-    write_variables(path, variables | {"format_version": FORMAT_VERSION}, file_format)
+def _as_tensor(array: np.ndarray, role: str, dtype: torch.dtype) -> Tensor:
+    if role == "noise_variance":
+        array, dtype = array.real, dtype.to_real()
+    kind = bool if role == "active" else torch.empty(0, dtype=dtype).numpy().dtype
+    with np.errstate(all="ignore"):
+        return torch.from_numpy(array.astype(kind, order="C"))

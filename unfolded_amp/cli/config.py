@@ -45,7 +45,7 @@ def build_receivers(config: EvaluateConfig) -> dict[str, Receiver]:
     }
     valid = set(schemes).union(*fields.values())
     if not schemes:
-        raise InputError("no scheme to run: choose one, such as scheme=turbo")
+        raise InputError("no scheme to run: a scheme's file needs a _target_ that names its class")
     for key in shared:
         if key not in valid:
             raise unknown("setting of scheme", key, valid)

@@ -6,7 +6,7 @@ from typing import Any
 from omegaconf import DictConfig
 
 from unfolded_amp.cli.config import EvaluateConfig, build_receivers
-from unfolded_amp.cli.job import given_keys, plain
+from unfolded_amp.cli.job import chosen, given_keys, plain
 from unfolded_amp.cli.launch import launch
 from unfolded_amp.cli.own_data import export_frames, run_on_file
 from unfolded_amp.cli.sweep import redraw, run_sweep
@@ -14,12 +14,12 @@ from unfolded_amp.core.errors import InputError
 from unfolded_amp.evaluation.plan import systems
 from unfolded_amp.evaluation.points import chunk_size
 from unfolded_amp.evaluation.prediction import slots_needed
-from unfolded_amp.evaluation.settings import as_list
+from unfolded_amp.evaluation.settings import SweepSettings, as_list
 from unfolded_amp.evaluation.tables import format_table
 from unfolded_amp.numerics.threads import using_threads
-from unfolded_amp.receivers.catalogue import build
+from unfolded_amp.receivers.catalogue import build_channel, entry
 from unfolded_amp.receivers.checkpoints import read_record
-from unfolded_amp.simulation.simulator import Simulator
+from unfolded_amp.simulation.simulator import Simulator, System
 
 INPUT_KEYS = {"variables", "axes", "max_input_gb"}
 SWEEP_KEYS = {"trials", "full", "until", "state_evolution", "engine", "ray_address", "label"}
@@ -31,6 +31,8 @@ def evaluate(composed: DictConfig) -> None:
     _note_unused(config, given)
     if config.checkpoint:
         config = _with_checkpoint(config, read_record(config.checkpoint), given)
+    elif not any(isinstance(each, dict) and "_target_" in each for each in config.scheme.values()):
+        config = _with_turbo(config)
     # What the user sets outranks what a figure's cases set.
     cases = [
         case.model_copy(update={"system": _not_given(case.system, given)}) for case in config.cases
@@ -55,7 +57,9 @@ def _print_slots_needed(config: EvaluateConfig, mse: float) -> None:
         {"scheme": name, **system.model_dump()}
         | {
             "slots needed": slots_needed(
-                receiver, Simulator(system, build(config.channel), config.seed), mse
+                receiver,
+                Simulator(system, build_channel(config.channel, config.max_input_gb), config.seed),
+                mse,
             )
         }
         for name, receiver in build_receivers(config).items()
@@ -77,6 +81,7 @@ def _refuse_conflicts(config: EvaluateConfig, given: set[str]) -> None:
 
 def _note_unused(config: EvaluateConfig, given: set[str]) -> None:
     unused = SWEEP_KEYS if config.input else INPUT_KEYS
+    unused = unused - {"max_input_gb"} if "path" in config.channel else unused
     unused = unused if config.export else unused | {"export_format"}
     if keys := sorted(key for key in given if key.partition(".")[0] in unused):
         print(f"Note: this job does not use {', '.join(keys)}")
@@ -84,6 +89,14 @@ def _note_unused(config: EvaluateConfig, given: set[str]) -> None:
 
 def _not_given(system: dict[str, Any], given: set[str]) -> dict[str, Any]:
     return {name: value for name, value in system.items() if f"system.{name}" not in given}
+
+
+def _with_turbo(config: EvaluateConfig) -> EvaluateConfig:
+    """The default scheme, unless one was chosen whose file names no class."""
+    if chosen("scheme") or not isinstance(config.scheme.get("turbo", {}), dict):
+        return config
+    turbo = entry("scheme", "turbo") | config.scheme.get("turbo", {})
+    return config.model_copy(update={"scheme": config.scheme | {"turbo": turbo}})
 
 
 def _with_checkpoint(
@@ -94,6 +107,9 @@ def _with_checkpoint(
     stored = {name: record[name] | config.scheme.get(name, {}) for name in names}
     changes: dict[str, Any] = {"scheme": stored | config.scheme | stored}  # they come first
     trained_on = record["trained_on"]
+    # What a study file has changed counts as given too.
+    given = given | {f"system.{k}" for k, v in System() if config.system.get(k, v) != v}
+    given |= {"trials"} if config.trials != SweepSettings().trials else set()
     if not config.input and not trained_on["cases"]:
         changes["system"] = config.system | _not_given(trained_on["system"], given)
         changes["slots"] = config.slots or as_list(trained_on["slots"])
@@ -105,8 +121,4 @@ def _with_checkpoint(
 
 
 def main() -> None:
-    launch("evaluate", evaluate, _default_scheme)
-
-
-def _default_scheme(given: set[str]) -> list[str]:
-    return [] if given & {"scheme", "checkpoint", "figure", "table"} else ["scheme=turbo"]
+    launch("evaluate", evaluate)

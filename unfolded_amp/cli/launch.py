@@ -1,5 +1,6 @@
 """Starts a Hydra job, so that overrides are forgiving and mistakes take one line."""
 
+import argparse
 import gc
 import os
 import re
@@ -8,20 +9,22 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import wraps
+from pathlib import Path
 from typing import Any
 
 import hydra
-import yaml
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
+from unfolded_amp.cli.config_files import GROUPS, forgiving_files
 from unfolded_amp.core.errors import InputError, unknown
+from unfolded_amp.core.frame import Frame
 from unfolded_amp.receivers.catalogue import CONF, NUMBERED_SCHEMES, options
 
 # Their values are free text, which Hydra's grammar would refuse unless quoted.
 TEXT_KEYS = {"input", "output_dir", "checkpoint", "export", "label", "channel.path", "ray_address"}
-GROUPS = {"evaluate": ("scheme", "channel", "figure", "table"), "train": ("model", "channel")}
+TEXT_KEYS |= {f"variables.{role}" for role in Frame._fields}
 # Their sub-keys are checked by the class that they configure, not by Hydra.
 OPEN_GROUPS = ("scheme.", "channel.", "model.receiver.", "trainer.")
 # What people write, in lower case, for keys that are not spelt alike.
@@ -40,12 +43,8 @@ SYNONYMS = {
 }
 
 
-def launch(
-    name: str,
-    task: Callable[[DictConfig], None],
-    defaults: Callable[[set[str]], list[str]] = lambda _: [],
-) -> None:
-    """Run `task` on conf/`name`.yaml. `defaults` adds overrides, given the keys that were set."""
+def launch(name: str, task: Callable[[DictConfig], None]) -> None:
+    """Run `task` on conf/`name`.yaml."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra would print errors its own way
     gc.freeze()  # spares the collector, and the exit, a million objects that imports made
     original = sys.argv
@@ -55,10 +54,7 @@ def launch(
         flag = argument.partition("=")[0]
         if flag.startswith("--") and flag[2:] in {*GROUPS[name], *TEXT_KEYS, "slots", "trials"}:
             _fail(f"write {flag[2:]}=VALUE, with no dashes")
-    extra = defaults(overridden(arguments))
-    # Hydra wants the overrides side by side.
-    first = next((i for i, each in enumerate(arguments) if _is_override(each)), 0)
-    arguments = [*arguments[:first], *extra, *arguments[first:]]
+    arguments, study = _with_study(arguments)
 
     @wraps(task)
     def job(config: DictConfig) -> None:
@@ -67,10 +63,27 @@ def launch(
 
     try:
         sys.argv = [original[0], *(_rewrite(argument, multirun) for argument in arguments)]
-        with _one_line_errors(name):
+        with _one_line_errors(name), forgiving_files(name, study):
             hydra.main(str(CONF), name, version_base="1.3")(job)()
     finally:
         sys.argv = original
+
+
+def _with_study(arguments: list[str]) -> tuple[list[str], str | None]:
+    """Lets --config-name take a file's path. Also returns the name that Hydra will ask for."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    for long, short in (("name", "-cn"), ("dir", "-cd"), ("path", "-cp")):
+        parser.add_argument(f"--config-{long}", short, dest=long)
+    given, rest = parser.parse_known_args(arguments)
+    if given.name is None:
+        return arguments, None
+    name, folder, path = given.name.removesuffix(".yaml"), given.dir, given.path
+    if path:  # it takes the place of our folder, on which the study may still build
+        path, folder = Path(path).resolve() if Path(path).is_dir() else path, folder or CONF
+    elif not folder and (file := Path(f"{name}.yaml").expanduser()).is_file():
+        name, folder = file.stem, file.parent.resolve()
+    flags = {"name": name, "dir": folder, "path": path}
+    return [*(f"--config-{key}={value}" for key, value in flags.items() if value), *rest], name
 
 
 @contextmanager
@@ -82,10 +95,6 @@ def _one_line_errors(name: str) -> Iterator[None]:
         sys.exit(130)
     except (HydraException, OmegaConfBaseException) as error:
         _fail(_explain(error, name))
-    except yaml.YAMLError as error:
-        _fail(f"a config file is not valid YAML: {error}")
-    except UnicodeDecodeError as error:
-        _fail(f"a config file, which begins {error.object[:30]!r}, must be saved as UTF-8")
     except sqlite3.Error as error:
         _fail(f"cannot store the run ({error}). What was stored is safe: the same command resumes")
     except (InputError, OSError, MemoryError) as error:
@@ -139,7 +148,7 @@ def _explain(error: Exception, name: str) -> object:
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} needs a value"
     if override := getattr(error, "override", None):
-        return f"cannot read '{override}': write key=value, and a list as key=[1,2]"
+        return f"cannot read '{override}': write key=value, and a list as key=\"[1,2]\""
     return str(error).split("\n    full_key")[0]
 
 

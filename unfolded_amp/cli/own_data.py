@@ -1,14 +1,15 @@
 """`evaluate.py input=FILE` and `export=FILE`."""
 
 import hashlib
-import json
+import warnings
 from pathlib import Path
 
-import scipy.io
 import torch
 
-from unfolded_amp.captures.capture import Capture, read_capture, write_estimate, write_frames
+from unfolded_amp.captures.capture import Capture, read
 from unfolded_amp.captures.doubts import doubts
+from unfolded_amp.captures.export import estimate_settings, write_estimate, write_frames
+from unfolded_amp.captures.formats import V7_MAX_BYTES
 from unfolded_amp.cli.config import EvaluateConfig, build_receivers
 from unfolded_amp.cli.job import destination
 from unfolded_amp.core.errors import InputError
@@ -21,7 +22,8 @@ from unfolded_amp.evaluation.statistics import decibels
 from unfolded_amp.numerics.resources import require_device, require_memory
 from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.receivers.catalogue import build, describe
+from unfolded_amp.receivers.catalogue import build_channel, describe
+from unfolded_amp.receivers.live import SET_ASIDE
 from unfolded_amp.simulation.simulator import Simulator
 
 ADVICE = {
@@ -30,6 +32,12 @@ ADVICE = {
     Status.ONLY_NOISE: "the signal cannot be told from white noise; scheme=ep reaches further",
     Status.MOSTLY_NOISE: "these pilots explain less than 60 % of the signal; try scheme=ep",
 }
+DEAD = {
+    "subcarriers": "being null or only noise",
+    "slots": "being blank",
+    "antennas": "having heard nothing",
+    "users": "having no pilot",
+}
 
 
 def run_on_file(config: EvaluateConfig, path: Path) -> None:
@@ -37,25 +45,25 @@ def run_on_file(config: EvaluateConfig, path: Path) -> None:
     if len(receivers) > 1:
         raise InputError("input= takes one scheme at a time; --multirun runs several")
     ((name, receiver),) = receivers.items()
-    receiver.to(require_device(config.device)).eval()
-    limit = config.max_input_gb * 1e9
-    capture = read_capture(path, config.variables, config.axes, limit, DTYPES[config.precision])
+    receiver.to(require_device(config.device, config.precision)).eval()
+    limit, dtype = config.max_input_gb * 1e9, DTYPES[config.precision]
+    capture, files, python, notes = read(path, config.variables, config.axes, limit, dtype)
     capture = _first_slots(capture, config.slots)
-    with path.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256").hexdigest()
     identity = {
         "scheme": describe(receiver),
-        "input_sha256": digest,
+        "input_sha256": "+".join(map(_sha256, files)),
         "variables": capture.names,
         "axes": capture.order,
         **config.model_dump(include={"slots", "precision"}),
     }
-    target = destination(config.output_dir).folder(f"{path.stem}-{name}", identity) / "estimate.mat"
-    require_own(target.parent, "estimate")
+    folder = destination(config.output_dir).folder(f"{path.stem}-{name}", identity)
+    require_own(folder, "estimate")
+    targets = [folder / "estimate.mat", *[folder / "estimate.npz"] * python]
     ours = Identity(as_stored(identity), tuple(at_default(receiver.settings, "scheme")))
-    if target.exists() and not config.overwrite and not ours.matches(_stored_identity(target)):
-        raise InputError(f"{target} exists: choose another output_dir, or add overwrite=true")
-    target.parent.mkdir(parents=True, exist_ok=True)
+    for target in filter(Path.exists, [] if config.overwrite else targets):
+        if not ours.matches(Identity(estimate_settings(target))):
+            raise InputError(f"{target} exists: choose another output_dir, or add overwrite=true")
+    folder.mkdir(parents=True, exist_ok=True)
 
     frames, subcarriers, slots, antennas = capture.received.shape
     print(
@@ -63,12 +71,20 @@ def run_on_file(config: EvaluateConfig, path: Path) -> None:
         f"Axes {capture.order}: N={frames} frame(s), P={subcarriers} subcarriers, G={slots} slots, "
         f"M={antennas} antennas, K={capture.pilots.shape[-1]} users"
     )
-    for doubt in doubts(capture):
-        print(f"Note: {doubt}")
-    estimate = _estimate(receiver, capture, config.device)
-    write_estimate(target, estimate, capture.order, json.dumps(identity))
-    _print_estimate(estimate, capture, first_user=0 if path.suffix.lower() == ".npz" else 1)
-    print(f"Wrote {target}")
+    for note in (*notes, *doubts(capture)):
+        print(f"Note: {note}")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", SET_ASIDE)  # it is printed with each frame
+        estimate = _estimate(receiver, capture, config.device)
+    _print_estimate(estimate, capture, first=0 if python else 1)
+    for target in targets:
+        write_estimate(target, estimate, capture.order, identity)
+        print(f"Wrote {target}")
+
+
+def _sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _first_slots(capture: Capture, slots: list[int] | None) -> Capture:
@@ -80,14 +96,6 @@ def _first_slots(capture: Capture, slots: list[int] | None) -> Capture:
     return capture._replace(
         received=capture.received[:, :, : slots[0]], pilots=capture.pilots[:, :, : slots[0]]
     )
-
-
-def _stored_identity(path: Path) -> Identity:
-    try:
-        text = scipy.io.loadmat(path, variable_names=["settings"])["settings"][0]
-        return Identity(dict(json.loads(text)))
-    except Exception:  # whatever it is, it is not ours to replace
-        return Identity({})
 
 
 @torch.no_grad()
@@ -104,13 +112,19 @@ def _estimate(receiver: Receiver, capture: Capture, device: str) -> Estimate:
     return Estimate.concatenate(estimates)
 
 
-def _print_estimate(estimate: Estimate, capture: Capture, first_user: int) -> None:
+def _print_estimate(estimate: Estimate, capture: Capture, first: int) -> None:
+    def numbers(mask: torch.Tensor) -> str:
+        return " ".join(str(index + first) for index in mask.nonzero()[:, 0].tolist())
+
+    dead = estimate.set_aside or {}
     for index, found in enumerate(estimate.active):
         status = Status(int(estimate.status[index])).name.lower()
-        frame = f"Frame {index + first_user}: " if len(estimate.active) > 1 else ""
-        users = " ".join(str(user + first_user) for user in found.nonzero()[:, 0].tolist())
+        frame = f"Frame {index + first}: " if len(estimate.active) > 1 else ""
         print(f"{frame}status {status}, {int(estimate.slots[index])} slots used")
-        print(f"{int(found.sum())} active users, numbered from {first_user}: {users}")
+        for part, mask in dead.items():
+            if mask[index].any():
+                print(f"Note: {part} {SET_ASIDE}, {DEAD[part]}: {numbers(mask[index])}")
+        print(f"{int(found.sum())} active users, numbered from {first}: {numbers(found)}")
     for ending in filter(ADVICE.__contains__, map(Status, estimate.status.unique().tolist())):
         print(f"Status {ending.name.lower()}: {ADVICE[ending]}")
     if capture.active is not None:
@@ -120,8 +134,12 @@ def _print_estimate(estimate: Estimate, capture: Capture, first_user: int) -> No
         print(f"Against the file's truth: {misses} missed, {alarms} false alarms, Pe {pe:.3g}")
     if capture.channel is not None:
         truth = capture.channel.to(torch.complex128)
-        error = power(estimate.channel - truth).mean()
-        print(f"MSE {error:.4g}, NMSE {decibels(float(error / power(truth).mean())):.2f} dB")
+        for part, shape in (("subcarriers", (-1, 1, 1)), ("antennas", (1, 1, -1))):
+            if part in dead:
+                truth = truth.masked_fill(dead[part].view(len(truth), *shape), 0)
+        error, energy = power(estimate.channel - truth).mean(), power(truth).mean()
+        where = " without the dead parts" * (not torch.equal(truth, capture.channel.to(truth)))
+        print(f"MSE {error:.4g}, NMSE {decibels(float(error / energy)):.2f} dB{where}")
 
 
 def export_frames(config: EvaluateConfig, path: Path) -> None:
@@ -138,9 +156,9 @@ def export_frames(config: EvaluateConfig, path: Path) -> None:
     slots = max(config.slots)
     entries = config.trials * system.subcarriers * system.users * (system.antennas + slots)
     require_memory(48 * entries, f"exporting trials={config.trials}")
-    if file_format in ("v5", "v7") and entries * DTYPES[config.precision].itemsize >= 2**31:
+    if file_format in ("v5", "v7") and entries * DTYPES[config.precision].itemsize >= V7_MAX_BYTES:
         raise InputError("these frames pass MATLAB's 2 GB limit: add export_format=v7.3")
-    simulator = Simulator(system, build(config.channel), config.seed)
+    simulator = Simulator(system, build_channel(config.channel, config.max_input_gb), config.seed)
     write_frames(
         path, simulator.frames(range(config.trials), slots, DTYPES[config.precision]), file_format
     )

@@ -14,7 +14,7 @@ from unfolded_amp.evaluation.settings import SweepSettings
 from unfolded_amp.evaluation.store import open_store
 from unfolded_amp.evaluation.sweep import sweep
 from unfolded_amp.evaluation.tables import format_table
-from unfolded_amp.receivers.catalogue import build
+from unfolded_amp.receivers.catalogue import build_channel
 
 
 def sweep_arguments(config: EvaluateConfig) -> dict[str, Any]:
@@ -26,7 +26,7 @@ def sweep_arguments(config: EvaluateConfig) -> dict[str, Any]:
     ]
     return {name: value for name, value in config if name in SweepSettings.model_fields} | {
         "scheme": receivers,
-        "channel": {chosen("channel"): build(config.channel)},
+        "channel": {chosen("channel"): build_channel(config.channel, config.max_input_gb)},
         "cases": cases,
         "panels": {name + (chosen("figure") or ""): each for name, each in config.panels.items()},
         **destination(config.output_dir)._asdict(),

@@ -62,7 +62,8 @@ def _write_scheme(path: Path, label: str, description: dict[str, Any]) -> None:
         for override in HydraConfig.get().overrides.task
         if not override.startswith(("output_dir=", "threads=", "++trainer.enable_progress_bar="))
     ]
-    command = " ".join(overrides).replace("'", "").replace("++", "")
+    pairs = (each.replace("'", "").removeprefix("++").partition("=") for each in overrides)
+    command = " ".join(f"{k}={v}" if shlex.quote(v) == v else f'{k}="{v}"' for k, _, v in pairs)
     body = yaml.safe_dump(changed, sort_keys=False, default_flow_style=None, width=96)
     write_text(path, f"# @package scheme.{label}\n# Made by: python train.py {command}\n{body}")
 

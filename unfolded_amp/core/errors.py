@@ -16,3 +16,7 @@ def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
     nearest = begun or get_close_matches(typed, names, n=1)
     hint = f"did you mean '{nearest[0]}'?" if nearest else f"choose from {', '.join(names)}"
     return InputError(f"unknown {kind} '{name}': {hint}")
+
+
+class InputWarning(UserWarning):
+    """A part of the input was left out, and the rest was used."""

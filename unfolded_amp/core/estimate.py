@@ -45,6 +45,8 @@ class Estimate(NamedTuple):
     noise_variance: Tensor | None = None  # [...] the receiver's own estimate, if it makes one
     probability: Tensor | None = None  # [..., K] of being active, if it is calibrated
     predicted_nmse_db: Tensor | None = None  # [...] the error that the receiver expects of itself
+    # Masks of the dead "subcarriers", "slots", "antennas" and "users", such as [..., P].
+    set_aside: dict[str, Tensor] | None = None
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Estimate":
         """Apply a function to every tensor, such as `lambda tensor: tensor.cpu()`."""

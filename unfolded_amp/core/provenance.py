@@ -14,11 +14,13 @@ FORMAT_VERSION = 1
 PACKAGES = ("unfolded-amp", "torch", "numpy", "scipy", "numba", "lightning", "hydra-core")
 
 
+def _version(package: str) -> str | None:
+    return next((each.version for each in metadata.distributions(name=package)), None)
+
+
 def write_config(folder: Path, config: Mapping[str, Any]) -> None:
-    versions = {
-        name: next((each.version for each in metadata.distributions(name=name)), None)
-        for name in PACKAGES
-    }
+    versions = {name: _version(name) for name in PACKAGES}
+    versions["sionna"] = _version("sionna-no-rt") or _version("sionna")
     versions |= {"python": platform.python_version(), "platform": platform.platform()}
     record = {"format_version": FORMAT_VERSION, **config, "versions": versions}
     text = yaml.safe_dump(record, sort_keys=False, default_flow_style=None, allow_unicode=True)

@@ -8,12 +8,14 @@ from torch import Tensor, nn
 from unfolded_amp.ep.evidence import State, gather_evidence
 from unfolded_amp.ep.gaussian import GaussianModel
 from unfolded_amp.ep.prior import LearnedPrior, Proposal
+from unfolded_amp.numerics.precision import without_autocast
 
 # For a signal of unit power.
 INITIAL_NOISE, MIN_NOISE, MIN_VARIANCE = 0.05, 1e-5, 1e-12
 INITIAL_LOG_ODDS = -2.0
 
 
+@without_autocast()
 def initial_state(model: GaussianModel) -> State:
     """Each bin's power, shared evenly among the users."""
     batch, _, _, users = model.pilots.shape

@@ -23,7 +23,12 @@ from unfolded_amp.evaluation.points import (
 )
 from unfolded_amp.evaluation.settings import DTYPES, Case, StoppingRule, SweepSettings, as_list
 from unfolded_amp.evaluation.store import open_store
-from unfolded_amp.numerics.resources import require_device, require_extra, require_memory
+from unfolded_amp.numerics.resources import (
+    parse_device,
+    require_device,
+    require_extra,
+    require_memory,
+)
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import describe, describe_channel
 from unfolded_amp.simulation.channels import ChannelModel
@@ -40,9 +45,11 @@ class Plan(NamedTuple):
 
 
 def make_plan(settings: SweepSettings) -> Plan:
-    require_device(settings.device)
-    if settings.engine == "ray":
+    if settings.engine == "ray":  # the workers need the device, and this machine does not
         require_extra("ray", "ray", "engine=ray")
+        parse_device(settings.device, settings.precision)
+    else:
+        require_device(settings.device, settings.precision)
     receivers, channels = named_receivers(settings.scheme), named_channels(settings.channel)
     if settings.label in list(receivers)[1:]:
         raise InputError(f"label={settings.label} is the name of another scheme in this run")
@@ -96,7 +103,8 @@ def _jobs(
 ) -> Iterator[Job]:
     labels = {next(iter(receivers)): settings.label}
     identities = {name: scheme_identity(receiver) for name, receiver in receivers.items()}
-    placed = {name: _on_device(each, settings.device) for name, each in receivers.items()}
+    here = settings.device if settings.engine == "local" else "cpu"
+    placed = {name: _on_device(each, here) for name, each in receivers.items()}
     for channel_name, channel in channels.items():
         of_channel = channel_identity(channel)
         for system, name, slots in dict.fromkeys(_places(settings, receivers)):
@@ -112,7 +120,7 @@ def _jobs(
             )
             receiver = placed[name]
             if told := receiver.told_at(point.system, slots):
-                receiver = receiver.with_settings(**told).to(settings.device)
+                receiver = receiver.with_settings(**told).to(here)
             simulator = Simulator(system, channel, settings.seed)
             yield Job(
                 point, identity, receiver, simulator, DTYPES[settings.precision], settings.device

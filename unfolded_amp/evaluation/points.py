@@ -40,7 +40,7 @@ def chunk_size(system: System) -> int:
 
 
 def scheme_identity(receiver: Receiver) -> Identity:
-    name = type(receiver).__name__
+    name = receiver.display_name()
     if "settings" not in vars(receiver):
         raise InputError(f"{name}.__init__ must call super().__init__(**settings)")
     try:

@@ -34,7 +34,7 @@ def _slots(slots: Any) -> Any:
     if (slots := _plain(slots)) == []:
         raise ValueError("give at least one G")
     if any(isinstance(each, str) and not each.isdigit() for each in as_list(slots)):
-        raise ValueError(f"write whole numbers as in slots=[10,12,14], not {slots!r}")
+        raise ValueError(f'write whole numbers as in slots="[10,12,14]", not {slots!r}')
     return slots if slots is None else as_list(slots)
 
 

@@ -59,7 +59,9 @@ def sweep(scheme: Any = "turbo", **settings: Any) -> Results:
         stack.enter_context(using_threads(checked.threads))
         stack.enter_context(_inference_mode(plan.jobs))
         local = checked.engine == "local"
-        engine = stack.enter_context(local_engine() if local else ray_engine(checked.ray_address))
+        engine = stack.enter_context(
+            local_engine() if local else ray_engine(checked.ray_address, checked.device)
+        )
         store = stack.enter_context(open_store(_made(plan.folder)))
         outcomes, notes = _enter(plan, checked, store)
         for note in notes:

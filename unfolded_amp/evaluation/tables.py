@@ -42,7 +42,7 @@ def result_rows(outcomes: Sequence[Outcome]) -> list[Row]:
 
 def varying(rows: Sequence[Row]) -> list[str]:
     """The conditions, besides G, in which the rows differ."""
-    return [name for name in CONDITIONS if len({row[name] for row in rows}) > 1]
+    return [name for name in CONDITIONS if len({row.get(name) for row in rows}) > 1]
 
 
 def write_csv(path: Path, rows: Sequence[Row]) -> None:
@@ -77,15 +77,12 @@ def read_csv(path: Path) -> list[Row]:
 def read_result_rows(path: Path) -> list[Row]:
     try:
         rows = read_csv(path)
-    except (UnicodeDecodeError, csv.Error, TypeError):
-        rows = []
-    if not rows or not all(
-        isinstance(row.get("format_version"), int) and "pe_high" in row for row in rows
-    ):
-        raise InputError(f"{path} is damaged, or is not the results.csv of a sweep")
-    if (version := rows[0]["format_version"]) > FORMAT_VERSION:
-        raise InputError(f"{path} has format {version}: upgrade unfolded-amp to open it")
-    return rows
+        if (version := rows[0]["format_version"]) <= FORMAT_VERSION:
+            main_columns(rows)  # which needs them all, as numbers
+            return rows
+    except (csv.Error, LookupError, ValueError, TypeError, OverflowError):
+        raise InputError(f"{path} is damaged, or is not the results.csv of a sweep") from None
+    raise InputError(f"{path} has format {version}: upgrade unfolded-amp to open it")
 
 
 def main_columns(rows: Sequence[Row]) -> list[Row]:

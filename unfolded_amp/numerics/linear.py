@@ -3,23 +3,25 @@
 import torch
 from torch import Tensor
 
+from unfolded_amp.numerics.precision import in_double, like
+
 RIDGE = 1e-11  # over the mean diagonal: keeps a singular system solvable
 
 
 def least_squares(pilots: Tensor, received: Tensor) -> Tensor:
     """For pilots [..., G, K]; the solution of least norm where K > G."""
-    s, y = pilots.to(torch.complex128), received.to(torch.complex128)
+    s, y = in_double(pilots), in_double(received)
     tall = s.shape[-2] >= s.shape[-1]
     solution = _solve(s.mH @ s, s.mH @ y) if tall else s.mH @ _solve(s @ s.mH, y)
-    return solution.to(received.dtype)
+    return like(solution, received)
 
 
 def lmmse(pilots: Tensor, received: Tensor, variance: Tensor, noise_variance: Tensor) -> Tensor:
     """For users of zero mean and the given variance [..., K], in noise of variance [...]."""
-    s, y = pilots.to(torch.complex128), received.to(torch.complex128)
-    weighted = s * variance[..., None, :]
-    covariance = weighted @ s.mH + noise_variance[..., None, None] * _identity(y)
-    return (weighted.mH @ _solve(covariance, y)).to(received.dtype)
+    s, y = in_double(pilots), in_double(received)
+    weighted = s * in_double(variance)[..., None, :]
+    covariance = weighted @ s.mH + in_double(noise_variance)[..., None, None] * _identity(y)
+    return like(weighted.mH @ _solve(covariance, y), received)
 
 
 def _solve(gram: Tensor, right: Tensor) -> Tensor:

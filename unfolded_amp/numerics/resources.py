@@ -27,10 +27,19 @@ def _group_limits() -> list[int]:
     """What Linux's control groups allow this process, as under Docker or SLURM."""
     limits = []
     with suppress(OSError, ValueError):
-        own = CGROUPS / Path(MEMBERSHIP.read_text().rpartition("0::")[2].strip()).relative_to("/")
-        for file in (group / "memory.max" for group in (own, *own.parents)):
-            if file.exists() and (text := file.read_text().strip()).isdigit():
-                limits.append(int(text))
+        for line in MEMBERSHIP.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if "memory" in controllers.split(","):  # version 1
+                root, name = CGROUPS / controllers, "memory.limit_in_bytes"
+            elif not controllers:
+                root, name = CGROUPS, "memory.max"
+            else:
+                continue
+            # A container sees its own group as the root, under the name that the host gave it.
+            own = Path(group.lstrip("/"))
+            for file in (root / each / name for each in (own, *own.parents)):
+                if file.exists() and (text := file.read_text().strip()).isdigit():
+                    limits.append(int(text))
     return limits
 
 
@@ -41,9 +50,21 @@ def require_extra(module: str, extra: str, what: str) -> None:
         )
 
 
-def require_device(name: str) -> torch.device:
+def parse_device(name: str, precision: str = "single") -> torch.device:
     try:
         device = torch.device(name)
+    except RuntimeError:
+        raise InputError(
+            f"device={name}: torch knows no such device, as it does cpu or cuda"
+        ) from None
+    if device.type == "mps" and precision == "double":
+        raise InputError("device=mps has no double precision: use precision=single, or device=cpu")
+    return device
+
+
+def require_device(name: str, precision: str = "single") -> torch.device:
+    device = parse_device(name, precision)
+    try:
         torch.zeros(1, device=device).cpu()
     except (RuntimeError, AssertionError, ImportError):
         raise InputError(

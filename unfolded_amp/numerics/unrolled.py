@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from torch import nn
+from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
+
+from unfolded_amp.numerics.precision import without_autocast
 
 Output = TypeVar("Output")
 
@@ -15,4 +17,17 @@ class Unrolled(nn.Module):
     recompute = False  # gradient checkpointing: trade time for memory
 
     def run_layer(self, layer: Callable[..., Output], *inputs: Any) -> Output:
-        return checkpoint(layer, *inputs, use_reentrant=False) if self.recompute else layer(*inputs)
+        def run(*inputs: Any) -> Output:
+            with without_autocast():
+                return layer(*inputs)
+
+        return checkpoint(run, *inputs, use_reentrant=False) if self.recompute else run(*inputs)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        """Its weights are real, and `.to(torch.complex128)` asks only for their precision."""
+
+        def keeping_real(weights: Tensor) -> Tensor:
+            moved = fn(weights)
+            return moved if weights.is_complex() or not moved.is_complex() else moved.real.clone()
+
+        return super()._apply(keeping_real, recurse)

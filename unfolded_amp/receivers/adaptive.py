@@ -15,6 +15,7 @@ from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.base import Receiver, each_trial
 from unfolded_amp.receivers.inputs import Array, as_batch, as_tensor, unbatch
+from unfolded_amp.receivers.live import Part
 from unfolded_amp.receivers.turbo import Turbo, TurboSettings
 
 
@@ -30,7 +31,8 @@ class SlotSettings(Settings):
 class AdaptiveReceiver(Receiver):
     """Tries one more slot at a time. Given whole frames, it uses as few slots as it can.
 
-    The status is CONVERGED when the rule was met, and MAX_SLOTS when the slots ran out first.
+    The status is CONVERGED when the rule was met, and MAX_SLOTS when the slots ran out first,
+    unless the last attempt diverged or met only, or mostly, noise.
     """
 
     settings: SlotSettings
@@ -43,6 +45,9 @@ class AdaptiveReceiver(Receiver):
 
         `previous` is the attempt on one slot fewer, if there was one.
         """
+
+    def takes_any_size(self) -> bool:
+        return True
 
     def slot_limit(self) -> int | None:
         return self.settings.max_slots
@@ -78,6 +83,8 @@ class AdaptiveReceiver(Receiver):
         out_of_slots = received.shape[-2] >= last
         if estimate.status == Status.DIVERGED:
             return estimate, out_of_slots
+        if estimate.status in (Status.ONLY_NOISE, Status.MOSTLY_NOISE):
+            return estimate, satisfied or out_of_slots
         unmet = Status.MAX_SLOTS if out_of_slots else Status.MAX_ITERATIONS
         status = torch.full_like(estimate.status, Status.CONVERGED if satisfied else unmet)
         return estimate._replace(status=status), satisfied or out_of_slots
@@ -90,6 +97,7 @@ class Stream:
         self._receiver = receiver
         self._slots: list[tuple[Tensor, Tensor]] = []
         self._latest: Estimate | None = None
+        self._attempt: tuple[Estimate, Part] | None = None  # the latest, on the live part
         self.done = False
 
     @property
@@ -109,13 +117,26 @@ class Stream:
             raise InputError("this slot differs from the first in P, M or K")
         self._slots.append(slot)
 
-        settings = self._receiver.settings
-        if len(self._slots) >= settings.first_slots:
+        if len(self._slots) >= self._receiver.settings.first_slots:
             received, pilots = (torch.cat(parts, -2) for parts in zip(*self._slots, strict=True))
-            self._latest, self.done = self._receiver.decide(
-                received, pilots, self._latest, settings.max_slots
-            )
+            self._latest = self._receiver.guarded(self._decide, received, pilots)
         return self.done
+
+    def _decide(self, received: Tensor, pilots: Tensor, part: Part) -> Estimate:
+        previous, before = self._attempt or (None, part)
+        same = {
+            name: torch.equal(*both)
+            for name, *both in zip(Part._fields[1:], part[1:], before[1:], strict=True)
+        }
+        if previous is None or not all(same.values()):  # or else the new slot was blank
+            goes_on = same["subcarriers"] and same["antennas"] and same["users"]
+            settings = self._receiver.settings
+            previous, stop = self._receiver.decide(
+                received, pilots, previous if goes_on else None, settings.max_slots
+            )
+            self.done = stop and len(part.slots) >= settings.first_slots
+        self._attempt = previous, part
+        return previous
 
 
 class AdaptiveSettings(TurboSettings, SlotSettings):

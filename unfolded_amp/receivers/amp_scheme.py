@@ -22,6 +22,9 @@ class AmpScheme(Screened):
     def angular_network(self) -> GmmvAmp:
         """What estimates the remaining subcarriers."""
 
+    def takes_any_size(self) -> bool:
+        return True
+
     def expects_little_noise(self) -> bool:
         return self.settings.prior is None and self.settings.initial_snr_db >= 10
 

@@ -18,10 +18,12 @@ from unfolded_amp.core.fingerprint import fingerprint
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.iterators import last
 from unfolded_amp.core.shapes import Pilots, Received
+from unfolded_amp.numerics.precision import without_autocast
 from unfolded_amp.numerics.resources import require_memory
 from unfolded_amp.numerics.threads import parallel_map
 from unfolded_amp.numerics.unrolled import Unrolled
 from unfolded_amp.receivers.inputs import Array, as_batch, require_estimate, unbatch
+from unfolded_amp.receivers.live import Part, on_live_parts
 from unfolded_amp.receivers.losses import Loss, stage_loss
 
 
@@ -52,15 +54,31 @@ class Receiver(nn.Module, ABC):
         """From a signal [..., P, G, M] and pilots [..., P, G, K], torch or NumPy.
 
         The pilots may leave out leading axes, or have length 1 there, to share them.
+        Dead subcarriers, slots, antennas and users are set aside, with a warning.
         Double precision in either input makes the whole computation double.
         """
         received, pilots, batch = as_batch(received, pilots)
         if received.is_cpu:
             _, subcarriers, slots, users = pilots.shape
             require_memory(self.memory(subcarriers, slots, users, received.shape[-1]), "one frame")
+        return unbatch(self.guarded(self.estimate_part, received, pilots), batch)
+
+    def guarded(
+        self, solve: Callable[[Tensor, Tensor, Part], Estimate], received: Tensor, pilots: Tensor
+    ) -> Estimate:
+        """How every frame reaches a receiver: in full precision, and without its dead parts."""
+        with without_autocast():
+            return on_live_parts(solve, received, pilots, self.takes_any_size())
+
+    def takes_any_size(self) -> bool:
+        """If not, it gets whole frames. Weights may fix a size, so by default those say no."""
+        return not self.state_dict()
+
+    def estimate_part(self, received: Tensor, pilots: Tensor, part: Part) -> Estimate:
+        """For a receiver that needs to know where the live subcarriers, say, lie in the whole."""
         estimate = self.estimate(received, pilots)
         require_estimate(estimate, f"what {type(self).__name__}.estimate returns", len(received))
-        return unbatch(estimate, batch)
+        return estimate
 
     @abstractmethod
     def estimate(self, received: Received, pilots: Pilots) -> Estimate:

@@ -49,6 +49,14 @@ def build(config: Mapping[str, Any]) -> Any:
     return target_class(settings.pop("_target_"))(**settings)
 
 
+def build_channel(config: Mapping[str, Any], max_input_gb: float) -> ChannelModel:
+    """One that reads a file gets the job's limit on it, unless it has its own."""
+    fields = getattr(target_class(config.get("_target_", "builtins.object")), "model_fields", ())
+    limit = {"max_input_gb": max_input_gb} if "max_input_gb" in fields else {}
+    built: ChannelModel = build(limit | dict(config))
+    return built
+
+
 def target_of(instance: object) -> str:
     return f"{type(instance).__module__}.{type(instance).__qualname__}"
 

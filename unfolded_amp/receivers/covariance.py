@@ -8,6 +8,7 @@ from torch import Tensor
 from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.numerics.linear import lmmse
+from unfolded_amp.numerics.precision import like
 from unfolded_amp.numerics.signals import normalise, power
 from unfolded_amp.receivers.base import each_trial
 from unfolded_amp.receivers.screened import Screened, ScreenSettings
@@ -57,7 +58,7 @@ class Covariance(Screened):
         score = torch.minimum(significance, powers / floor)
         active = score > 1
         # All the powers, not the detected users' alone: LMMSE then hedges on the doubtful ones.
-        channel = lmmse(s, y, powers, noise).to(received) * (signal_unit / pilot_unit)
+        channel = like(lmmse(s, y, powers, noise), received) * (signal_unit / pilot_unit)
         return Estimate(
             active=active[None],
             score=score[None].to(received.real.dtype),

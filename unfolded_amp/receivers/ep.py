@@ -69,6 +69,9 @@ class Ep(Receiver, Unrolled):
             self.layer.prior.decode(shipped_weights() if weights == "shipped" else weights)
         self.requires_grad_(self.settings.learn)
 
+    def takes_any_size(self) -> bool:
+        return True
+
     def current_settings(self) -> dict[str, Any]:
         return super().current_settings() | {"weights": self.layer.prior.encode(), "learn": False}
 

@@ -37,7 +37,8 @@ def as_batch(received: Array, pilots: Array) -> tuple[Tensor, Tensor, torch.Size
     ):
         raise InputError(f"[..., P, G, M] and [..., P, G, K] must agree in P and G, but {shapes}")
     dtype = torch.promote_types(torch.promote_types(received.dtype, pilots.dtype), torch.complex64)
-    pilots = pilots.to(received.device, dtype).expand(*received.shape[:-1], -1)
+    dtype = torch.complex64 if received.is_mps else dtype  # it has no other
+    pilots = pilots.to(dtype).to(received.device).expand(*received.shape[:-1], -1)
     return (
         received.to(dtype).reshape(-1, *received.shape[-3:]),
         pilots.reshape(-1, *pilots.shape[-3:]),
@@ -50,7 +51,9 @@ def require_estimate(estimate: object, what: str, frames: int | None = None) -> 
         raise InputError(f"{what} must be a ua.Estimate, not {type(estimate).__name__}")
     for name, value in estimate._asdict().items():
         left_out = value is None and name in Estimate._field_defaults
-        kind, words = (dict, "a dict") if name == "detections" else (Tensor, "a tensor")
+        kind, words = (
+            (dict, "a dict") if name in ("detections", "set_aside") else (Tensor, "a tensor")
+        )
         if not left_out and not isinstance(value, kind):
             raise InputError(f"estimate.{name} must be {words}, not {type(value).__name__}")
         if frames and isinstance(value, Tensor) and value.shape[:1].numel() != frames:

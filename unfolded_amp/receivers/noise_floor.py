@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from unfolded_amp.numerics.precision import like
 from unfolded_amp.numerics.signals import correlations, power
 
 MIN_NOISE_SHARE = 0.4  # of the received power: an SNR below 2 dB
@@ -40,7 +41,7 @@ def powers_above_noise(received: Tensor, pilots: Tensor) -> Tensor:
     for trial in suspects.nonzero():
         values, errors = fit_powers(received[trial], pilots[trial], gathered[trial])
         if values[-1] > max(MIN_NOISE_SHARE, NOISE_SCORE * float(errors[-1])):
-            powers[trial] = values.where(values > USER_SCORE * errors, 0)[:-1].to(powers)
+            powers[trial] = like(values.where(values > USER_SCORE * errors, 0)[:-1], powers)
     return powers
 
 

@@ -1,6 +1,7 @@
 """Yardsticks that see the truth. No other receiver does."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,9 +11,11 @@ from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.numerics.linear import least_squares, lmmse
+from unfolded_amp.numerics.precision import in_double
 from unfolded_amp.numerics.signals import power, to_angular, to_antennas
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.inputs import Array, as_batch, as_tensor, unbatch
+from unfolded_amp.receivers.live import Part
 
 
 class Oracle(Receiver):
@@ -26,18 +29,20 @@ class Oracle(Receiver):
 
     def forward(self, received: Array, pilots: Array, truth: Any = None) -> Estimate:
         received, pilots, batch = as_batch(received, pilots)
-        count, subcarriers, slots, users = pilots.shape
-        channel = received.new_zeros(count, subcarriers, users, received.shape[-1])
+        count, subcarriers, _, users = pilots.shape
         shapes = {
             "active": (users,),
-            "channel": channel.shape[1:],
+            "channel": (subcarriers, users, received.shape[-1]),
             "noise_variance": (subcarriers,),
         }
         known = {}
         for name in self.needs:
             if getattr(truth, name, None) is None:
                 raise InputError(f"this oracle needs the truth, with its `{name}`")
-            values = as_tensor(name, getattr(truth, name)).to(received.device)
+            values = as_tensor(name, getattr(truth, name))
+            if received.is_mps:  # which has no double precision
+                values = values.to(torch.complex64 if values.is_complex() else torch.float32)
+            values = values.to(received.device)
             if values.shape != (*batch, *shapes[name]):
                 raise InputError(
                     f"the true {name} should be {[*batch, *shapes[name]]}, not {list(values.shape)}"
@@ -46,19 +51,28 @@ class Oracle(Receiver):
                 raise InputError("the true noise_variance is negative: give it linearly, not in dB")
             known[name] = values.reshape(count, *shapes[name])
 
-        active = known["active"].bool()
+        return unbatch(self.guarded(partial(self._solve, known), received, pilots), batch)
+
+    def _solve(
+        self, known: dict[str, Tensor], received: Tensor, pilots: Tensor, part: Part
+    ) -> Estimate:
+        count, subcarriers, slots, users = pilots.shape
+        channel = received.new_zeros(count, subcarriers, users, received.shape[-1])
+        active = known["active"][part.trials][:, part.users].bool()
         for trial, senders in enumerate(active):
             if senders.any():
-                own = {name: values[trial] for name, values in known.items()}
+                own = {name: values[part.trials][trial] for name, values in known.items()}
                 if "channel" in own:
-                    own["channel"] = own["channel"][:, senders]
+                    live = own["channel"][:, part.users[senders]][part.subcarriers]
+                    own["channel"] = live[..., part.antennas]
+                if "noise_variance" in own:
+                    own["noise_variance"] = own["noise_variance"][part.subcarriers]
                 channel[trial][:, senders] = self.channels(
                     received[trial], pilots[trial][..., senders], own
                 )
         ones = torch.ones(count, dtype=torch.int64, device=received.device)
         score = active.to(received.real.dtype)
-        estimate = Estimate(active, score, channel, ones * slots, ones * Status.CONVERGED, ones, {})
-        return unbatch(estimate, batch)
+        return Estimate(active, score, channel, ones * slots, ones * Status.CONVERGED, ones, {})
 
     def run_on(self, frame: Any) -> Estimate:
         estimate: Estimate = self(frame.received, frame.pilots, frame)
@@ -93,7 +107,7 @@ class OracleMmse(Oracle):
     needs = ("active", "channel", "noise_variance")
 
     def channels(self, received: Tensor, pilots: Tensor, truth: dict[str, Tensor]) -> Tensor:
-        variance = power(to_angular(truth["channel"].to(torch.complex128))).mean(0).T  # [M, Ka]
+        variance = power(to_angular(in_double(truth["channel"]))).mean(0).T  # [M, Ka]
         subcarriers = zip(to_angular(received), pilots, truth["noise_variance"], strict=True)
         bins = [lmmse(s, y.T[..., None], variance, noise)[..., 0].T for y, s, noise in subcarriers]
         return to_antennas(torch.stack(bins))

@@ -13,6 +13,7 @@ from unfolded_amp.amp.structure import Domain
 from unfolded_amp.core.estimate import Estimate, Stage
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.numerics.linear import lmmse
+from unfolded_amp.numerics.precision import in_double
 from unfolded_amp.numerics.signals import power, to_angular, to_antennas
 from unfolded_amp.receivers.amp_scheme import AmpScheme
 from unfolded_amp.receivers.detectors import DetectorSettings, belief_score, detect
@@ -97,7 +98,7 @@ class Spatial(Simultaneous):
         solution = super()._run(received, pilots)
         if not self.settings.final_solve:
             return solution
-        powers = power(solution.channel.to(torch.complex128)).mean((1, 3))  # in any units
+        powers = power(in_double(solution.channel)).mean((1, 3))  # in any units
         noise = solution.noise_variance.mean((2, 3))
         return solution._replace(channel=lmmse(pilots, received, powers[:, None], noise))
 

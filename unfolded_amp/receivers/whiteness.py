@@ -50,15 +50,19 @@ def _square(pilots: Tensor) -> bool:
     return 2 / 3 < pilots.shape[-2] / pilots.shape[-1] < 3 / 2
 
 
-def _looks_white(received: Tensor, pilots: Tensor) -> Tensor:
-    _, subcarriers, slots, antennas = received.shape
-    received = normalise(received)[0]
-
-    # John's test that the covariance between slots is a multiple of the identity.
+def john_scores(received: Tensor) -> Tensor:
+    """By subcarrier, John's test that the slots' covariance is a multiple of the identity."""
+    slots, antennas = received.shape[-2:]
     energy = power(received).sum((-2, -1)).clamp_min(1e-12)
     spread = slots * power(received @ received.mH).sum((-2, -1)) / energy.square()
-    expected = slots * (slots + antennas) / (slots * antennas + 1)
-    white = antennas * (subcarriers / 2) ** 0.5 * (spread - expected).mean(-1) < MAX_STANDARD_SCORE
+    return antennas * (spread - slots * (slots + antennas) / (slots * antennas + 1)) / 2**0.5
+
+
+def _looks_white(received: Tensor, pilots: Tensor) -> Tensor:
+    _, subcarriers, _, antennas = received.shape
+    received = normalise(received)[0]
+
+    white = subcarriers**0.5 * john_scores(received).mean(-1) < MAX_STANDARD_SCORE
     if not white.any():
         return white
 

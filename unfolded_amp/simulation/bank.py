@@ -3,97 +3,108 @@
 import hashlib
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from pydantic import Field, PositiveFloat
 
-from unfolded_amp.captures.formats import read_variables
-from unfolded_amp.captures.variables import find, join_parts, listing
+from unfolded_amp.captures.containers import open_file
+from unfolded_amp.captures.contents import MAX_BYTES, Budget
+from unfolded_amp.captures.nodes import complex_of
+from unfolded_amp.captures.variables import candidates, join_parts, listing, rivals
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.settings import Share
+from unfolded_amp.simulation.bank_order import bank_order, in_words
 from unfolded_amp.simulation.channels import ChannelModel
 
-ORDERS = {2: ("KM", "MK"), 3: ("KMP", "KPM", "PKM")}
+
+class _Arrangement(NamedTuple):
+    order: str
+    usable: np.ndarray  # the indices of the users to draw from, counted drop by drop
 
 
 class Bank(ChannelModel):
     """Channels from a file of measured or ray-traced users.
 
-    Model: each frame takes distinct users from the bank, but none that is all zero.
+    Model: each frame takes distinct users from the bank, of any drops, but none that is all zero.
     Assumes: a bank with more subcarriers than the system gives evenly spaced ones; a bank with
         no subcarrier axis fades flat.
     Settings: the fields below; `path` is required.
-    Shapes: the file holds K, M and perhaps P, in the order `axes`; `draw` gives [P, Ka, M].
+    Shapes: the file holds K, M and perhaps P and D, in the order `axes`; `draw` gives [P, Ka, M].
     """
 
     path: str
     variable: str | None = None
-    axes: str = "auto"  # or the letters of its axes: K users, M antennas, P subcarriers
+    axes: str = "auto"  # or letters: K users, M antennas, P subcarriers, D drops, C Re and Im
     part: tuple[Share, Share] = (0, 1)  # which users to use; keeps training and test apart
     normalise: bool = True  # each user to unit mean power, as by perfect power control
+    max_input_gb: PositiveFloat = Field(MAX_BYTES / 1e9, exclude=True)  # it decides no draw
 
     @cached_property
     def vectors(self) -> np.ndarray:
-        variables = join_parts(read_variables(Path(self.path).expanduser()))
-        name = self.variable or (next(iter(variables)) if len(variables) == 1 else None)
-        name = find(variables, "channel", name, option="channel.variable")
-        if name is None:
-            raise InputError(f"{self.path}: name one of {listing(variables)} with channel.variable")
-        if not np.isfinite(variables[name]).all():
-            raise InputError(f"{self.path}: {name} holds NaN or infinite values")
-        return variables[name]
+        with open_file(Path(self.path).expanduser(), Budget(self.max_input_gb * 1e9)) as contents:
+            variables = join_parts(contents.variables)
+            names = candidates(variables, "channel", self.variable)
+            if not names and not self.variable:
+                names = [
+                    name for name, each in variables.items() if sum(n > 1 for n in each.shape) > 1
+                ]
+                names = [name for name in names if variables[name].dtype.kind == "c"] or names
+            try:
+                if len(names) > 1:
+                    raise rivals(names, "the bank", "channel.variable")
+                if not names:
+                    raise InputError(
+                        f"found no {self.variable or 'bank'} among {listing(contents)}"
+                    )
+                return contents.load(names[0], variables[names[0]])
+            except InputError as error:
+                raise InputError(f"{self.path}: {error}") from None
+
+    @cached_property
+    def _arrangements(self) -> dict[tuple[int, int], _Arrangement]:
+        return {}
 
     def fingerprint(self) -> dict[str, Any]:
-        return {"sha256": hashlib.sha256(self.vectors.tobytes()).hexdigest()}
+        return {"sha256": hashlib.sha256(np.ascontiguousarray(self.vectors).data).hexdigest()}
 
     def check(self, users: int, antennas: int, subcarriers: int) -> None:
-        self._arranged(users, antennas, subcarriers)
+        if (count := len(self._arranged(antennas, subcarriers).usable)) < users:
+            raise InputError(f"{self.path} offers {count} users, fewer than system.active={users}")
 
     def draw(
         self, random: np.random.Generator, users: int, antennas: int, subcarriers: int
     ) -> np.ndarray:
-        bank, usable = self._arranged(users, antennas, subcarriers)
-        spaced = np.arange(subcarriers) * len(bank) // subcarriers
-        fading = bank[:, random.choice(usable, users, replace=False)][spaced].astype(complex)
+        order, usable = self._arranged(antennas, subcarriers)
+        bank = self._view(order)
+        drop, user = np.divmod(random.choice(usable, users, replace=False), bank.shape[2])
+        spaced = np.arange(subcarriers)[:, None] * len(bank) // subcarriers
+        parts = np.moveaxis(bank[spaced, drop, user], -1, 0)
+        fading = (complex_of(*parts) if len(parts) == 2 else parts[0]).astype(complex)
         if not self.normalise:
             return fading
         rms = np.sqrt((np.abs(fading) ** 2).mean((0, 2), keepdims=True))
         return fading / np.where(rms > 0, rms, 1)
 
-    def _arranged(
-        self, users: int, antennas: int, subcarriers: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The bank as [P, K, M], and the indices of the users to draw from."""
-        order = self._order(antennas, subcarriers)
-        bank = self.vectors if "P" in order else self.vectors[..., None]
-        bank = bank.transpose([f"{order}P".index(letter) for letter in "PKM"])
-        usable = np.flatnonzero(bank.any((0, 2)))
-        usable = usable[round(self.part[0] * len(usable)) : round(self.part[1] * len(usable))]
-        if len(usable) < users:
-            raise InputError(
-                f"{self.path} offers {len(usable)} users, fewer than system.active={users}"
-            )
-        return bank, usable
+    def _view(self, order: str) -> np.ndarray:
+        """The bank as [P, D, K, M, C]."""
+        bank = self.vectors[tuple(0 if letter == "1" else slice(None) for letter in order)]
+        order = order.replace("1", "")
+        order += "".join(letter for letter in "PDKMC" if letter not in order)
+        return bank[(..., *[None] * (5 - bank.ndim))].transpose(list(map(order.index, "PDKMC")))
 
-    def _order(self, antennas: int, subcarriers: int) -> str:
-        shape = self.vectors.shape
-        orders = ORDERS.get(len(shape), ()) if self.axes == "auto" else (self.axes,)
-        lengths = {
-            order: dict(zip(order, shape, strict=True))
-            for order in orders
-            if sorted(order) == sorted("KMP"[: max(len(shape), 2)]) and len(order) == len(shape)
-        }
-        fitting = [
-            order
-            for order, length in lengths.items()
-            if length["M"] == antennas and length.get("P", subcarriers) >= subcarriers
-        ]
-        fitting = [order for order in fitting if lengths[order].get("P") == subcarriers] or fitting
-        if len(fitting) != 1:
-            problem = f"fits both {' and '.join(fitting)}" if fitting else "does not fit"
-            raise InputError(
-                f"{self.path}: a bank of shape {list(shape)} {problem} for system.antennas="
-                f"{antennas} and system.subcarriers={subcarriers}; set those, or channel.axes to "
-                "the order of its K users, M antennas and P subcarriers, such as KMP"
-            )
-        return fitting[0]
+    def _arranged(self, antennas: int, subcarriers: int) -> _Arrangement:
+        if (size := (antennas, subcarriers)) not in self._arrangements:
+            vectors = self.vectors
+            try:
+                order = bank_order(vectors, self.axes, antennas, subcarriers)
+            except InputError as error:
+                raise InputError(f"{self.path}: {error}") from None
+            if order not in {each.order for each in self._arrangements.values()}:
+                doubt = "P" in order and "D" not in order and self.axes == "auto"
+                drops = f"; if P counts drops, add channel.axes={order.replace('P', 'D')}" * doubt
+                print(f"Read the bank {self.path} as {in_words(order, vectors.shape)}{drops}")
+            usable = np.flatnonzero(self._view(order).any((0, 3, 4)))
+            first, last = (round(share * len(usable)) for share in self.part)
+            self._arrangements[size] = _Arrangement(order, usable[first:last])
+        return self._arrangements[size]

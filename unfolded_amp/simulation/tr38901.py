@@ -1,6 +1,9 @@
 """3GPP TR 38.901 urban channels, from Sionna."""
 
+import sys
 import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, Literal
 
@@ -8,6 +11,8 @@ import numpy as np
 import torch
 from pydantic import PositiveFloat
 
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.numerics.precision import without_autocast
 from unfolded_amp.numerics.resources import require_extra
 from unfolded_amp.simulation.channels import ChannelModel, pilot_frequencies
 
@@ -20,11 +25,12 @@ class Tr38901(ChannelModel):
     Model: TR 38.901, for users dropped in one sector. Each is scaled to unit mean power, as by
         perfect power control; the system's own settings add any spread of powers.
     Assumes: users with one antenna, and a horizontal half-wavelength array.
-    Settings: `scenario`, `carrier_hz`, and the `bandwidth_hz` that the subcarriers span.
+    Settings: `scenario`, `specification`, `carrier_hz`, and the subcarriers' `bandwidth_hz`.
     Shapes: `draw` gives [P, Ka, M].
     """
 
     scenario: Literal["uma", "umi"] = "uma"
+    specification: Literal["19.2", "16.1"] = "19.2"  # the version of TR 38.901
     carrier_hz: PositiveFloat = 2e9
     bandwidth_hz: PositiveFloat = 10e6
 
@@ -34,12 +40,11 @@ class Tr38901(ChannelModel):
     def draw(
         self, random: np.random.Generator, users: int, antennas: int, subcarriers: int
     ) -> np.ndarray:
-        # Importing Sionna and seeding it both reseed torch's global generators, hence the fork.
-        with _LOCK, torch.random.fork_rng(), torch.no_grad():
-            from sionna.phy import channel, config
+        with _own_state(int(random.integers(2**62))) as reseed, torch.no_grad():
+            from sionna.phy import channel
 
-            model = _model(self.scenario, self.carrier_hz, antennas)
-            config.seed = int(random.integers(2**62))
+            model = _model(self.scenario, self.carrier_hz, antennas, self.specification)
+            reseed()  # building the model may draw too
             model.reset_topology()
             model.set_topology(
                 *channel.gen_single_sector_topology(users, 1, self.scenario, device="cpu")
@@ -51,8 +56,35 @@ class Tr38901(ChannelModel):
         return fading / np.sqrt((np.abs(fading) ** 2).mean((0, 2), keepdims=True))
 
 
+@contextmanager
+def _own_state(seed: int) -> Iterator[Callable[[], None]]:
+    """Sionna's one config, set for our draw, and then put back with the user's generators.
+
+    Its `seed` would reseed torch's generators on every GPU too, so ours are swapped in instead.
+    """
+    # Importing Sionna reseeds torch's global generators, on the GPUs too if there are any.
+    gpus = [] if "sionna.phy" in sys.modules else range(torch.cuda.device_count())
+    with _LOCK, torch.random.fork_rng(gpus), without_autocast():
+        from sionna.phy import config
+
+        def reseed() -> None:
+            torch.default_generator.manual_seed(seed)
+            generators = {"cpu": torch.Generator().manual_seed(seed)}
+            vars(config).update(_seed=seed, _py_rng=None, _np_rng=None, _torch_rngs=generators)
+
+        theirs = dict(vars(config))
+        if not {"_seed", "_py_rng", "_np_rng", "_torch_rngs"} <= set(theirs):
+            raise InputError("this Sionna cannot be seeded: run pip install '.[sionna]' in a clone")
+        try:
+            config.precision, config.device = "single", "cpu"
+            reseed()
+            yield reseed
+        finally:
+            vars(config).update(theirs)
+
+
 @cache
-def _model(scenario: str, carrier_hz: float, antennas: int) -> Any:
+def _model(scenario: str, carrier_hz: float, antennas: int, specification: str) -> Any:
     from sionna.phy.channel import tr38901
 
     def array(columns: int, pattern: str) -> Any:
@@ -72,6 +104,7 @@ def _model(scenario: str, carrier_hz: float, antennas: int) -> Any:
         ut_array=array(1, "omni"),
         bs_array=array(antennas, "38.901"),
         direction="uplink",
+        spec_version=specification,
         enable_pathloss=False,
         enable_shadow_fading=False,
         device="cpu",

@@ -69,12 +69,15 @@ class Batches(Dataset[Frame]):
     batch_size: int
     seed: int
     split: Split
+    dtype: torch.dtype = torch.complex64
 
     def __getitem__(self, index: int) -> Frame:
         scenario = self.scenarios[index % len(self.scenarios)]
         system, slots = scenario.draw(np.random.default_rng([self.seed, self.split, index]))
         trials = range(index * self.batch_size, (index + 1) * self.batch_size)
-        return Simulator(system, scenario.channel, self.seed, self.split).frames(trials, slots)
+        return Simulator(system, scenario.channel, self.seed, self.split).frames(
+            trials, slots, self.dtype
+        )
 
 
 class FrameData(LightningDataModule):
@@ -94,9 +97,12 @@ class FrameData(LightningDataModule):
         held_out_batches: int,
         seed: int = 0,
         workers: int = 0,
+        dtype: torch.dtype = torch.complex64,
     ) -> None:
         super().__init__()
-        self.batches = {split: Batches(scenarios, batch_size, seed, split) for split in Split}
+        self.batches = {
+            split: Batches(scenarios, batch_size, seed, split, dtype) for split in Split
+        }
         self.steps, self.validate_every = steps, validate_every
         self.held_out_batches, self.workers = held_out_batches, workers
 

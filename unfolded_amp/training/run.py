@@ -2,14 +2,19 @@
 
 import inspect
 import logging
+import signal
+import sys
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
 from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from unfolded_amp.core.errors import InputError, unknown
 from unfolded_amp.core.folders import CHECKPOINTS, require_own
@@ -25,7 +30,15 @@ from unfolded_amp.training.scoring import Scores, score
 from unfolded_amp.training.settings import Case, TrainSettings
 
 # They change how a run is carried out, not what it learns, so a resumed run may differ in them.
-INCIDENTAL = {"output_dir", "threads", "workers", "trainer", "label", "gradient_checkpointing"}
+INCIDENTAL = {
+    "output_dir",
+    "threads",
+    "workers",
+    "trainer",
+    "label",
+    "gradient_checkpointing",
+    "max_input_gb",
+}
 # Of the trainer's settings, these do change it.
 LEARNING = ("devices", "num_nodes", "precision", "gradient_clip_val", "accumulate_grad_batches")
 LAYER_BYTES = 50_000  # for a module and its graph, whatever the system
@@ -51,6 +64,7 @@ def fit(config: TrainSettings, folder: Path, names: Mapping[str, Any]) -> Traine
     scenarios = [_scenario(config, case) for case in config.cases or [Case()]]
     data = FrameData(
         scenarios,
+        dtype=torch.complex128 if "64" in str(precision) else torch.complex64,
         **config.model_dump(
             include={"batch_size", "steps", "validate_every", "held_out_batches", "seed", "workers"}
         ),
@@ -71,7 +85,12 @@ def fit(config: TrainSettings, folder: Path, names: Mapping[str, Any]) -> Traine
     if trainer.is_global_zero:
         write_config(folder, config.model_dump())
         print(f"{'Resuming' if last.exists() else 'Training'} in {folder}", flush=True)
-    trainer.fit(module, datamodule=data, ckpt_path=last if last.exists() else None)
+    # Lightning ends on SIGTERM as if all were well, which a scheduler takes for a finished job.
+    with suppress(SIGTERMException):
+        trainer.fit(module, datamodule=data, ckpt_path=last if last.exists() else None)
+    if trainer.received_sigterm:
+        print("\nTerminated. The same command resumes from the last validation.", file=sys.stderr)
+        sys.exit(128 + signal.SIGTERM)
     if not trainer.is_global_zero:
         return None
     record = read_record(folder / "best.ckpt")
@@ -85,7 +104,9 @@ def fit(config: TrainSettings, folder: Path, names: Mapping[str, Any]) -> Traine
 def _scenario(config: TrainSettings, case: Case) -> Scenario:
     channel = catalogue.entry("channel", case.channel) if case.channel else config.channel
     conditions = config.system | case.system | {"slots": case.slots or config.slots}
-    return Scenario(catalogue.build(channel | case.channel_settings), conditions)
+    return Scenario(
+        catalogue.build_channel(channel | case.channel_settings, config.max_input_gb), conditions
+    )
 
 
 def _require_same_run(folder: Path, asked: dict[str, Any]) -> None:

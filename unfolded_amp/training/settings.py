@@ -5,6 +5,7 @@ from typing import Any
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
 from unfolded_amp.amp.structure import Domain
+from unfolded_amp.captures.contents import MAX_BYTES
 from unfolded_amp.core.settings import Seed, Settings, Text
 from unfolded_amp.receivers.losses import Loss
 
@@ -29,6 +30,7 @@ class TrainSettings(Settings):
     seed: Seed
     output_dir: Text | None
     threads: PositiveInt | None
+    max_input_gb: PositiveFloat = MAX_BYTES / 1e9
     model: Model
     domain: Domain
     layers: PositiveInt

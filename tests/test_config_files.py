@@ -1,0 +1,81 @@
+"""Config files as people save them."""
+
+import pytest
+from conftest import ROOT, SMALL
+
+from unfolded_amp.cli import evaluate as entry_point
+from unfolded_amp.cli import train
+from unfolded_amp.cli.sweep import sweep_arguments
+
+BODY = "_target_: unfolded_amp.receivers.turbo.Turbo\nrounds: 2  # Zoë's choice\n"
+HEADED = f"# @package scheme.mine\n{BODY}"
+
+
+@pytest.fixture
+def asked(evaluate, monkeypatch):
+    """The arguments that a command gives `ua.sweep`."""
+    calls = []
+    monkeypatch.setattr(entry_point, "run_sweep", lambda c: calls.append(sweep_arguments(c)))
+    return lambda *keys: (evaluate(*keys), calls[-1])[1]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(HEADED.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
+        HEADED.replace("\n", "\r\n").encode("utf-8-sig"),
+        f"---\n{HEADED}".encode(),
+        f"# {'A long remark. ' * 60}\n\n{HEADED}".encode(),
+        BODY.encode(),
+    ],
+    ids=range(9),
+)
+def test_a_scheme_of_ones_own(asked, tmp_path, content):
+    (tmp_path / "scheme").mkdir()
+    (tmp_path / "scheme" / "mine.yaml").write_bytes(content)
+    schemes = asked(f"--config-dir={tmp_path}", "scheme=[mine,turbo]")["scheme"]
+    assert {name: each.settings.rounds for name, each in schemes.items()} == {
+        "mine": 2,
+        "turbo": 10,
+    }
+
+
+@pytest.mark.parametrize(
+    "study",
+    [
+        "defaults:\n  - evaluate\n  - override scheme: ep\n  - override channel: one_ring\n",
+        "defaults:\n  - evaluate\n  - _self_\n  - override /scheme: [ep]\nchannel: one_ring\n",
+        "defaults:\n  - scheme: ep\n  - channel: one_ring\n",
+        "\ufeffscheme: ep\r\nchannel: one_ring\r\n",
+    ],
+)
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--config-dir=studies --config-name=study",
+        "--config-path studies -cn study.yaml",
+        "--config-name studies/study.yaml",
+    ],
+)
+def test_a_study_file_chooses_its_scheme(asked, tmp_path, study, flags):
+    (tmp_path / "studies").mkdir()
+    (tmp_path / "studies" / "study.yaml").write_text(f"{study}trials: 3\n", encoding="utf-8")
+    arguments = asked(*flags.split(), "scheme.iterations=7")
+    assert (list(arguments["scheme"]), list(arguments["channel"])) == (["ep"], ["one_ring"])
+    assert (arguments["trials"], arguments["scheme"]["ep"].settings.iterations) == (3, 7)
+    assert list(asked("scheme=1", *flags.split())["scheme"]) == ["spatial"]
+
+
+def test_turbo_is_the_default_only_where_nothing_is_chosen(asked, tmp_path):
+    (tmp_path / "study.yaml").write_text("scheme: {rounds: 3}")
+    assert asked("-cn", "study")["scheme"]["turbo"].settings.rounds == 3
+    checkpoint = ROOT / "tests" / "data" / "format1" / "best.ckpt"
+    (tmp_path / "study.yaml").write_text(f"checkpoint: '{checkpoint}'\nsystem: {{users: 77}}")
+    arguments = asked("-cn", "study")
+    assert list(arguments["scheme"]) == ["trained", "untrained"]
+    assert (arguments["system"]["users"], arguments["system"]["active"]) == (77, 4)
+
+
+def test_a_study_file_for_training(command, tmp_path, no_pictures):
+    (tmp_path / "study.yaml").write_text("model: tied\nlayers: 2\nsteps: 1\nheld_out_batches: 1")
+    assert "outputs/train-tied-" in command(train.main, "--config-name=study", *SMALL)

@@ -1,0 +1,109 @@
+"""Every scheme gives what it gives on the live part of a frame, and says what it set aside."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from conftest import frames
+from test_edges import SCHEMES, SIZE, run
+from test_released import MatchedFilter
+
+import unfolded_amp as ua
+from unfolded_amp.receivers.dead_parts import live_parts
+
+pytestmark = pytest.mark.filterwarnings("ignore:set aside as dead")
+
+WHOLE = frames(2, 26, **SIZE | {"subcarriers": 6})
+NOISE = WHOLE.received - WHOLE.pilots @ WHOLE.channel
+SILENT = int((~WHOLE.active[0]).nonzero()[0])
+
+
+def spoilt(filling):
+    """The first frame with one dead part of each kind. The second stays whole."""
+    received, pilots = WHOLE.received.clone(), WHOLE.pilots.clone()
+    for part in (np.s_[0, 2], np.s_[0, :, 5], np.s_[0, ..., 3]):
+        received[part] = filling[part]
+    received[0, 5], pilots[0, 5], pilots[0, ..., SILENT] = NOISE[0, 5], 0, 0
+    return WHOLE._replace(received=received, pilots=pilots)
+
+
+DEAD = {"subcarriers": [2, 5], "slots": [5], "antennas": [3], "users": [SILENT]}
+P, G, M, K = (
+    [index for index in range(length) if index not in dead]
+    for length, dead in zip((6, 26, 16, 60), DEAD.values(), strict=True)
+)
+
+
+@pytest.mark.parametrize("name", SCHEMES)
+@pytest.mark.parametrize("filling", [0 * NOISE, NOISE], ids=["zeros", "noise"])
+def test_a_scheme_gives_what_it_gives_on_the_live_part(name, filling):
+    with pytest.warns(ua.InputWarning, match="2 of 6 subcarriers, 1 of 26 slots, 1 of 16 ant"):
+        estimate = run(name, spoilt(filling))
+    y, s, h, active, noise = (each[:1] for each in WHOLE)
+    live = y[:, P][:, :, G][..., M], s[:, P][:, :, G][..., K], h[:, P][:, :, K][..., M]
+    alone = run(name, ua.Frame(*live, active[:, K], noise[:, P]))
+    assert torch.equal(estimate.active, WHOLE.active)
+    assert torch.equal(estimate.channel[:1, P][:, :, K][..., M], alone.channel)
+    assert estimate.channel[0].count_nonzero() == alone.channel.count_nonzero()
+    assert torch.equal(estimate.score[:1, K], alone.score)
+    assert estimate.score[0, SILENT] == estimate.score[0].min()
+    assert (estimate.status[0], estimate.slots[0]) == (alone.status, alone.slots)
+    for part, mask in estimate.set_aside.items():
+        assert mask.nonzero().tolist() == [[0, index] for index in DEAD[part]]
+
+
+def test_a_stream_sets_aside_the_same():
+    frame, receiver = spoilt(0 * NOISE), ua.receiver("adaptive", first_slots=6, rounds=2)
+    whole, stream = receiver(frame.received[0], frame.pilots[0]), receiver.stream()
+    slots = zip(frame.received[0].unbind(1), frame.pilots[0].unbind(1), strict=True)
+    fed = next(count for count, slot in enumerate(slots, 1) if stream.feed(*slot))
+    assert fed == whole.slots + 1
+    assert torch.equal(stream.estimate.channel, whole.channel)
+
+
+def test_a_receiver_of_ones_own_learns_the_positions_unless_its_weights_fix_a_size():
+    class Own(MatchedFilter):
+        def estimate_part(self, received, pilots, part):
+            seen.append((part.subcarriers.tolist(), received.shape[1]))
+            return self.estimate(received, pilots)
+
+    seen, frame, receiver = [], spoilt(NOISE), Own()
+    receiver(frame.received[0], frame.pilots[0])
+    receiver.gains = torch.nn.Parameter(torch.ones(60))
+    receiver(frame.received[0], frame.pilots[0])
+    assert seen == [(P, 4), (list(range(6)), 6)]
+
+
+def test_fading_a_jammer_and_sparse_pilots_are_not_dead_parts():
+    few_paths = ua.OneRing(min_paths=1, max_paths=3)
+    for antennas, active, slots, snr_db in itertools.product((1, 8), (1, 2, 30), (1, 12), (10, 30)):
+        size = {"antennas": antennas, "active": active, "snr_db": snr_db, "subcarriers": 4}
+        assert all(map(torch.all, live_parts(*frames(20, slots, channel=few_paths, **size)[:2])))
+    jammed = WHOLE.received.clone()
+    jammed[:, 0] += 300 * NOISE[:, 0]
+    assert all(map(torch.all, live_parts(jammed, WHOLE.pilots)))
+    assert all(map(torch.all, live_parts(WHOLE.channel, torch.eye(60).expand(2, 6, 60, 60) + 0j)))
+
+
+def test_the_command_says_what_it_set_aside(evaluate, tmp_path):
+    frame = spoilt(NOISE)
+    np.savez("frame.npz", **{name: each[0] for name, each in zip("YSH", frame, strict=False)})
+    printed = evaluate("scheme=angular", "input=frame.npz", "output_dir=.")
+    assert "subcarriers set aside as dead, being null or only noise: 2 5\n" in printed
+    assert "0 missed, 0 false alarms" in printed
+    assert float(printed.split("NMSE ")[1].split()[0]) < -25
+    assert np.load(tmp_path / "estimate.npz")["set_aside_antennas"].nonzero()[0].tolist() == [3]
+
+
+@pytest.mark.parametrize(
+    ("system", "told", "status"),
+    [
+        ({"active": 0}, {}, ua.Status.ONLY_NOISE),
+        ({"active": 0}, {"noise_variance": 1e3}, ua.Status.ONLY_NOISE),
+        ({"snr_db": -3}, {}, ua.Status.MOSTLY_NOISE),
+    ],
+)
+def test_an_adaptive_scheme_keeps_what_the_screens_found(system, told, status):
+    frame = frames(1, 24, **SIZE | system)
+    assert ua.receiver("adaptive", first_slots=23, **told)(*frame[:2]).status == status

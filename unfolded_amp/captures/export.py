@@ -1,0 +1,61 @@
+"""Estimates and simulated frames, as files for MATLAB and NumPy."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy.io
+
+from unfolded_amp.captures.axes import FAMILIES, from_ours
+from unfolded_amp.captures.formats import V7_MAX_BYTES, Format, write_variables
+from unfolded_amp.core.estimate import Estimate
+from unfolded_amp.core.frame import Frame
+
+FORMAT_VERSION = 1
+
+
+def write_estimate(path: Path, estimate: Estimate, order: str, settings: Any) -> None:
+    """Save a batch of estimates as .mat or .npz, in the axis order of their input."""
+    variables = {
+        "active": from_ours(estimate.active.numpy(), "active", order),
+        "channel": from_ours(estimate.channel.numpy(), "channel", order),
+        "score": from_ours(estimate.score.numpy(), "active", order),
+        "slots": estimate.slots.numpy(),
+        "status": estimate.status.numpy(),
+        **{
+            f"set_aside_{part}": from_ours(mask.numpy(), "active", order)
+            for part, mask in (estimate.set_aside or {}).items()
+        },
+        "settings": json.dumps(settings),
+        "format_version": FORMAT_VERSION,
+    }
+    for_matlab: Format = "v7" if estimate.channel.nbytes < V7_MAX_BYTES else "v7.3"
+    write_variables(path, variables, "npz" if path.suffix == ".npz" else for_matlab)
+
+
+def estimate_settings(path: Path) -> dict[str, Any]:
+    """What `write_estimate` recorded; nothing, if the file is not one of its."""
+    try:
+        if path.suffix == ".npz":
+            with np.load(path) as arrays:
+                return dict(json.loads(arrays["settings"].item()))
+        if h5py.is_hdf5(path):
+            with h5py.File(path) as file:
+                return dict(json.loads(file["settings"][()].tobytes().decode("utf-16-le")))
+        return dict(json.loads(scipy.io.loadmat(path, variable_names=["settings"])["settings"][0]))
+    except Exception:  # the libraries raise nearly anything on another's file
+        return {}
+
+
+def write_frames(path: Path, frames: Frame, file_format: Format) -> None:
+    """Save a batch of frames: in MATLAB's axis order, or in ours for .npz."""
+    single = len(frames.received) == 1
+    order = FAMILIES["python" if file_format == "npz" else "matlab"][1 if single else 2]
+    names = ("Y", "S", "H", "act_flag", "noise_variance")
+    variables = {
+        name: from_ours(tensor.numpy(), role, order)
+        for name, role, tensor in zip(names, Frame._fields, frames, strict=True)
+    }
+    write_variables(path, variables | {"format_version": FORMAT_VERSION}, file_format)

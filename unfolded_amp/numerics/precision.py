@@ -1,0 +1,27 @@
+"""Keeps the precision that the maths needs, whatever the caller and the device prefer."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import torch
+from torch import Tensor
+
+
+def in_double(values: Tensor) -> Tensor:
+    """On the CPU, if its own device has no double precision."""
+    values = values.cpu() if values.is_mps else values
+    return values.to(torch.complex128 if values.is_complex() else torch.float64)
+
+
+def like(values: Tensor, other: Tensor) -> Tensor:
+    """Back from `in_double`: the type is narrowed before the device sees it."""
+    return values.to(other.dtype).to(other.device)
+
+
+@contextmanager
+def without_autocast() -> Iterator[None]:
+    """Half precision has no complex numbers, and too few bits for a variance."""
+    with ExitStack() as stack:
+        for device in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps", "xpu")):
+            stack.enter_context(torch.autocast(device, enabled=False))
+        yield
