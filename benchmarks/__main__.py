@@ -5,7 +5,7 @@ import platform
 
 import torch
 
-from benchmarks import growth, speed
+from benchmarks import files, growth, speed
 from unfolded_amp.evaluation.tables import format_table
 
 PARTS = {
@@ -17,6 +17,7 @@ PARTS = {
         speed.commands,
         growth.growth,
         growth.memory,
+        files.files,
     )
 }
 

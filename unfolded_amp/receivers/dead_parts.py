@@ -33,22 +33,25 @@ class Masks(NamedTuple):
 @torch.no_grad()
 def live_parts(received: Tensor, pilots: Tensor) -> Masks:
     """A frame of which nothing would be left stays whole, for the receiver to judge."""
+    if all(each.real.count_nonzero() == each.numel() for each in (received, pilots)):
+        nowhere = torch.zeros_like(
+            received[:, 0, :, 0], dtype=torch.bool
+        )  # the usual case, at once
+        users = torch.ones_like(pilots[:, 0, 0], dtype=torch.bool)
+        return Masks(*_above_noise(received, pilots, sparse=nowhere), users)
+
     heard, sent = received != 0, pilots != 0
     # With sparse pilots, a quiet slot is news: its few users are silent.
     sparse = sent.any(1).sum(-1) <= pilots.shape[-1] / 2
     subcarriers = heard.any((2, 3)) & sent.any((2, 3))
     slots, antennas = (heard.any((1, 3)) | sparse) & sent.any((1, 3)), heard.any((1, 2))
     masks = subcarriers, slots, antennas
-
-    if all(mask.all() for mask in masks):
-        subcarriers, slots, antennas = _above_noise(received, pilots, sparse)
-    else:
-        for b in range(len(received)):
-            if all(mask[b].any() for mask in masks):
-                y, s = (each[b, subcarriers[b]][None, :, slots[b]] for each in (received, pilots))
-                found = _above_noise(y[..., antennas[b]], s, sparse[None, b, slots[b]])
-                for mask, live in zip(masks, found, strict=True):
-                    mask[b, mask[b].clone()] = live[0]
+    for b in range(len(received)):
+        if all(mask[b].any() for mask in masks):
+            y, s = (each[b, subcarriers[b]][None, :, slots[b]] for each in (received, pilots))
+            found = _above_noise(y[..., antennas[b]], s, sparse[None, b, slots[b]])
+            for mask, live in zip(masks, found, strict=True):
+                mask[b, mask[b].clone()] = live[0]
 
     users = (sent & subcarriers[..., None, None] & slots[:, None, :, None]).any((1, 2))
     nothing = ~(users.any(-1) & antennas.any(-1))[:, None]
