@@ -23,6 +23,11 @@ AXES = r"axes=[A-Z]+"
     ("variables", "advice", "filled"),
     [
         ({"Y": Y, "y": 0 * Y, "S": S}, r"Y and y .*(variables.received=)NAME", "Y"),
+        (
+            {"run": {"Y": Y, "S": S}, "S": S[:, ::-1]},
+            r"run.S and S .*(variables.pilots=)NAME",
+            "run.S",
+        ),
         ({"data": Y, "S": S}, r"\(data, S\).*(variables.received=)NAME", "DATA"),
         (
             {"Y": Y.real, "Y_im": Y.imag, "S": S},
@@ -93,6 +98,11 @@ def test_a_note_on_frames_taken_for_subcarriers(evaluate, tmp_path, subcarriers)
     WRITERS["v7"](tmp_path / "frame.mat", dict(zip("YS", arrays, strict=True)))
     evaluate(*RUN, re.search(AXES, evaluate(*RUN))[0], "output_dir=.")
     assert np.array_equal(scipy.io.loadmat("estimate.mat")["active"].T, stack.active)
+
+
+def test_a_leftover_that_has_the_pilots_name(evaluate, tmp_path):
+    WRITERS["v7"](tmp_path / "frame.mat", {"Y": Y, "A": S, "S": np.eye(20, 16)})
+    assert RIGHT in evaluate(*RUN, re.search(r"variables.pilots=\w+", evaluate(*RUN))[0])
 
 
 def test_a_truth_that_could_be_either(evaluate, tmp_path):

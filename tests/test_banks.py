@@ -57,6 +57,7 @@ def test_a_bank_among_other_variables(tmp_path, container):
     ("order", "array"),
     [
         ("MKD", complex_normal(np.random.default_rng(0), 16, 16, 12)),
+        ("KCM", np.stack([BANK[..., 0].real, BANK[..., 0].imag], 1)),
         ("KMC", np.stack([BANK[..., 0].real, BANK[..., 0].imag], -1)),
     ],
 )

@@ -1,5 +1,7 @@
 """Config files as people save them."""
 
+import shutil
+
 import pytest
 from conftest import ROOT, SMALL
 
@@ -79,3 +81,27 @@ def test_turbo_is_the_default_only_where_nothing_is_chosen(asked, tmp_path):
 def test_a_study_file_for_training(command, tmp_path, no_pictures):
     (tmp_path / "study.yaml").write_text("model: tied\nlayers: 2\nsteps: 1\nheld_out_batches: 1")
     assert "outputs/train-tied-" in command(train.main, "--config-name=study", *SMALL)
+
+
+def test_a_study_of_any_name_may_build_on_another_and_spell_keys_as_the_shell_does(asked, tmp_path):
+    (tmp_path / "evaluate.yaml").write_text("scheme: ep\nscheme.iterations: 3")
+    assert asked("-cn", "evaluate.yaml")["scheme"]["ep"].settings.iterations == 3
+    (tmp_path / "base.yaml").write_text("scheme: gsp\ntrials: 5")
+    (tmp_path / "study.yml").write_text("defaults: [base]\nsystem.snr_db: 5")
+    (tmp_path / "mine").mkdir()
+    arguments = asked("-cn", "study.yml", "threads=1")
+    assert (*arguments["scheme"], arguments["trials"], arguments["system"]["snr_db"]) == (
+        "gsp",
+        5,
+        5,
+    )
+    assert list(asked("-cn", "base", "-cd", "mine")["scheme"]) == ["gsp"]
+
+
+def test_a_copy_of_the_whole_folder_takes_the_place_of_ours(asked, tmp_path):
+    shutil.copytree(ROOT / "conf", tmp_path / "copy")
+    (tmp_path / "copy" / "scheme" / "turbo.yaml").write_text(BODY)
+    for flags in ([], ["-cn", "evaluate"]):
+        for choice in ([], ["scheme=turbo"]):
+            scheme = asked(f"--config-path={tmp_path}/copy", *flags, *choice)["scheme"]
+            assert scheme["turbo"].settings.rounds == 2

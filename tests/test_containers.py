@@ -5,6 +5,7 @@ import gzip
 import pickle
 import re
 import tracemalloc
+from collections import defaultdict, deque
 from pathlib import Path
 
 import h5py
@@ -151,6 +152,11 @@ def test_the_files_that_octave_itself_wrote(name):
     assert torch.equal(ua.read_capture(OCTAVE / name, from_v4).pilots[0, 0], pilots[0])
 
 
+@pytest.mark.filterwarnings("error")
+def test_the_text_whose_length_octave_overstates():
+    assert ua.read_capture(OCTAVE / "v6.mat").received.shape == (2, 2, 4, 3)
+
+
 @pytest.mark.parametrize("sparse", [False, True])
 def test_matlab_v4(tmp_path, sparse):
     pilots = scipy.sparse.coo_array(S[..., 0]) if sparse else S[..., 0]
@@ -190,6 +196,7 @@ def test_a_variable_that_is_not_needed_stops_nothing(tmp_path, container):
         junk["ragged"] = [np.eye(2), "text", [np.eye(3)]]
     if container == "pt of arrays":
         junk |= {"large": 0, "options": argparse.Namespace(rate=1), "path": Path("a")}
+        junk |= {"log": defaultdict(list, loss=deque([1]))}
     variables = {
         "junk": junk,
         "run": junk | {"Y": Y},

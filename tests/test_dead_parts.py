@@ -53,6 +53,28 @@ def test_a_scheme_gives_what_it_gives_on_the_live_part(name, filling):
         assert mask.nonzero().tolist() == [[0, index] for index in DEAD[part]]
 
 
+@pytest.mark.parametrize(
+    ("tones", "filling"),
+    [([0, 1, 2, 4, 5], NOISE), ([3], 0 * NOISE + 0.02), ([3], WHOLE.received / 1e4)],
+)
+def test_many_guard_tones_a_leak_at_dc_and_a_notch(tones, filling):
+    received = WHOLE.received.clone()
+    received[:, tones] = filling[:, tones]
+    assert (~live_parts(received, WHOLE.pilots).subcarriers[0]).nonzero()[:, 0].tolist() == tones
+
+
+def test_a_hole_that_cannot_be_set_aside_is_pointed_out(evaluate):
+    received = WHOLE.received[0].clone()
+    received[1, 3] = 0
+    np.savez("frame.npz", Y=received, S=WHOLE.pilots[0])
+    assert "Note: a slot or an antenna is zero on only some" in evaluate(
+        "scheme=1", "input=frame.npz"
+    )
+    received[:, 3] = 0
+    np.savez("frame.npz", Y=received, S=WHOLE.pilots[0])
+    assert "only some" not in evaluate("scheme=1", "input=frame.npz")
+
+
 def test_a_stream_sets_aside_the_same():
     frame, receiver = spoilt(0 * NOISE), ua.receiver("adaptive", first_slots=6, rounds=2)
     whole, stream = receiver(frame.received[0], frame.pilots[0]), receiver.stream()

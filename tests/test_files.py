@@ -51,6 +51,8 @@ FORMS = {
     "parts of the signal alone": {"Y": parts(Y.transpose(2, 0, 1)), "S": S.transpose(2, 0, 1)},
     "parts of the pilots alone": {"Y": Y, "S": parts(S)},
     "a counter and a vector of those names": {"Y": Y, "y": np.arange(7), "s": 3, "Phi": S},
+    "I and Q, unseparated": {"rxI": Y.real, "rxQ": Y.imag, "SI": S.real, "SQ": S.imag},
+    "a stray vector": {"rx": Y, "Phi": S, "s": np.arange(3)},
     "unrelated variables": {"Y": Y, "S": S, "A": np.eye(3), "note": "hello", "snr": 30},
 }
 
@@ -100,6 +102,8 @@ SQUARE_Y, SQUARE_S = (tensor[0, 0].numpy() for tensor in SQUARE[:2])
         ({"Y": SQUARE_Y.T, "S": SQUARE_S}, "transpose it"),
         ({"Y": SQUARE_Y, "S": 0 * SQUARE_S}, "S is all zero"),
         ({"Y": Y[..., 0].real, "S": S[..., 0]}, "Y is real but S is complex"),
+        ({"Y": SQUARE_Y.copy().view("f4"), "S": SQUARE_S.copy().view("f4")}, "interleaved"),
+        ({"Y": Y[..., 0] + 127 + 127j, "S": S[..., 0]}, "offset"),
         ({"Y": Y[..., 0], "S": S[..., 0], "H": H[..., 0]}, "nonzero H count as truly active"),
     ],
 )

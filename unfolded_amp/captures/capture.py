@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
 from itertools import product
 from pathlib import Path
@@ -44,7 +44,7 @@ class Reading(NamedTuple):
     capture: Capture
     files: list[Path]
     python: bool  # whether Python wrote the first, so that its owner counts from 0
-    notes: list[str]  # on the truth that was left out
+    notes: list[str]  # on what was left out
 
 
 def read_capture(
@@ -72,7 +72,7 @@ def read(
     for role in given:
         if role not in Frame._fields:
             raise unknown("variable", role, Frame._fields)
-    chosen = {role: str(choice) for role, choice in given.items() if choice}
+    chosen = {role: str(choice) for role, choice in given.items() if choice not in (None, "")}
     with ExitStack() as stack:
         contents = stack.enter_context(open_file(path, Budget(max_bytes)))
         try:
@@ -101,7 +101,7 @@ class _Reader:
             self._choose({role: self._found(role) for role in ("received", "pilots")}), dtype
         )
         usual_orders(self.arrays["received"], self.axes)
-        notes = []
+        notes = list(self._other_pilots())
         for role in TRUTH if could_fit(self.arrays, self.axes) else ():
             try:
                 if self.given.get(role) != "none" and (found := self._found(role)):
@@ -114,6 +114,14 @@ class _Reader:
             dict.fromkeys([self.contents.path, *(s.contents.path for s in self.sources.values())])
         )
         return Reading(self._capture(dtype), files, self.contents.python, notes)
+
+    def _other_pilots(self) -> Iterator[str]:
+        """A leftover S, as of an SVD, can fit as well as the pilots do."""
+        taken = self.sources["pilots"].name
+        others = {name: each for name, each in self.variables.items() if name != taken}
+        for name in [] if "pilots" in self.given else candidates(others, "pilots", None)[:1]:
+            if self._could_fit({"pilots": _Source(name, self.contents, others[name])}):
+                yield f"the pilots are taken from {taken}, but variables.pilots={name} fits too"
 
     def _found(self, role: str) -> list[_Source]:
         contents, choice, option = self.contents, self.given.get(role), f"variables.{role}"
@@ -167,7 +175,7 @@ class _Reader:
                 sources
             ) > 8:
                 raise rivals([source.name for source in sources], role, f"variables.{role}")
-        return choices[0]
+        return (fitting or choices)[0]
 
     def _could_fit(self, choice: Mapping[str, _Source]) -> bool:
         with suppress(ValueError):  # a shape that no array can have
@@ -191,7 +199,11 @@ class _Reader:
             self.sources[role], self.arrays[role] = choice[role], array
 
     def _capture(self, dtype: torch.dtype) -> Capture:
-        order = find_order(self.arrays, self.axes)
+        names = {role: source.name for role, source in self.sources.items()}
+        try:
+            order = find_order(self.arrays, self.axes)
+        except InputError as error:
+            raise InputError(f"with {', '.join(names.values())}: {error}") from None
         tensors = {
             role: _as_tensor(to_ours(self.arrays.pop(role), role, layout), role, dtype)
             for role, layout in (fit(self.arrays, order) or {}).items()
@@ -213,7 +225,6 @@ class _Reader:
                 active[:, None, :, None]
             )  # some files hold the silent users' too
         noise = None if noise is None else noise.expand(received.shape[:2])
-        names = {role: source.name for role, source in self.sources.items()}
         return Capture(received, pilots, channel, active, noise, order, names)
 
 

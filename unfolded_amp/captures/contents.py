@@ -68,7 +68,6 @@ class Contents:
 
     def __init__(self, path: Path, root: Node, python: bool, budget: Budget) -> None:
         self.path, self.python, self.budget = path, python, budget
-        self.bare = isinstance(root, Numbers | Other)
         self.variables: dict[str, Variable] = {}
         self.unread: dict[str, str] = {}  # what the others are
         for name, node in root.items() if isinstance(root, Fields) else [(path.stem, root)]:
@@ -78,6 +77,7 @@ class Contents:
                         self._add(".".join((name, *route)), node, route, leaf, cells)
             except Exception as error:  # which matters only if this variable is needed
                 self.unread[name] = f"damaged: {error!s:.80}"
+        self.bare = not isinstance(root, Fields) and set(self.variables) <= {path.stem}
 
     def _add(
         self, name: str, top: Node, route: tuple[str, ...], leaf: Numbers | Other, cells: Shape

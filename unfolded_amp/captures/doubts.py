@@ -29,8 +29,13 @@ def doubts(capture: "Capture") -> Iterator[str]:
         yield f"the users with a nonzero {capture.names['channel']} count as truly active"
     if not pilots.any():
         yield f"{s} is all zero"
-    if received.any() and not received.imag.any() and pilots.imag.any():
-        yield f"{y} is real but {s} is complex: is the imaginary part of {y} stored elsewhere?"
+    if received.any() and not received.imag.any():
+        yield (
+            f"{y} is real{f' but {s} is complex' * bool(pilots.imag.any())}: if its imaginary part "
+            "is elsewhere, interleaved or stacked beside it, save one complex array"
+        )
+    if power(received.mean()) > 0.5 and received.numel() >= MIN_USERS:
+        yield f"{y} is mostly a constant: take away the offset of unsigned samples, or the DC"
     if users_follow_frames(capture.received, capture.pilots):
         yield f"users stay the same along N, and not P: see axes={swapped(capture.order, 'NP')}"
     if pilots.shape[-1] >= MIN_USERS:

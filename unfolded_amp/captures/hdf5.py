@@ -66,8 +66,11 @@ def _dataset(item: Any, reverse: bool = False) -> Numbers | Other:
         return Other("stored in pieces far larger than itself")
 
     def read() -> np.ndarray:
-        values = np.asarray(item)
-        values = nodes.complex_of(values[names[0]], values[names[1]]) if parts else values
+        # Into a type of our own making: h5py's for a damaged compound can be too small for it.
+        values = np.empty(item.shape, dtype.newbyteorder("="))
+        item.read_direct(
+            values.view([(name, values.real.dtype) for name in names]) if parts else values
+        )
         return values.T if reverse else values
 
     return Numbers(item.shape[:: -1 if reverse else 1], dtype, read)

@@ -106,6 +106,7 @@ def read_v5(file: mmap) -> Fields:
         while offset < len(file):
             kind, size = struct.unpack(f"{order}II", file[offset : offset + 8])
             start, stop = offset + 8 * (kind == COMPRESSED), offset + 8 + size
+            stop = len(file) if 0 < stop - len(file) < 8 else stop  # Octave overstates some text
             source = (_Inflated if kind == COMPRESSED else _Bytes)(file, start, stop, order)
             name, node = _array(_Element.at(source, 0))
             if name:  # the one without holds the insides of objects

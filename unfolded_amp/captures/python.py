@@ -73,20 +73,31 @@ class _Inert:
         self.state = state
 
 
+def _stand_in(name: str) -> Any:
+    """torch fills only plain dicts and lists."""
+    plain: dict[str, Any] = {
+        "collections.defaultdict": lambda *_: {},
+        "collections.deque": lambda *_: [],
+    }
+    return plain.get(name) or type("Inert", (_Inert,), {})
+
+
 def read_torch(path: Path, zipped: bool, mapped: bool) -> Node:
     try:
         foreign = torch.serialization.get_unsafe_globals_in_checkpoint(path) if zipped else []
-        stand_ins: Any = [(type("Inert", (_Inert,), {}), name) for name in foreign]
+        stand_ins: Any = [(_stand_in(name), name) for name in foreign]
         with torch.serialization.safe_globals(stand_ins), warnings.catch_warnings(action="ignore"):
             # From memory, the old format cannot ask to read more bytes than it has.
             source = path if zipped else io.BytesIO(path.read_bytes())
             content = torch.load(source, map_location="cpu", weights_only=True, mmap=mapped)
     except pickle.UnpicklingError:
         raise InputError(
-            f"{path} holds pickled objects, which are never loaded: save a dict of tensors alone"
+            f"{path} holds pickled objects, which are never loaded: save a dict of tensors alone, "
+            "with torch.save's default protocol"
         ) from None
-    if isinstance(content, list | tuple) and not all(isinstance(x, Mapping) for x in content):
-        content = dict(enumerate(content))  # such as (Y, S)
+    if isinstance(content, list | tuple):
+        kinds = {each.shape if isinstance(each, Tensor) else type(each) for each in content}
+        content = dict(enumerate(content)) if len(kinds) > 1 else content  # such as (Y, S)
     return _loaded(content)
 
 

@@ -18,14 +18,14 @@ USUAL_NAMES = {
     "active": (("act_flag", "active"), ("activity", "active_flag")),
     "noise_variance": (("noise_variance",), ("noise_var", "sigma2")),
 }
-_REAL_PART = re.compile(r"(?P<stem>.+?)[_.]?(?P<part>real|re|r|(?<=[_.])i)", re.IGNORECASE)
+_REAL_PART = re.compile(r"(?P<stem>.+?)[_.]?(?P<part>real|re|r|i)", re.IGNORECASE)
 _REAL_PREFIX = re.compile(r"(?P<scope>(.*\.)?)(?P<part>real|re)_?(?P<stem>[^.]+)", re.IGNORECASE)
 _IMAGINARY = {"real": "imag", "re": "im", "r": "i", "i": "q"}
 MAX_LISTED = 12
 
 
 def join_parts(variables: Mapping[str, Variable]) -> dict[str, Variable]:
-    """Add Y for each pair such as Y_re and Y_im, Yr and Yi, Y_I and Y_Q, or real_Y and imag_Y."""
+    """Add Y for each pair such as Y_re and Y_im, Yr and Yi, YI and YQ, or real_Y and imag_Y."""
     joined = dict(variables)
     parts = {name: each for name, each in variables.items() if each.dtype.kind != "c"}
     by_lower_name = {name.lower(): each for name, each in parts.items()}
@@ -59,12 +59,12 @@ def candidates(variables: Mapping[str, Variable], role: str, given: str | None) 
     """The variables that have the best claim to `role`, by their names or by the user's choice."""
     if given in variables:
         return [str(given)]
-    groups = [(given.lower().replace("/", "."),)] if given else USUAL_NAMES[role]
+    groups = [(given.lower().strip("/").replace("/", "."),)] if given else USUAL_NAMES[role]
 
     def rank(name: str, group: int) -> tuple[bool, int, bool]:
-        """An array outranks a number, such as a loop's counter, and a variable a field."""
+        """An array outranks a number, such as a loop's counter, and one that was cells."""
         number = math.prod(variables[name].shape) <= 1 and role != "noise_variance"
-        return number, group, "." in name.removeprefix("complex.")
+        return number, group, variables[name].cell_axes > 0
 
     ranks = {
         name: rank(name, group)
@@ -73,7 +73,11 @@ def candidates(variables: Mapping[str, Variable], role: str, given: str | None) 
         if name.lower() in names or name.lower().rpartition(".")[2] in names
     }
     best = min(ranks.values(), default=None)
-    return [name for name in ranks if ranks[name] == best]
+    found = [name for name in ranks if ranks[name] == best]
+    # A vector may be a stray, such as the users' coordinate y. Their shapes will tell.
+    matrices = [name for name in ranks if sum(n > 1 for n in variables[name].shape) > 1]
+    stray = role in ("received", "pilots") and not set(found) & set(matrices)
+    return found + matrices * stray
 
 
 def rivals(names: list[str], role: str, option: str) -> InputError:

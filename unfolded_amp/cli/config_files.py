@@ -15,31 +15,42 @@ from hydra.plugins.config_source import ConfigResult, ConfigSource
 from omegaconf import OmegaConf
 
 from unfolded_amp.core.errors import InputError
-from unfolded_amp.receivers.catalogue import CONF, NUMBERED_SCHEMES
+from unfolded_amp.receivers.catalogue import NUMBERED_SCHEMES
 
 GROUPS = {"evaluate": ("scheme", "channel", "figure", "table"), "train": ("model", "channel")}
+STUDY = "_study_"
 _PACKAGE = re.compile(r"[- \t]*#[ \t]*@package[ \t]+(\S+)")
 
 
 @contextmanager
-def forgiving_files(job: str, study: str | None) -> Iterator[None]:
-    """Hydra's own reader takes only UTF-8, and `# @package` only before any other line."""
+def forgiving_files(job: str, study: Path | None) -> Iterator[None]:
+    """Hydra's own reader takes only UTF-8, and `# @package` only before any other line.
+
+    It is offered the `study` under a name of its own, since ours would hide one called the same.
+    """
+    sources: list[Any] = Plugins.instance().discover(ConfigSource)
+    files = next(each for each in sources if each.scheme() == "file")
+    exists, studies = files.is_config, {STUDY}
+
+    def is_config(source: ConfigSource, config_path: str) -> bool:
+        return config_path.removesuffix(".yaml") == STUDY or exists(source, config_path)
 
     def load(source: ConfigSource, config_path: str) -> ConfigResult:
         name = config_path.removesuffix(".yaml")
-        path = Path(source.path, f"{name}.yaml")
+        path = study if study and name == STUDY else Path(source.path, f"{name}.yaml")
         content, package = read_config(path)
         if name.startswith("scheme/") and "_target_" in content:
             package = package or f"scheme.{path.stem}"
-        if name == study and Path(source.path).resolve() != CONF:
+        if name in studies:
             content = as_study(content, job)
+            if not {job, "common"} & set(map(str, content["defaults"])):  # it builds on a study
+                studies.add(
+                    next(e for e in content["defaults"] if isinstance(e, str) and e != "_self_")
+                )
         config = OmegaConf.create(content)
         return ConfigResult(source.provider, f"file://{source.path}", config, {"package": package})
 
-    sources: list[Any] = Plugins.instance().discover(ConfigSource)
-    with mock.patch.object(
-        next(each for each in sources if each.scheme() == "file"), "load_config", load
-    ):
+    with mock.patch.multiple(files, load_config=load, is_config=is_config):
         yield
 
 
@@ -96,6 +107,13 @@ def as_study(content: dict[Any, Any], job: str) -> dict[Any, Any]:
         parents.insert(0, job)
     parents += ["_self_"] * ("_self_" not in parents)
     overrides += [{f"override /{group}": _option(group, each)} for group, each in choices.items()]
+    for key in [key for key in content if "." in str(key)]:  # spelt as in the shell
+        *outer, last = str(key).split(".")
+        place = content
+        for name in outer:
+            if not isinstance(place := place.setdefault(name, {}), dict):
+                raise InputError(f"{key} is set, but {name} has no keys")
+        place[last] = content.pop(key)
     return content | {"defaults": parents + overrides}
 
 

@@ -3,9 +3,11 @@
 from pathlib import Path
 from typing import Any
 
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from unfolded_amp.cli.config import EvaluateConfig, build_receivers
+from unfolded_amp.cli.config_files import read_config
 from unfolded_amp.cli.job import chosen, given_keys, plain
 from unfolded_amp.cli.launch import launch
 from unfolded_amp.cli.own_data import export_frames, run_on_file
@@ -95,7 +97,13 @@ def _with_turbo(config: EvaluateConfig) -> EvaluateConfig:
     """The default scheme, unless one was chosen whose file names no class."""
     if chosen("scheme") or not isinstance(config.scheme.get("turbo", {}), dict):
         return config
-    turbo = entry("scheme", "turbo") | config.scheme.get("turbo", {})
+    sources = HydraConfig.get().runtime.config_sources  # --config-path may have replaced ours
+    own = Path(
+        next(each.path for each in sources if each.provider == "main"), "scheme", "turbo.yaml"
+    )
+    turbo = (
+        read_config(own)[0] if own.is_file() else entry("scheme", "turbo")
+    ) | config.scheme.get("turbo", {})
     return config.model_copy(update={"scheme": config.scheme | {"turbo": turbo}})
 
 

@@ -17,7 +17,7 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from unfolded_amp.cli.config_files import GROUPS, forgiving_files
+from unfolded_amp.cli.config_files import GROUPS, STUDY, forgiving_files
 from unfolded_amp.core.errors import InputError, unknown
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.receivers.catalogue import CONF, NUMBERED_SCHEMES, options
@@ -69,21 +69,21 @@ def launch(name: str, task: Callable[[DictConfig], None]) -> None:
         sys.argv = original
 
 
-def _with_study(arguments: list[str]) -> tuple[list[str], str | None]:
-    """Lets --config-name take a file's path. Also returns the name that Hydra will ask for."""
+def _with_study(arguments: list[str]) -> tuple[list[str], Path | None]:
+    """Finds the file of --config-name: in a folder that the flags name, or by its path."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     for long, short in (("name", "-cn"), ("dir", "-cd"), ("path", "-cp")):
         parser.add_argument(f"--config-{long}", short, dest=long)
     given, rest = parser.parse_known_args(arguments)
-    if given.name is None:
+    folders = [Path(each) for each in (given.path, given.dir, ".") if each and given.name]
+    names = [f"{given.name}{suffix}" for suffix in ("", ".yaml", ".yml")]
+    files = (folder / Path(name).expanduser() for folder in folders for name in names)
+    if (study := next((file.resolve() for file in files if file.is_file()), None)) is None:
         return arguments, None
-    name, folder, path = given.name.removesuffix(".yaml"), given.dir, given.path
-    if path:  # it takes the place of our folder, on which the study may still build
-        path, folder = Path(path).resolve() if Path(path).is_dir() else path, folder or CONF
-    elif not folder and (file := Path(f"{name}.yaml").expanduser()).is_file():
-        name, folder = file.stem, file.parent.resolve()
-    flags = {"name": name, "dir": folder, "path": path}
-    return [*(f"--config-{key}={value}" for key, value in flags.items() if value), *rest], name
+    flags = {"name": STUDY, "dir": given.dir or study.parent}
+    if given.path and Path(given.path, "common.yaml").is_file():  # a copy of our whole folder
+        flags["path"] = Path(given.path).resolve()
+    return [*(f"--config-{key}={value}" for key, value in flags.items()), *rest], study
 
 
 @contextmanager

@@ -73,9 +73,11 @@ def run_on_file(config: EvaluateConfig, path: Path) -> None:
     )
     for note in (*notes, *doubts(capture)):
         print(f"Note: {note}")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("ignore", SET_ASIDE)  # it is printed with each frame
         estimate = _estimate(receiver, capture, config.device)
+    for message in dict.fromkeys(str(each.message) for each in caught):
+        print(f"Note: {message}")
     _print_estimate(estimate, capture, first=0 if python else 1)
     for target in targets:
         write_estimate(target, estimate, capture.order, identity)

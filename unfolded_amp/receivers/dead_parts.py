@@ -19,6 +19,7 @@ WHITE, BUSY, CLEARLY_BUSY = 5.0, 6.0, 25.0  # John's standard scores
 WEAK = 0.1
 # For a subcarrier, beside others that look white too, that are busy, and that clearly are:
 FAINT, WEAK_SUBCARRIER, WEAK_BESIDE_BUSY = 0.12, 0.35, 0.6
+NOTCH = 1e-3  # for one that need not be white, as with the leak at DC
 
 
 class Masks(NamedTuple):
@@ -60,15 +61,17 @@ def live_parts(received: Tensor, pilots: Tensor) -> Masks:
 
 def _above_noise(received: Tensor, pilots: Tensor, sparse: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     received = normalise(received)[0]
-    by_subcarrier, by_slot, by_antenna = (
-        _over_usual(power(received).mean(axes)) for axes in ((2, 3), (1, 3), (1, 2))
+    powers = power(received)
+    of_subcarriers = powers.mean((2, 3))
+    by_subcarrier, by_slot, by_antenna = map(
+        _over_usual, (of_subcarriers, powers.mean((1, 3)), powers.mean((1, 2)))
     )
-    guard = by_subcarrier < WEAK_BESIDE_BUSY
+    guard = of_subcarriers < WEAK_BESIDE_BUSY * of_subcarriers.amax(1, keepdim=True)
     if guard.any():
-        guard &= _guard_tones(received, pilots, by_subcarrier)
-    blank, deaf = (by_slot < WEAK) & ~sparse, by_antenna < WEAK
-    if blank.any() or deaf.any():
-        # A slot's power, or an antenna's, is a sum over about this many users.
+        guard &= _guard_tones(received, pilots, of_subcarriers)
+    notch, blank, deaf = by_subcarrier < NOTCH, (by_slot < WEAK) & ~sparse, by_antenna < WEAK
+    if notch.any() or blank.any() or deaf.any():
+        # A part's power is a sum over about this many users.
         covariance = received @ received.mH
         trace = power(received).sum((2, 3))
         rank = trace.square().sum(1, keepdim=True) / power(covariance).sum((1, 2, 3))[:, None]
@@ -76,6 +79,7 @@ def _above_noise(received: Tensor, pilots: Tensor, sparse: Tensor) -> tuple[Tens
         # A faded antenna still hears what the others do. For noise this is near 1.
         along = (received.conj() * (covariance @ received)).real.sum((1, 2))
         along = along * received.shape[2] / (power(received).sum(2) * trace[..., None]).sum(1)
+        guard |= notch & (by_subcarrier < faded)
         blank &= by_slot < faded
         deaf &= (by_antenna < faded) & (
             along.nan_to_num() < 1 + WHITE / (rank * received.shape[1]).sqrt()
@@ -95,15 +99,28 @@ def _fade(terms: Tensor) -> Tensor:
     return torch.from_numpy(gammaincinv(count, FADE).astype(count.dtype) / count).to(terms)
 
 
-def _guard_tones(received: Tensor, pilots: Tensor, level: Tensor) -> Tensor:
+def _guard_tones(received: Tensor, pilots: Tensor, powers: Tensor) -> Tensor:
     """[B, P]: white, and either very weak, or weak beside subcarriers that are far from white."""
     _, _, slots, antennas = received.shape
     alone = normalise(received[:, :, None])[0][:, :, 0]
     scores = john_scores(alone)
     limit = float(gammainccinv(antennas, 10 * FADE / pilots.shape[-1]))
     white = (scores < WHITE) & (energy_along(normalise(pilots)[0], alone).amax(-1) < limit)
+    # If the white ones are so even together, the busy ones set the level, however few they are.
+    together = (scores * white).sum(1, keepdim=True) < WHITE * white.sum(1, keepdim=True).sqrt()
+    busy = powers.where(together & (scores > BUSY), torch.nan).nanmedian(1, keepdim=True).values
+    level = _over_usual(powers).fmin(powers / busy)
     # What looks white has many users in it, and the more surely so, the larger it is.
     faded = _fade(level.new_tensor([min(slots, antennas) ** 1.5]))
     least_busy = scores.masked_fill(level < WEAK_BESIDE_BUSY, torch.inf).amin(1, keepdim=True)
     faded = faded.minimum(torch.where(least_busy > BUSY, WEAK_SUBCARRIER, FAINT).to(level))
     return white & ((level < faded) | (least_busy > CLEARLY_BUSY))
+
+
+def has_holes(received: Tensor, live: Masks) -> bool:
+    """Whether a live slot or antenna is zero on just some subcarriers, which no cut can mend."""
+    if received.real.count_nonzero() == received.numel():
+        return False
+    zero, on = received == 0, live.subcarriers[..., None] & (received != 0).flatten(2).any(2, True)
+    slots, antennas = zero.all(3) & live.slots[:, None], zero.all(2) & live.antennas[:, None]
+    return bool((slots & on).any() or (antennas & on).any())

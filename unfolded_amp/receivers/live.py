@@ -10,10 +10,14 @@ from torch import Tensor
 from unfolded_amp.core.errors import InputWarning
 from unfolded_amp.core.estimate import Estimate
 from unfolded_amp.numerics.threads import parallel_map
-from unfolded_amp.receivers.dead_parts import Masks, live_parts
+from unfolded_amp.receivers.dead_parts import Masks, has_holes, live_parts
 
 UNHEARD_SCORE = -30.0  # at most; as log-odds, all but certainly silent
 SET_ASIDE = "set aside as dead"
+HOLES = (
+    "a slot or an antenna is zero on only some subcarriers, and those zeros are taken as heard: "
+    "if they are gaps, set that whole subcarrier, slot or antenna to zero"
+)
 
 
 class Part(NamedTuple):
@@ -38,6 +42,8 @@ def on_live_parts(
         whole = Part(slice(None), *(torch.arange(size, device=received.device) for size in sizes))
         return solve(received, pilots, whole)
     live = live_parts(received, pilots)
+    if has_holes(received, live):
+        warnings.warn(HOLES, InputWarning, stacklevel=6)
 
     def part(trials: slice) -> Part:
         return Part(trials, *(mask[trials][0].nonzero()[:, 0] for mask in live))

@@ -23,8 +23,10 @@ def bank_order(bank: np.ndarray, axes: str, antennas: int, subcarriers: int) -> 
         ]
     else:
         found = _likely(shape, antennas, subcarriers)
-        if bank.dtype.kind != "c" and shape[-1:] == (2,):
-            found = [f"{order}C" for order in _likely(shape[:-1], antennas, subcarriers)] + found
+        for at in range(bank.ndim):
+            if bank.dtype.kind != "c" and shape[at] == 2:
+                rest = _likely(shape[:at] + shape[at + 1 :], antennas, subcarriers)
+                found = [f"{order[:at]}C{order[at:]}" for order in rest] + found
     if len(found) == 1:
         return found[0]
     system = f"system.antennas={antennas} and system.subcarriers={subcarriers}"

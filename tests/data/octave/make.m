@@ -25,3 +25,5 @@ places = find([1 0 1]);
 save text.mat
 save -binary binary.mat S
 save -v4 v4.mat sparse_pilots note diagonal
+labels = ["ab"; "cd"];
+save -v6 v6.mat Y S labels
