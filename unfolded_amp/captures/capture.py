@@ -16,10 +16,12 @@ from unfolded_amp.captures.axes import fit, swapped, to_ours
 from unfolded_amp.captures.containers import open_file
 from unfolded_amp.captures.contents import MAX_BYTES, Budget, Contents, Variable
 from unfolded_amp.captures.doubts import users_follow_frames
-from unfolded_amp.captures.order import TRUTH, allowed, could_fit, find_order, usual_orders
+from unfolded_amp.captures.order import TRUTH, allowed, could_fit, find_order, require_axes
 from unfolded_amp.captures.variables import candidates, join_parts, listing, rivals
 from unfolded_amp.core.errors import InputError, InputWarning, unknown
 from unfolded_amp.core.frame import Frame
+
+MAX_RIVALS = 8  # for one role; more are not compared
 
 
 class Capture(NamedTuple):
@@ -72,6 +74,7 @@ def read(
     for role in given:
         if role not in Frame._fields:
             raise unknown("variable", role, Frame._fields)
+    require_axes(axes)
     chosen = {role: str(choice) for role, choice in given.items() if choice not in (None, "")}
     with ExitStack() as stack:
         contents = stack.enter_context(open_file(path, Budget(max_bytes)))
@@ -97,23 +100,21 @@ class _Reader:
         self.arrays: dict[str, np.ndarray] = {}
 
     def read(self, dtype: torch.dtype) -> Reading:
-        self._take(
-            self._choose({role: self._found(role) for role in ("received", "pilots")}), dtype
-        )
-        usual_orders(self.arrays["received"], self.axes)
+        found = {role: self._found(role) for role in ("received", "pilots")}
+        self._take(self._choose(found), dtype)
         notes = list(self._other_pilots())
         for role in TRUTH if could_fit(self.arrays, self.axes) else ():
             try:
-                if self.given.get(role) != "none" and (found := self._found(role)):
-                    self._take(self._choose({role: found}), dtype)
+                if self.given.get(role) != "none" and (sources := self._found(role)):
+                    self._take(self._choose({role: sources}), dtype)
             except InputError as error:  # the estimate does not need the truth
                 if role in self.given:
                     raise
                 notes.append(f"the true '{role}' is left out: {error}")
-        files = list(
-            dict.fromkeys([self.contents.path, *(s.contents.path for s in self.sources.values())])
-        )
-        return Reading(self._capture(dtype), files, self.contents.python, notes)
+        files = {
+            each.path: None for each in (self.contents, *(s[1] for s in self.sources.values()))
+        }
+        return Reading(self._capture(dtype), list(files), self.contents.python, notes)
 
     def _other_pilots(self) -> Iterator[str]:
         """A leftover S, as of an SVD, can fit as well as the pilots do."""
@@ -163,19 +164,13 @@ class _Reader:
 
     def _choose(self, found: dict[str, list[_Source]]) -> dict[str, _Source]:
         """Of variables with an equal claim, the only ones whose shapes fit."""
-        choices = [
-            dict(zip(found, each, strict=True))
-            for each in product(*(s[:8] for s in found.values()))
-        ]
-        fitting = [choice for choice in choices if self._could_fit(choice)]
-        if len(fitting) == 1 and all(len(sources) <= 8 for sources in found.values()):
-            return fitting[0]
+        few = (sources[:MAX_RIVALS] for sources in found.values())
+        choices = [dict(zip(found, each, strict=True)) for each in product(*few)]
+        choices = list(filter(self._could_fit, choices)) or choices
         for role, sources in found.items():
-            if (len(sources) > 1 and len({choice[role].name for choice in fitting}) != 1) or len(
-                sources
-            ) > 8:
+            if len(sources) > MAX_RIVALS or len({choice[role].name for choice in choices}) > 1:
                 raise rivals([source.name for source in sources], role, f"variables.{role}")
-        return (fitting or choices)[0]
+        return choices[0]
 
     def _could_fit(self, choice: Mapping[str, _Source]) -> bool:
         with suppress(ValueError):  # a shape that no array can have
@@ -220,10 +215,8 @@ class _Reader:
         active, noise = tensors.get("active"), tensors.get("noise_variance")
         if channel is not None and active is None:
             active = (channel != 0).any(-1).any(-2)
-        if channel is not None and active is not None:
-            channel = channel.mul_(
-                active[:, None, :, None]
-            )  # some files hold the silent users' too
+        if channel is not None and active is not None:  # some files hold the silent users' too
+            channel.mul_(active[:, None, :, None])
         noise = None if noise is None else noise.expand(received.shape[:2])
         return Capture(received, pilots, channel, active, noise, order, names)
 

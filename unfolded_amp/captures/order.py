@@ -18,17 +18,16 @@ TRUTH = {
 }
 
 
+def require_axes(axes: object) -> None:
+    named = set(str(axes))
+    sound = len(named) == len(str(axes)) and {"G", "M"} <= named <= {*OURS, "C"}
+    if not sound and axes not in ("auto", *FAMILIES):
+        raise InputError(f"axes={axes}: use auto, matlab, python, or letters such as GMP or NGM")
+
+
 def usual_orders(received: np.ndarray, axes: str) -> list[str]:
     """Those that `axes` allows for this signal."""
-    if not isinstance(axes, str) or axes not in ("auto", *FAMILIES):
-        if not (
-            isinstance(axes, str)
-            and len(set(axes)) == len(axes)
-            and {*"GM"} <= {*axes} <= {*OURS, "C"}
-        ):
-            raise InputError(
-                f"axes={axes}: use auto, matlab, python, or letters such as GMP or NGM"
-            )
+    if axes.isupper():
         return [axes]
     families = FAMILIES.values() if axes == "auto" else [FAMILIES[axes]]
     return _of_its_rank(received, dict.fromkeys(order for each in families for order in each))
