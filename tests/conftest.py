@@ -77,7 +77,17 @@ def pytest_collection_modifyitems(items):
 
     The long files follow, so that both processes end together.
     """
-    first = ["edges", "ep", "mistakes", "baselines", "channels", "runs", "training", "docs"]
+    first = [
+        "edges",
+        "ep",
+        "containers",
+        "config_files",
+        "channels",
+        "mistakes",
+        "runs",
+        "training",
+        "docs",
+    ]
     rank = {f"test_{name}.py": place for place, name in enumerate(first)}
     items.sort(key=lambda item: rank.get(item.path.name, len(first)))
 

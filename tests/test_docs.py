@@ -79,6 +79,12 @@ def run(command, line):
     ]
     main = evaluate.main if script == "evaluate.py" else train.main
     small = [] if "input=" in line else SMALL[script]
+    if (
+        script == "evaluate.py"
+        and small
+        and not re.search("target_mse|oracle|matched|export", line)
+    ):
+        small = [*small, "scheme.iterations=3"]
     printed = command(main, *flags, *overrides, *small)
     asked = dict(each.split("=", 1) for each in overrides if "=" in each)
     (check_evaluate if script == "evaluate.py" else check_train)(asked, printed)

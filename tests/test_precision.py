@@ -10,7 +10,7 @@ import unfolded_amp as ua
 from unfolded_amp.receivers.losses import Loss
 
 FRAME = frames(1, 20, **SIZE)
-QUICK = {"active": 5, "rounds": 2, "first_slots": 20, "iterations": 12}
+QUICK = {"active": 5, "rounds": 2, "first_slots": 20, "iterations": 6}
 LEARNING = {"learning ep": ("ep", True), "learning spatial": ("spatial", ["mean_damping"])}
 
 

@@ -1,4 +1,7 @@
-"""Runs that stop by evidence, survive, and give the same numbers on any engine."""
+"""Runs that stop by evidence, survive, and give the same numbers on any engine.
+
+The tests that fork processes are all here, so that the server they fork from starts once.
+"""
 
 import os
 import pickle
@@ -18,8 +21,12 @@ import pytest
 import torch
 from conftest import PROCESSES, SMALL, SYSTEM, as_text, read_rows, start
 from test_store import notebook_class
+from test_sweep import column, sweep
+from test_training import TINY, weights
 
 import unfolded_amp as ua
+from unfolded_amp.cli.train import main
+from unfolded_amp.evaluation import report
 from unfolded_amp.evaluation.ray_engine import ray_engine
 
 TRIALS = 320
@@ -258,3 +265,41 @@ def test_the_shortcuts_save_iterations(evaluate, tmp_path):
         assert float(row["pe"]) < 0.02
         iterations.append(float(row["mean_iterations"]))
     assert iterations[0] > iterations[1] > iterations[2]
+
+
+def test_killed_training_resumes_to_the_same_weights(command, tmp_path, refusal):
+    train = partial(command, main, *TINY)
+    arguments = ["steps=12", "validate_every=2", "threads=1"]
+    process = start("train", *TINY, *arguments, "output_dir=killed", log=tmp_path / "log")
+    while not (tmp_path / "killed" / "last.ckpt").exists() and process.is_alive():
+        time.sleep(0.02)
+    process.kill()
+    process.join()
+    assert torch.load(tmp_path / "killed" / "last.ckpt")["global_step"] < 12
+
+    assert "Resuming" in train(*arguments, "output_dir=killed")
+    train(*arguments, "output_dir=whole")
+    assert torch.equal(*(weights(tmp_path / name / "last.ckpt") for name in ("killed", "whole")))
+    assert "seed is 0 there, 1 here" in refusal(train, *arguments, "seed=1", "output_dir=killed")
+
+
+def race(folders, barrier, active):
+    report._write_pictures = lambda *_: None
+    for folder in folders:
+        barrier.wait(60)
+        sweep(["somp", ua.receiver("gsp", active=active)], output_dir=folder, progress=False)
+
+
+def test_two_processes_that_start_together_both_get_their_points(tmp_path):
+    folders, barrier = [tmp_path / str(n) for n in range(25)], PROCESSES.Barrier(2)
+    processes = [PROCESSES.Process(target=race, args=(folders, barrier, n)) for n in (2, 3)]
+    for process in processes:
+        process.start()
+    for process in processes:
+        process.join()
+    assert [process.exitcode for process in processes] == [0, 0]
+    alone = sweep(["somp", *(ua.receiver("gsp", active=active) for active in (2, 3))])
+    for folder in folders:
+        results = ua.read_results(folder)
+        assert sorted(row["mse"] for row in results.rows) == sorted(column(alone, "mse"))
+        assert as_text(results.rows) == read_rows(folder / "results.csv")

@@ -10,12 +10,11 @@ import pytest
 import scipy.sparse
 import torch
 import yaml
-from conftest import PROCESSES, SYSTEM, as_text, read_rows
+from conftest import SYSTEM, as_text, read_rows
 from test_sweep import Learned, column, sweep
 
 import unfolded_amp as ua
 from unfolded_amp.core.fingerprint import fingerprint
-from unfolded_amp.evaluation import report
 from unfolded_amp.evaluation.monte_carlo import simulate
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
@@ -248,25 +247,3 @@ def test_a_later_release_with_more_settings_finds_its_folder(tmp_path, simulated
     monkeypatch.setattr("unfolded_amp.evaluation.plan.System", System)
     assert run() == (0, 1)
     assert run(sites=7) == (3, 2)
-
-
-def race(folders, barrier, active):
-    report._write_pictures = lambda *_: None
-    for folder in folders:
-        barrier.wait(60)
-        sweep(["somp", ua.receiver("gsp", active=active)], output_dir=folder, progress=False)
-
-
-def test_two_processes_that_start_together_both_get_their_points(tmp_path):
-    folders, barrier = [tmp_path / str(n) for n in range(25)], PROCESSES.Barrier(2)
-    processes = [PROCESSES.Process(target=race, args=(folders, barrier, n)) for n in (2, 3)]
-    for process in processes:
-        process.start()
-    for process in processes:
-        process.join()
-    assert [process.exitcode for process in processes] == [0, 0]
-    alone = sweep(["somp", *(ua.receiver("gsp", active=active) for active in (2, 3))])
-    for folder in folders:
-        results = ua.read_results(folder)
-        assert sorted(row["mse"] for row in results.rows) == sorted(column(alone, "mse"))
-        assert as_text(results.rows) == read_rows(folder / "results.csv")

@@ -2,13 +2,12 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
 import torch
 import yaml
-from conftest import SMALL, frames, nmse_db, read_rows, start
+from conftest import SMALL, frames, nmse_db, read_rows
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.autograd.graph import saved_tensors_hooks
 
@@ -173,21 +172,6 @@ def test_a_terminated_run_does_not_pass_for_finished(train, monkeypatch, tmp_pat
     train("steps=6", "validate_every=2", "output_dir=run")
     train("steps=6", "validate_every=2", "output_dir=whole")
     assert torch.equal(*(weights(tmp_path / name / "last.ckpt") for name in ("run", "whole")))
-
-
-def test_a_killed_run_resumes_to_the_same_weights(train, tmp_path, refusal, no_pictures):
-    arguments = ["steps=12", "validate_every=2", "threads=1"]
-    process = start("train", *TINY, *arguments, "output_dir=killed", log=tmp_path / "log")
-    while not (tmp_path / "killed" / "last.ckpt").exists() and process.is_alive():
-        time.sleep(0.02)
-    process.kill()
-    process.join()
-    assert torch.load(tmp_path / "killed" / "last.ckpt")["global_step"] < 12
-
-    assert "Resuming" in train(*arguments, "output_dir=killed")
-    train(*arguments, "output_dir=whole")
-    assert torch.equal(*(weights(tmp_path / name / "last.ckpt") for name in ("killed", "whole")))
-    assert "seed is 0 there, 1 here" in refusal(train, *arguments, "seed=1", "output_dir=killed")
 
 
 def test_two_processes_equal_one_with_twice_the_batch(train, tmp_path, no_pictures):
