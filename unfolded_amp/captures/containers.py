@@ -13,7 +13,7 @@ from unfolded_amp.captures import matlab, octave
 from unfolded_amp.captures.contents import Budget, Contents, reading
 from unfolded_amp.captures.hdf5 import read_hdf5
 from unfolded_amp.captures.nodes import Node, require
-from unfolded_amp.captures.python import read_npy, read_npz, read_torch
+from unfolded_amp.captures.python import read_npy, read_npz, read_torch, require_sound_names
 from unfolded_amp.core.errors import InputError
 
 KINDS = "a .mat, .npz, .npy, .pt or .h5 file"
@@ -55,9 +55,12 @@ def _root(path: Path, stack: ExitStack, budget: Budget) -> tuple[Node, bool]:
         mapped = all(record.compress_type == zipfile.ZIP_STORED for record in records)
         whole = [each for each in records if not mapped or "/data/" not in each.filename]
         budget.spend(sum(record.file_size for record in whole), path)
+        for record in (each for each in records if each.filename.endswith("/data.pkl")):
+            require_sound_names(archive.read(record))
         return read_torch(path, zipped=True, mapped=mapped), True
     if head.startswith(OLD_TORCH):
         budget.spend(path.stat().st_size, path)
+        require_sound_names(path.read_bytes(), count=5)  # its tensors follow that many pickles
         return read_torch(path, zipped=False, mapped=False), True
     if head.startswith((b"MATLAB 7.3", b"\x89HDF")) or h5py.is_hdf5(path):
         return read_hdf5(stack.enter_context(h5py.File(path, "r", locking=False)))

@@ -3,6 +3,7 @@
 import io
 import math
 import pickle
+import pickletools
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
@@ -80,6 +81,14 @@ def _stand_in(name: str) -> Any:
         "collections.deque": lambda *_: [],
     }
     return plain.get(name) or type("Inert", (_Inert,), {})
+
+
+def require_sound_names(pickled: bytes, count: int = 1) -> None:
+    """Parses without loading. torch takes minutes to word its error about a very long name."""
+    stream = io.BytesIO(pickled)
+    for _ in range(count):
+        for opcode, argument, _ in pickletools.genops(stream):
+            nodes.require(opcode.name != "GLOBAL" or len(str(argument)) < 999, "an endless name")
 
 
 def read_torch(path: Path, zipped: bool, mapped: bool) -> Node:
