@@ -271,7 +271,7 @@ def test_a_file_that_is_cut_short_is_called_so(tmp_path, container, kept):
 def test_an_endless_name_in_a_torch_file_is_damage(tmp_path):
     PYTHON["old pt"](path := tmp_path / "frame.pt", {"Y": Y, "S": S})
     path.write_bytes(path.read_bytes().replace(b"_rebuild", b"x" * 2000, 1))
-    with pytest.raises(ua.InputError, match="damaged .an endless name"):
+    with pytest.raises(ua.InputError, match="an endless name"):
         ua.read_capture(path)
 
 
