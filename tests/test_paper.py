@@ -88,13 +88,19 @@ def test_every_figure_plans_a_sweep_at_the_papers_size(plan, figure):
 def test_figures_10_and_11_share_one_run(evaluate, tmp_path, monkeypatch):
     monkeypatch.setattr("unfolded_amp.evaluation.prediction.SAMPLES", 2**12)
     monkeypatch.setattr("unfolded_amp.evaluation.report._write_events", lambda *_: None)
-    monkeypatch.setattr("unfolded_amp.evaluation.plots.save", lambda _, stem: stem.touch())
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **__: path.touch())
     small = [*SMALL, "trials=2", "scheme.rounds=2", "slots=[14,16]", "state_evolution=true"]
     assert "Estimated time left" in evaluate("figure=10", *small)
     evaluate("figure=11", *small)
     (folder,) = (tmp_path / "outputs").iterdir()
     made = {path.name for path in folder.iterdir()}
-    assert made >= {"figure10", "figure11", "roc", "slots_used", "state_evolution.csv"}
+    assert made >= {
+        "figure10.png",
+        "figure11.pdf",
+        "roc.png",
+        "slots_used.png",
+        "state_evolution.csv",
+    }
     predicted = {
         row["scheme"] for row in read_rows(folder / "results.csv") if row["predicted_mse"] != "nan"
     }

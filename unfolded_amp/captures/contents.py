@@ -58,6 +58,10 @@ class Variable(NamedTuple):
     read: Callable[[], np.ndarray]
     cell_axes: int = 0  # how many of its axes were cells
 
+    def is_matrix(self) -> bool:
+        """Whether two or more of its axes are longer than 1."""
+        return sum(length > 1 for length in self.shape) > 1
+
     def outline(self) -> np.ndarray:
         """An array like it that takes no memory."""
         return np.broadcast_to(np.zeros((), self.dtype), self.shape)

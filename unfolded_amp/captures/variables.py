@@ -75,7 +75,7 @@ def candidates(variables: Mapping[str, Variable], role: str, given: str | None) 
     best = min(ranks.values(), default=None)
     found = [name for name in ranks if ranks[name] == best]
     # A vector may be a stray, such as the users' coordinate y. Their shapes will tell.
-    matrices = [name for name in ranks if sum(n > 1 for n in variables[name].shape) > 1]
+    matrices = [name for name in ranks if variables[name].is_matrix()]
     stray = role in ("received", "pilots") and not set(found) & set(matrices)
     return found + matrices * stray
 

@@ -31,13 +31,18 @@ class EvaluateConfig(SweepSettings):
     export_format: Format | None
 
 
-def build_receivers(config: EvaluateConfig) -> dict[str, Receiver]:
-    """scheme.NAME.KEY sets one scheme; scheme.KEY sets every scheme that has such a setting."""
-    schemes = {
+def scheme_entries(config: EvaluateConfig) -> dict[str, Any]:
+    """The keys under `scheme` that name a class; the others are settings that these share."""
+    return {
         name: entry
         for name, entry in config.scheme.items()
         if isinstance(entry, dict) and "_target_" in entry
     }
+
+
+def build_receivers(config: EvaluateConfig) -> dict[str, Receiver]:
+    """scheme.NAME.KEY sets one scheme; scheme.KEY sets every scheme that has such a setting."""
+    schemes = scheme_entries(config)
     shared = {key: value for key, value in config.scheme.items() if key not in schemes}
     fields = {
         name: target_class(entry["_target_"]).Settings.model_fields

@@ -6,7 +6,7 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from unfolded_amp.cli.config import EvaluateConfig, build_receivers
+from unfolded_amp.cli.config import EvaluateConfig, build_receivers, scheme_entries
 from unfolded_amp.cli.config_files import read_config
 from unfolded_amp.cli.job import chosen, given_keys, plain
 from unfolded_amp.cli.launch import launch
@@ -33,7 +33,7 @@ def evaluate(composed: DictConfig) -> None:
     _note_unused(config, given)
     if config.checkpoint:
         config = _with_checkpoint(config, read_record(config.checkpoint), given)
-    elif not any(isinstance(each, dict) and "_target_" in each for each in config.scheme.values()):
+    elif not scheme_entries(config):
         config = _with_turbo(config)
     # What the user sets outranks what a figure's cases set.
     cases = [
@@ -55,15 +55,10 @@ def evaluate(composed: DictConfig) -> None:
 
 
 def _print_slots_needed(config: EvaluateConfig, mse: float) -> None:
+    channel = build_channel(config.channel, config.max_input_gb)
     rows = [
         {"scheme": name, **system.model_dump()}
-        | {
-            "slots needed": slots_needed(
-                receiver,
-                Simulator(system, build_channel(config.channel, config.max_input_gb), config.seed),
-                mse,
-            )
-        }
+        | {"slots needed": slots_needed(receiver, Simulator(system, channel, config.seed), mse)}
         for name, receiver in build_receivers(config).items()
         for system in systems(config.system)
     ]

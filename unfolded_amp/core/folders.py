@@ -32,7 +32,7 @@ OWN_IF: dict[str, dict[str, Callable[[Path], bool]]] = {
         "scheme.yaml": _has_checkpoint,
         "config.yaml": _has_training_config,
     },
-    "estimate": {},  # its one file records the settings that made it
+    "estimate": {},  # its files record the settings that made them
 }
 
 

@@ -124,10 +124,10 @@ def _enter(plan: Plan, settings: SweepSettings, store: Store) -> tuple[list[Outc
 
 def _earlier(store: Store, asked: Sequence[Outcome]) -> dict[str, Any]:
     """The settings behind the names in results.csv that this sweep does not use."""
-    identities, found = store.identities(), dict[str, Any]()
+    identities, entries, found = store.identities(), listed_entries(store), dict[str, Any]()
     for part in ("scheme", "channel"):
         ours = {dict(outcome.point)[part] for outcome in asked}
-        for entry in listed_entries(store):
+        for entry in entries:
             if (name := dict(entry.point)[part]) not in ours:
                 found.setdefault(part, {})[name] = identities[entry.id].values[part]
     return {"earlier": found} if found else {}

@@ -35,9 +35,8 @@ class Masks(NamedTuple):
 def live_parts(received: Tensor, pilots: Tensor) -> Masks:
     """A frame of which nothing would be left stays whole, for the receiver to judge."""
     if all(each.real.count_nonzero() == each.numel() for each in (received, pilots)):
-        nowhere = torch.zeros_like(
-            received[:, 0, :, 0], dtype=torch.bool
-        )  # the usual case, at once
+        # The usual case: no zero to look for.
+        nowhere = torch.zeros_like(received[:, 0, :, 0], dtype=torch.bool)
         users = torch.ones_like(pilots[:, 0, 0], dtype=torch.bool)
         return Masks(*_above_noise(received, pilots, sparse=nowhere), users)
 
@@ -73,12 +72,12 @@ def _above_noise(received: Tensor, pilots: Tensor, sparse: Tensor) -> tuple[Tens
     if notch.any() or blank.any() or deaf.any():
         # A part's power is a sum over about this many users.
         covariance = received @ received.mH
-        trace = power(received).sum((2, 3))
+        trace = powers.sum((2, 3))
         rank = trace.square().sum(1, keepdim=True) / power(covariance).sum((1, 2, 3))[:, None]
         faded = _fade(rank)
         # A faded antenna still hears what the others do. For noise this is near 1.
         along = (received.conj() * (covariance @ received)).real.sum((1, 2))
-        along = along * received.shape[2] / (power(received).sum(2) * trace[..., None]).sum(1)
+        along = along * received.shape[2] / (powers.sum(2) * trace[..., None]).sum(1)
         guard |= notch & (by_subcarrier < faded)
         blank &= by_slot < faded
         deaf &= (by_antenna < faded) & (
@@ -121,6 +120,7 @@ def has_holes(received: Tensor, live: Masks) -> bool:
     """Whether a live slot or antenna is zero on just some subcarriers, which no cut can mend."""
     if received.real.count_nonzero() == received.numel():
         return False
-    zero, on = received == 0, live.subcarriers[..., None] & (received != 0).flatten(2).any(2, True)
+    zero = received == 0
+    on = live.subcarriers[..., None] & ~zero.flatten(2).all(2, True)
     slots, antennas = zero.all(3) & live.slots[:, None], zero.all(2) & live.antennas[:, None]
     return bool((slots & on).any() or (antennas & on).any())

@@ -46,9 +46,7 @@ class Bank(ChannelModel):
             variables = join_parts(contents.variables)
             names = candidates(variables, "channel", self.variable)
             if not names and not self.variable:
-                names = [
-                    name for name, each in variables.items() if sum(n > 1 for n in each.shape) > 1
-                ]
+                names = [name for name, each in variables.items() if each.is_matrix()]
                 names = [name for name in names if variables[name].dtype.kind == "c"] or names
             try:
                 if len(names) > 1:
