@@ -15,10 +15,13 @@ system:
   antennas: 16
   subcarriers: 1
 cases: [] # conditions that take turns, each with a channel, system and slots of its own
+gains: false # tell the receiver these: true, or the share of batches in which to
+noise_variance: false
 
 steps: 200
 batch_size: 6
 learning_rate: 0.08
+optimizer: adam # or muon, for a network with hidden layers
 loss:
   channel: 1.0
   detection: 0.0

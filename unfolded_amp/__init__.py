@@ -14,7 +14,8 @@ from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import channel, receiver
 from unfolded_amp.receivers.checkpoints import load
 from unfolded_amp.simulation.channels import ChannelModel, OneRing, OneRingGrid
-from unfolded_amp.simulation.simulator import Simulator, System
+from unfolded_amp.simulation.simulator import Simulator
+from unfolded_amp.simulation.system import System
 
 __all__ = [
     "ChannelModel",

@@ -21,7 +21,8 @@ from unfolded_amp.evaluation.tables import format_table
 from unfolded_amp.numerics.threads import using_threads
 from unfolded_amp.receivers.catalogue import build_channel, entry
 from unfolded_amp.receivers.checkpoints import read_record
-from unfolded_amp.simulation.simulator import Simulator, System
+from unfolded_amp.simulation.simulator import Simulator
+from unfolded_amp.simulation.system import System
 
 INPUT_KEYS = {"variables", "axes", "max_input_gb"}
 SWEEP_KEYS = {"trials", "full", "until", "state_evolution", "engine", "ray_address", "label"}

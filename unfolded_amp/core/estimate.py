@@ -17,6 +17,7 @@ class Status(IntEnum):
     MAX_SLOTS = 3  # an adaptive scheme ran out of slots before its rule was met
     ONLY_NOISE = 4  # the frame could not be told from white noise, so nobody is reported
     MOSTLY_NOISE = 5  # only the users that stand out of the noise were considered
+    UNEXPLAINED = 6  # the estimate leaves users unexplained, or fails another test of its fit
 
 
 class Stage(NamedTuple):

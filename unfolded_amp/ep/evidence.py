@@ -1,87 +1,162 @@
-"""What the signal says of each (user, bin), with that entry's own prior left out."""
+"""The network's inputs. They have no units, and grow slowly with every size."""
 
 import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
-from unfolded_amp.ep.gaussian import GaussianModel, Posterior
+from unfolded_amp.ep.cavity import Cavity
+from unfolded_amp.ep.population import MEDIAN, STRONG, WEAK, WEAKEST, Population, fit_population
+from unfolded_amp.ep.state import Problem, State
 from unfolded_amp.numerics.signals import power
 
-BIN_FEATURES, FRAME_FEATURES = 10, 9
-MIN_UNEXPLAINED = 1e-5  # of 1 - q v, which single precision cannot resolve further
-
-
-class State(NamedTuple):
-    variance: Tensor  # v [B, K, M]
-    noise_variance: Tensor  # σ [B, 1, 1]
-    log_odds: Tensor  # [B, K] of being active
-    posterior: Posterior  # under that v and σ
-
-    def channel(self) -> Tensor:
-        return self.variance[:, None] * self.posterior.correlation
-
-    def unexplained(self) -> Tensor:
-        """The share of an entry's prior variance that remains, 1 - q v."""
-        return (1 - self.posterior.sensitivity * self.variance[:, None]).clamp_min(MIN_UNEXPLAINED)
+CELL_FEATURES, LINK_FEATURES, SITE_FEATURES = 12, 29, 28
+ANCHORS = 4
+FILLED = 0.2  # the share of the bins that a user fills, in one hypothesis among the features
+TINY = 1e-14
 
 
 class Evidence(NamedTuple):
-    """The features have no units, and grow slowly with every size, so one network serves all."""
+    """For the candidates. A link is a user at one site."""
 
-    bins: Tensor  # [B, K, M, BIN_FEATURES]
-    frame: Tensor  # [B, FRAME_FEATURES]
-    reference: Tensor  # [B, K, M] the power that the entry seems to have
-    resolution: Tensor  # [B, K, M] the variance D of its observation, pooled over subcarriers
+    cells: Tensor  # [K, S, N, CELL_FEATURES]
+    links: Tensor  # [K, S, LINK_FEATURES]
+    sites: Tensor  # [S, SITE_FEATURES]
+    anchors: Tensor  # [K, S, ANCHORS] logs of guesses at a link's power
+    reference: Tensor  # [K, S, N] the power that the cell seems to have
+    log_ratio: Tensor  # [K] of being one of the population, against silence
+    chance: Tensor  # [K] of being active, by the last layer
+    prior_odds: Tensor  # the log of the odds that any user is active
 
 
-def gather_evidence(model: GaussianModel, state: State, layer: int) -> Evidence:
-    """Each entry is observed as C = u/q, in noise of variance D = 1/q - v."""
-    _, subcarriers, slots, users = model.pilots.shape
-    variance, q = state.variance, state.posterior.sensitivity
-    energy, unexplained = power(state.posterior.correlation), state.unexplained()
-    precision = q / unexplained  # 1/D
-    snr = energy / (q * unexplained)  # |C|²/D
-    resolution = 1 / precision.mean(1)
-
-    # The slope and the curvature of the log-likelihood in the entry's power, at v and at zero.
-    slope, curvature = (energy - q).sum(1), q.square().sum(1)
-    standard_at_zero = (precision * (snr - 1)).sum(1) * precision.square().sum(1).rsqrt()
-    likeliest = (variance + slope / curvature).relu()  # one step of Fisher scoring
-    reference = (
-        torch.minimum(likeliest + resolution / subcarriers**0.5, 4 * model.bin_power) + 1e-12
+def gather_evidence(problem: Problem, state: State, cavity: Cavity, layer: int) -> Evidence:
+    users, dtype = state.candidates, problem.dtype
+    level, log_odds = state.level[users], state.log_odds[users]
+    variance, noise = state.variance[users].to(dtype), state.noise_variance.to(dtype)[:, None]
+    gains = None if problem.gains is None else problem.gains[users].to(dtype)
+    cell, link = cavity.likelihood, cavity.likelihood.pooled()
+    scale = torch.ones_like(level) if gains is None else gains
+    population = fit_population(level, log_odds.sigmoid(), scale, link)
+    weakest, weak, median, strong = (
+        population.atoms[..., place, None] for place in (WEAKEST, WEAK, MEDIAN, STRONG)
     )
-    gain = precision * reference[:, None]
-    llr = (snr * gain / (1 + gain) - gain.log1p()).sum(1)  # of that power against none
 
-    user_power = variance.mean(-1, keepdim=True)
-    typical = user_power.square().sum(1, keepdim=True) / user_power.sum(1, keepdim=True)
-    bins = [
-        _log(reference / typical),
-        _log(resolution / typical),
-        _log(variance / resolution + 0.01),
-        _log(resolution * slots / state.noise_variance),
-        _log(user_power / typical + 1e-3).expand_as(variance),
-        2 * _log(snr.mean(1) + 0.1),
-        standard_at_zero.asinh() / 2,
-        (slope * curvature.rsqrt()).asinh(),
-        llr.asinh() / 2,
-        1 - unexplained.mean(1),
+    slots = problem.pilots.shape[1]
+    heard = power(problem.received).mean((0, 1)).view(*variance.shape[1:], -1).mean(-1).to(dtype)
+    fit = cavity.posterior.fit.to(dtype) + TINY
+    error, link_error = cell.standard_error(), link.standard_error()
+    reference = (cavity.observed - cavity.resolution).relu() + error
+    reference = torch.minimum(reference, 4 * heard) + TINY
+    seeming = reference.mean(-1, keepdim=True)
+    # Where many users share a misfit, each would otherwise claim all of it.
+    rescaled = cell._replace(energy=cell.energy / fit)
+    narrow = cell.log_ratio(level / FILLED)
+    total = cavity.resolution + variance
+    cells = [
+        _ratio(reference, level),
+        _ratio(error, level),
+        _ratio(variance + 0.03 * error, error),
+        _ratio(cavity.resolution * slots, noise),
+        _ratio(cavity.observed + 0.05 * total, total),
+        _ratio(variance + 0.01 * level, level),
+        _score(cell.standard_score()),
+        _score(rescaled.standard_score()),
+        _score(cell.log_ratio(level)),
+        _score(narrow),
+        cavity.share,
+        _ratio(fit, 1).expand_as(variance),
     ]
-    senders = state.log_odds.sigmoid().sum(1) + 0.5
-    sizes = (subcarriers / 3, variance.shape[-1] / 32, slots / 16)
-    frame = [
-        *(torch.full_like(senders, math.log(size) / 2) for size in sizes),
-        torch.full_like(senders, 2 / (layer + 1)),
-        2 * _log(10 * senders / users),
-        2 * _log(senders / slots),
-        _log(100 * state.noise_variance[:, 0, 0]),
-        2 * _log(typical[:, 0, 0] * senders),
-        (10 * state.posterior.noise_ratio[:, 0, 0].clamp_min(1e-6).log()).asinh(),
+
+    told = float(gains is not None)
+    links = [
+        _score(link.standard_score()),
+        _score(rescaled.pooled().standard_score()),
+        link.standard_score().clamp(-8, 8) / 4,
+        _score(link.log_ratio(level)),
+        _score(population.log_ratio),
+        _score(_sparse_log_ratio(narrow)),
+        _score(_sparse_log_ratio(cell.log_ratio(median / FILLED))),
+        *(_ratio(level, each) for each in (link_error, seeming, population.level)),
+        *(_ratio(level, each) for each in (weakest, weak, median, strong)),
+        *(_ratio(each, median) for each in (link_error, seeming)),
+        _ratio(link_error, weakest),
+        _ratio(level, heard.mean(-1, keepdim=True)),
+        _ratio(level, level.sum(1, keepdim=True)),
+        _ratio(variance.mean(-1, keepdim=True) + 0.01 * level, level),
+        told * _ratio(scale, link_error),
+        told * _ratio(scale, level),
+        told * _score(link.log_ratio(scale)),
+        link.samples().log() / 4,
+        cavity.share.mean(-1, keepdim=True),
+        *(each[:, None, None].expand_as(level) for each in (_score(log_odds), log_odds.sigmoid())),
+        _score(2 * state.structure.by_link[users]),
     ]
-    return Evidence(torch.stack(bins, -1), torch.stack(frame, -1), reference, resolution)
+    guesses = level, seeming, population.level, seeming if gains is None else gains
+    senders = state.log_odds.sigmoid().sum()
+    return Evidence(
+        cells=torch.stack(cells, -1),
+        links=torch.cat(links, -1),
+        sites=_site_features(problem, state, cavity, population, heard, layer),
+        anchors=torch.cat(guesses, -1).log(),
+        reference=reference,
+        log_ratio=population.log_ratio.sum((1, 2)),
+        chance=log_odds.sigmoid(),
+        prior_odds=((senders + 0.5) / (len(state.log_odds) - senders + 2)).log(),
+    )
 
 
-def _log(values: Tensor) -> Tensor:
-    return values.clamp(1e-6, 1e6).log() / 4
+def _site_features(
+    problem: Problem,
+    state: State,
+    cavity: Cavity,
+    population: Population,
+    heard: Tensor,
+    layer: int,
+) -> Tensor:
+    subcarriers, slots, users = problem.pilots.shape
+    array, antennas = problem.array, problem.received.shape[-1]
+    chance, atoms = state.log_odds.sigmoid(), population.atoms[0, 0]
+    senders, noise = chance.sum() + 0.5, state.noise_variance
+    solved, fit = cavity.posterior, cavity.posterior.fit.mean(-1)
+    sizes = subcarriers / 3, antennas / array.sites / 32, slots / 20, array.sites, users / 300
+    facts = [
+        *(math.log(size) / 2 for size in sizes),
+        *(array.rows > 1, array.polarisations > 1, array.calibrated),
+        *(each is not None for each in (problem.gains, problem.noise_variance)),
+        2 / (layer + 1),
+        math.log(len(state.candidates) / users) / 2,
+    ]
+    measured = [
+        *(_ratio(senders, each) for each in (users / 10, slots, 20)),
+        _ratio((chance * (1 - chance)).sum() + 0.03, senders),
+        _ratio(atoms[STRONG], atoms[WEAK]),
+        *_score(3 * state.structure.typical),
+        _ratio(state.structure.standard_error[0], 0.1),
+        _ratio(fit + TINY, 1),
+        _score((fit - 1) * (subcarriers * slots * antennas / array.sites) ** 0.5),
+        _score(10 * (solved.noise_ratio + TINY).log()),
+        _ratio(noise, solved.floor),
+        noise / solved.floor,
+        _ratio(noise, heard.mean(-1) + TINY) / 2,
+        _ratio(heard.mean(-1) + TINY, 1),
+        cavity.share.mean(-1).sum(0) / slots,
+    ]
+    columns = [*heard.new_tensor(facts), *(each.to(heard) for each in measured)]
+    return torch.stack(torch.broadcast_tensors(*columns), -1)
+
+
+def _sparse_log_ratio(by_cell: Tensor) -> Tensor:
+    """If each cell is filled independently, with the chance FILLED."""
+    filled = softplus(by_cell + math.log(FILLED / (1 - FILLED))) + math.log(1 - FILLED)
+    return filled.sum(-1, keepdim=True)
+
+
+def _ratio(over: Tensor, under: Tensor | float) -> Tensor:
+    return 1.5 * _score((over / under).log())
+
+
+def _score(values: Tensor) -> Tensor:
+    """Linear near zero, and logarithmic far from it."""
+    return values.sign() * values.abs().log1p() / 2

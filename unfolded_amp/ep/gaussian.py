@@ -1,4 +1,8 @@
-"""The exact posterior under a Gaussian stand-in prior, for each subcarrier and angular bin."""
+"""The exact posterior under a Gaussian stand-in prior.
+
+The M columns of a frame fall into cells that share a variance for each user: one cell for a site,
+or one for each of its angular bins. Cells are indexed [S, N], by site and within it.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -8,87 +12,109 @@ from torch import Tensor
 
 from unfolded_amp.numerics.signals import power
 
-# In floats. A system with more forms them anew, for one subcarrier and a few users at a time.
-KEPT_OUTER_PRODUCTS, PASSING_OUTER_PRODUCTS = 2**25, 2**21
-JITTER = 3e-6  # of a bin's power: outweighs the rounding of Σ in single precision
+PASSING_ENTRIES = 2**21  # of any temporary that is formed a part at a time
+JITTER = 1e-12  # of a cell's power: outweighs the rounding of Σ
+FEW_CELLS = 8  # up to which the users' outer products are not worth forming
 
 
 class Posterior(NamedTuple):
     """With Σ = σI + S diag(v) Sᴴ. An entry's mean is v u, and its variance is v (1 - q v)."""
 
-    correlation: Tensor  # u = sᴴ Σ⁻¹ r [B, P, K, M]
-    sensitivity: Tensor  # q = sᴴ Σ⁻¹ s [B, P, K, M]
-    noise_ratio: Tensor  # |Σ⁻¹ r|² / tr Σ⁻¹ [B, 1, 1]: 1 where σ has the greatest likelihood
+    correlation: Tensor  # u = sᴴ Σ⁻¹ r [P, K, S, N, columns of a cell]
+    sensitivity: Tensor  # q = sᴴ Σ⁻¹ s [P, K, S, N]
+    fit: Tensor  # rᴴ Σ⁻¹ r / G [S, N]: 1 where the scale of Σ has the greatest likelihood
+    noise_ratio: Tensor  # |Σ⁻¹ r|² / tr Σ⁻¹ [S]: 1 where σ has
+    floor: Tensor  # G / tr Σ⁻¹ [S]: near σ if the users leave any direction free
+
+    def of(self, users: Tensor) -> "Posterior":
+        return self._replace(
+            correlation=self.correlation[:, users], sensitivity=self.sensitivity[:, users]
+        )
 
 
-class GaussianModel:
-    """R = S W + N for a signal [B, P, G, M] and pilots [B, P, G, K] of unit power.
+def posterior(received: Tensor, pilots: Tensor, variance: Tensor, noise: Tensor) -> Posterior:
+    """For R = S W + N, with R [P, G, M], S [P, G, K], variances [K, S, N] and noise [S].
+
+    It needs double precision: a near user can stand 80 dB above the noise.
+    """
+    subcarriers, slots, users = pilots.shape
+    cells, shape = variance.flatten(1), variance.shape[1:]
+    diagonal = (noise[:, None] + JITTER * variance.sum(0)).reshape(-1, 1, 1)
+    diagonal = diagonal * torch.eye(slots, dtype=cells.dtype, device=cells.device)
+    columns = received.unflatten(-1, (cells.shape[1], -1)).movedim(2, 1)  # [P, cells, G, columns]
+
+    # Filled in place: small results kept between large temporaries would fragment the heap.
+    u = received.new_empty(subcarriers, users, received.shape[-1])
+    q = cells.new_empty(subcarriers, *cells.shape)
+    fit = energy = trace = cells.new_zeros(cells.shape[1])
+    for some in _parts(subcarriers, cells.shape[1] * slots**2 * 4):
+        products = (_Direct if cells.shape[1] <= FEW_CELLS else _Packed)(pilots[some])
+        inverse = torch.linalg.inv_ex(products.covariance(cells) + diagonal).inverse
+        inverse = (inverse + inverse.mH) / 2  # as the packing assumes
+        whitened = inverse @ columns[some]
+        u[some] = pilots[some].mH @ whitened.movedim(1, 2).flatten(2)
+        q[some] = products.quadratic(inverse).clamp_min(1e-12)
+        fit = fit + (columns[some].conj() * whitened).real.mean((2, 3)).sum(0)
+        energy = energy + power(whitened).mean((2, 3)).sum(0)
+        trace = trace + inverse.diagonal(0, -2, -1).real.mean(-1).sum(0)
+    energy, trace = (each.view(shape).mean(1) / subcarriers for each in (energy, trace))
+    return Posterior(
+        correlation=u.unflatten(-1, (*shape, -1)),
+        sensitivity=q.unflatten(-1, shape),
+        fit=fit.view(shape) / subcarriers,
+        noise_ratio=energy / trace,
+        floor=1 / trace,
+    )
+
+
+def _parts(count: int, entries_each: int) -> list[slice]:
+    step = max(PASSING_ENTRIES // max(entries_each, 1), 1)
+    return [slice(first, first + step) for first in range(0, max(count, 1), step)]
+
+
+class _Direct:
+    """S diag(v) Sᴴ [P, cells, G, G] and sᴴ A s [P, K, cells], a cell at a time."""
+
+    def __init__(self, pilots: Tensor) -> None:
+        self.pilots = pilots
+
+    def covariance(self, variance: Tensor) -> Tensor:
+        return torch.stack([(self.pilots * own) @ self.pilots.mH for own in variance.T], 1)
+
+    def quadratic(self, matrices: Tensor) -> Tensor:
+        forms = ((self.pilots.conj() * (own @ self.pilots)).real for own in matrices.unbind(1))
+        return torch.stack([each.sum(1) for each in forms], -1)
+
+
+class _Packed:
+    """The same for all cells at once, as real products with each user's s sᴴ.
 
     A Hermitian matrix is packed as its real plus its imaginary part, which loses nothing
-    and keeps inner products. Both Σ and q are then real products with the packed s sᴴ.
+    and keeps inner products.
     """
 
-    def __init__(self, received: Tensor, pilots: Tensor) -> None:
-        self.received, self.pilots = received, pilots
-        self.bin_power = power(received).mean((1, 2))[:, None]  # [B, 1, M]
-        small = pilots.numel() * pilots.shape[-2] <= KEPT_OUTER_PRODUCTS
-        self._kept = _outer_products(pilots) if small else None
+    def __init__(self, pilots: Tensor) -> None:
+        subcarriers, self.slots, users = pilots.shape
+        self.pilots, self.groups = pilots, _parts(users, subcarriers * self.slots**2)
+        self.kept = packed_outer_products(pilots) if len(self.groups) == 1 else None
 
-    def posterior(self, variance: Tensor, noise_variance: Tensor) -> Posterior:
-        """For prior variances [B, K, M], shared by the subcarriers, and noise [B, 1, 1]."""
-        batch, subcarriers, _, users = self.pilots.shape
-        # Filled in place: small results kept between large temporaries would fragment the heap.
-        u = self.received.new_empty(batch, subcarriers, users, self.received.shape[-1])
-        q = u.real.new_empty(u.shape)
-        energy = trace = q.new_zeros(batch)
-        step = 1 if self._kept is None else subcarriers
-        for some in (slice(first, first + step) for first in range(0, subcarriers, step)):
-            whitened, inverse = self._solve(some, variance, noise_variance)
-            u[:, some] = self.pilots[:, some].mH @ whitened.mT
-            packed = (inverse.real + inverse.imag).flatten(-2).mT
-            for group, outer in self._outer(self.pilots[:, some]):
-                q[:, some, group] = (outer.mT @ packed).clamp_min(1e-9)
-            energy = energy + power(whitened).sum((1, 2, 3))
-            trace = trace + inverse.diagonal(0, -2, -1).real.sum((1, 2, 3))
-        return Posterior(u, q, (energy / trace)[:, None, None])
+    def covariance(self, variance: Tensor) -> Tensor:
+        terms = (variance[users].T @ outer.mT for users, outer in self._outer_products())
+        packed = sum(terms, torch.tensor(0.0)).unflatten(-1, (self.slots, self.slots))
+        return torch.complex(packed + packed.mT, packed - packed.mT) / 2
 
-    def _outer(self, pilots: Tensor) -> Iterator[tuple[slice, Tensor]]:
-        """Groups of users with their outer products."""
-        if self._kept is not None:
-            yield slice(None), self._kept
-            return
-        batch, _, slots, users = pilots.shape
-        step = max(PASSING_OUTER_PRODUCTS // (batch * slots**2), 1)
-        for group in (slice(first, first + step) for first in range(0, users, step)):
-            yield group, _outer_products(pilots[..., group])
+    def quadratic(self, matrices: Tensor) -> Tensor:
+        packed = (matrices.real + matrices.imag).flatten(-2).mT
+        return torch.cat([outer.mT @ packed for _, outer in self._outer_products()], 1)
 
-    def _solve(
-        self, subcarriers: slice, variance: Tensor, noise_variance: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Σ⁻¹ r and Σ⁻¹, for each bin."""
-        received, pilots = self.received[:, subcarriers].mT, self.pilots[:, subcarriers]
-        slots = pilots.shape[-2]
-        terms = (variance[:, None, users].mT @ outer.mT for users, outer in self._outer(pilots))
-        packed = sum(terms, torch.tensor(0.0)).unflatten(-1, (slots, slots))  # [B, P, M, G, G]
-        covariance = torch.complex(packed + packed.mT, packed - packed.mT) / 2
-        diagonal = noise_variance + JITTER * variance.sum(1, keepdim=True)
-        identity = torch.eye(slots, dtype=packed.dtype, device=packed.device)
-        covariance = covariance + diagonal[..., None, None] * identity
-        inverse = torch.linalg.inv_ex(covariance).inverse
-        # Rounding leaves it slightly off Hermitian, and the packing would carry that into q.
-        inverse = (inverse + inverse.mH) / 2
-
-        # One step of refinement: the inverse alone limits single precision to about -30 dB.
-        whitened = _apply(inverse, received)  # [B, P, M, G]
-        return whitened + _apply(inverse, received - _apply(covariance, whitened)), inverse
+    def _outer_products(self) -> Iterator[tuple[slice, Tensor]]:
+        for users in self.groups:
+            kept = self.kept
+            yield users, packed_outer_products(self.pilots[..., users]) if kept is None else kept
 
 
-def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
-    return (matrices * vectors[..., None, :]).sum(-1)
-
-
-def _outer_products(pilots: Tensor) -> Tensor:
-    """Each user's packed s sᴴ, [B, P, G², K]."""
-    real, imag = pilots.real, pilots.imag
-    packed = real[:, :, :, None] * (real - imag)[:, :, None]
-    return packed.addcmul_(imag[:, :, :, None], (real + imag)[:, :, None]).flatten(2, 3)
+def packed_outer_products(pilots: Tensor) -> Tensor:
+    """Each user's packed s sᴴ, [..., G², K]."""
+    real, imag = pilots.real.contiguous(), pilots.imag.contiguous()
+    packed = real[..., None, :] * (real - imag)[..., None, :, :]
+    return packed.addcmul_(imag[..., None, :], (real + imag)[..., None, :, :]).flatten(-3, -2)

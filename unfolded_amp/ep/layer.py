@@ -5,70 +5,60 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfolded_amp.ep.evidence import State, gather_evidence
-from unfolded_amp.ep.gaussian import GaussianModel
-from unfolded_amp.ep.prior import LearnedPrior, Proposal
-from unfolded_amp.numerics.precision import without_autocast
-
-# For a signal of unit power.
-INITIAL_NOISE, MIN_NOISE, MIN_VARIANCE = 0.05, 1e-5, 1e-12
-INITIAL_LOG_ODDS = -2.0
+from unfolded_amp.ep.cavity import Cavity
+from unfolded_amp.ep.evidence import TINY, gather_evidence
+from unfolded_amp.ep.prior import Alone, AlongBins, LearnedPrior
+from unfolded_amp.ep.state import Problem, State
 
 
-@without_autocast()
-def initial_state(model: GaussianModel) -> State:
-    """Each bin's power, shared evenly among the users."""
-    batch, _, _, users = model.pilots.shape
-    variance = (model.bin_power / users).clamp_min(MIN_VARIANCE).expand(-1, users, -1)
-    noise = variance.new_full((batch, 1, 1), INITIAL_NOISE)
-    log_odds = variance.new_full((batch, users), INITIAL_LOG_ODDS)
-    return State(variance, noise, log_odds, model.posterior(variance, noise))
+class Belief(NamedTuple):
+    """Of the candidates. All but the first and the last field hold if the user is active."""
 
+    log_odds: Tensor  # [K] of being active
+    slab: Tensor  # [K, S, N] the variance of a cell that is filled
+    filled: Tensor  # [K, S, N] the chance that it is
+    power: Tensor  # [K, S, N] that is expected
+    error: Tensor  # [K, S] the mean squared error that is expected of `channel`
+    noise_variance: Tensor  # [S]
 
-class Step(NamedTuple):
-    """What a layer gives: the next state, and the prior's beliefs that led to it."""
-
-    state: State
-    proposal: Proposal
-    log_noise: Tensor  # [B, 1, 1] as proposed, before its limits
-    resolution: Tensor  # [B, K, M] of the evidence behind the proposal
+    def channel(self, cavity: Cavity, users: Tensor | slice = slice(None)) -> Tensor:
+        """[P, K, M] by angular bin."""
+        shrunk = cavity.shrunk(self.slab[users], users)
+        return (shrunk * self.filled[users][..., None]).flatten(2)
 
 
 class EpLayer(nn.Module):
-    """Weigh the evidence, move the stand-in variances and the noise, and solve again."""
+    """Weighs the evidence, with one network for whole sites and one for their bins."""
 
-    def __init__(self, damping: float) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.damping, self.prior = damping, LearnedPrior()
+        self.coarse, self.fine = LearnedPrior(Alone, 32), LearnedPrior(AlongBins, 24)
 
-    def forward(
-        self, model: GaussianModel, state: State, index: int, isolated: bool = False
-    ) -> Step:
-        """If `isolated`, no gradient passes to the next layer."""
-        evidence = gather_evidence(model, state, index)
-        proposal, resolution = self.prior(evidence, state.log_odds), evidence.resolution
-        del evidence  # its features are the size of the solve that follows
-        # A fixed-point step towards the likeliest noise variance, with the learned correction.
-        likeliest = state.noise_variance * state.posterior.noise_ratio.clamp(0.25, 4)
-        log_noise = likeliest.log() + proposal.noise_correction
+    def forward(self, problem: Problem, state: State, cavity: Cavity, index: int) -> Belief:
+        prior = self.coarse if state.variance.shape[-1] == 1 else self.fine
+        opinion = prior(gather_evidence(problem, state, cavity, index), problem.array)
 
-        passed = proposal.log_power, log_noise, proposal.log_odds
-        following = self._advance(
-            model, state, *(map(Tensor.detach, passed) if isolated else passed)
+        # Bayes' rule makes a strong user's estimate exact, however rough the network's prior.
+        slab = opinion.log_slab.clamp(-40, 10).exp()
+        filled = (opinion.filled + 2 * cavity.likelihood.snr().log1p()).sigmoid()
+        gain = slab / (slab + cavity.resolution)
+        found, doubt = gain.square() * cavity.observed, gain * cavity.resolution
+        error = (filled * (doubt + (1 - filled) * found)).mean(-1)
+
+        # Fitted powers soak up noise, so maximum likelihood alone finds too little of it.
+        solved = cavity.posterior
+        guesses = state.noise_variance * solved.noise_ratio.clamp(0.1, 10), 0.02 * solved.floor
+        noise = (torch.stack(guesses, -1) * _factor(opinion.log_noise)).sum(-1)
+        return Belief(
+            log_odds=opinion.log_odds,
+            slab=slab,
+            filled=filled,
+            power=filled * (found + doubt) * _factor(opinion.log_power) + TINY,
+            error=error * _factor(opinion.log_error) + TINY,
+            noise_variance=noise,
         )
-        return Step(following, proposal, log_noise, resolution)
 
-    def _advance(
-        self,
-        model: GaussianModel,
-        state: State,
-        log_power: Tensor,
-        log_noise: Tensor,
-        log_odds: Tensor,
-    ) -> State:
-        # Damping amplitudes, not powers, lets a silent user's variance fall twice as fast.
-        amplitude = (log_power.clamp_min(-40) / 2).exp()
-        variance = torch.lerp(amplitude, state.variance.sqrt(), self.damping).square()
-        variance = variance.clamp_min(MIN_VARIANCE)
-        noise = log_noise.clamp_max(0).exp().clamp_min(MIN_NOISE)
-        return State(variance, noise, log_odds, model.posterior(variance, noise))
+
+def _factor(logarithm: Tensor) -> Tensor:
+    """Within e to the ±6."""
+    return (6 * (logarithm / 6).tanh()).exp()

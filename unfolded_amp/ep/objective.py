@@ -1,36 +1,61 @@
-"""What one layer's prior is trained to predict: the true powers, activity and noise."""
+"""What one layer is trained to predict: the activity, powers, channels, errors and noise."""
 
 from typing import NamedTuple
 
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
-from unfolded_amp.ep.layer import MIN_NOISE, Step
+from unfolded_amp.ep.loop import Step
+from unfolded_amp.numerics.signals import power
 
-LOSS_FLOOR, NOISE_WEIGHT = 0.1, 0.1
+LEAST_NOISE = 1e-2  # of the floor: any less makes no difference, and cannot be told
 
 
 class Truth(NamedTuple):
     """In the units of a signal and pilots of unit power."""
 
-    powers: Tensor  # [B, K, M] by angular bin
-    active: Tensor  # [B, K]
-    noise_variance: Tensor  # [B]
+    channel: Tensor  # [P, K, M] by angular bin
+    active: Tensor  # [K]
+    noise_variance: Tensor
 
 
 def layer_loss(step: Step, truth: Truth, slots: int, channel: float, detection: float) -> Tensor:
-    """The terms weighted by `channel` and `detection` are proper scoring rules.
+    """Proper scoring rules, so the network learns posterior means, and is calibrated."""
+    belief, active = step.belief, truth.active[step.candidates]
+    chance = belief.log_odds.detach().sigmoid()
+    entropy, expected = (
+        binary_cross_entropy_with_logits(odds, target, reduction="sum")
+        for odds, target in (
+            (belief.log_odds, active.to(chance)),
+            (belief.log_odds.detach(), chance),
+        )
+    )
+    # Hopeless frames must not drown the rest. A weight that saw the truth would reward luck.
+    loss = detection * entropy / (expected + 5) ** (2 / 3)
 
-    So the prior learns posterior means, which calibrates its probabilities.
-    """
-    proposal, powers = step.proposal, truth.powers
-    guess = proposal.log_power.exp()
-    divergence = guess - powers + powers.xlogy(powers) - powers * proposal.log_power
-    # In these units, a bin's errors add up to the slots that they waste.
-    wasted = (divergence / (step.resolution + guess.detach())).sum(1).mean() / slots
-    entropy = binary_cross_entropy_with_logits(proposal.log_odds, truth.active.to(guess))
-    # The logarithm keeps hopeless layers and frames from drowning the rest.
-    term = (channel * wasted + detection * entropy + LOSS_FLOOR).log()
-    log_noise = truth.noise_variance.clamp(MIN_NOISE, 1).log()
-    misjudged = smooth_l1_loss(step.log_noise.flatten(), log_noise, beta=0.2)
-    return term + NOISE_WEIGHT * (misjudged + 0.2).log()
+    floor = LEAST_NOISE * step.cavity.posterior.floor
+    noise, true_noise = (
+        (each + floor).log() for each in (belief.noise_variance, truth.noise_variance)
+    )
+    loss = loss + 0.3 * (smooth_l1_loss(noise, true_noise, beta=0.1) + 0.2).log()
+    if active.any():
+        loss = loss + channel * _channel_loss(step, truth, active.nonzero()[:, 0], slots)
+    return loss
+
+
+def _channel_loss(step: Step, truth: Truth, senders: Tensor, slots: int) -> Tensor:
+    belief, cavity = step.belief, step.cavity
+    true = truth.channel[:, step.candidates[senders]]
+    guess, resolution = belief.power[senders], cavity.resolution[senders]
+
+    def by_cell(values: Tensor) -> Tensor:
+        return power(values).mean(0).view(*guess.shape, -1).mean(-1).to(guess)
+
+    powers, errors = by_cell(true), by_cell(belief.channel(cavity, senders) - true)
+    divergence = guess - powers + powers.xlogy(powers / guess + 1e-20)
+    # In these units, a cell's errors add up to the slots that they waste.
+    shares = divergence / (resolution + guess.detach()), errors / resolution
+    wasted, missed = (each.sum(0).mean() / min(slots, len(senders) + 2) for each in shares)
+    misjudged = (errors.detach().mean(-1) + 1e-14) / belief.error[senders]
+    misjudged = (misjudged - misjudged.log() - 1).mean()
+    return (wasted + 0.02).log() + 2 * (missed + 0.1).log() + 0.3 * (misjudged + 0.3).log()

@@ -1,102 +1,129 @@
-"""A small network along the angular bins, in place of a model of the channel."""
+"""A small network over cells, links and users, in place of a model of the channel."""
 
-import base64
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import logsigmoid
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
+from torch.nn.functional import conv2d
 
-from unfolded_amp.core.errors import InputError
-from unfolded_amp.ep.evidence import BIN_FEATURES, FRAME_FEATURES, Evidence
+from unfolded_amp.core.array import AntennaArray
+from unfolded_amp.ep.evidence import ANCHORS, CELL_FEATURES, LINK_FEATURES, SITE_FEATURES, Evidence
+from unfolded_amp.numerics.precision import like
 
-WIDTH, USER_WIDTH = 16, 48
+WIDTH = 48  # for a link, a user or a site
 
 
-class Proposal(NamedTuple):
-    log_odds: Tensor  # [B, K] of being active
-    log_power: Tensor  # [B, K, M] of each entry's expected power
-    noise_correction: Tensor  # [B, 1, 1] the log of a factor on the likeliest noise
+class Opinion(NamedTuple):
+    """The network's prior for each cell, a spike and a slab, and its corrections to Bayes' rule."""
+
+    log_odds: Tensor  # [K] of being active; the next four hold if so
+    log_slab: Tensor  # [K, S, N] its variance
+    filled: Tensor  # [K, S, N] the log-odds of the slab
+    log_power: Tensor  # [K, S, N] a factor on the cell's expected power
+    log_error: Tensor  # [K, S] a factor on the link's expected error
+    log_noise: Tensor  # [S, 2] factors on the likeliest noise and on the floor
 
 
 class AlongBins(nn.Module):
-    """A convolution of [B, K, M, WIDTH] along the bins, which wrap around."""
+    """A mirror-symmetric convolution over each panel's bins, which wrap around."""
 
-    def __init__(self, taps: int, spacing: int = 1) -> None:
+    def __init__(self, width: int, reach: int, spacing: int) -> None:
         super().__init__()
-        self.reach = taps // 2 * spacing
-        self.convolution = nn.Conv2d(WIDTH, WIDTH, (1, taps), dilation=(1, spacing))
+        self.reach, self.spacing = reach, spacing
+        self.taps = nn.Linear((reach + 1) * width, width)  # the centre's, then each neighbour's
+        self.rows, self.polarisations = (nn.Linear(width, width, bias=False) for _ in range(2))
 
-    def forward(self, values: Tensor) -> Tensor:
-        bins = values.shape[2]
-        ring = values.repeat(1, 1, -(-self.reach // bins), 1) if bins < self.reach else values
-        padded = torch.cat([ring[:, :, -self.reach :], values, ring[:, :, : self.reach]], 2)
-        return self.convolution(padded.movedim(-1, 1)).movedim(1, -1)
+    def forward(self, cells: Tensor, array: AntennaArray) -> Tensor:
+        panels = cells.unflatten(2, (array.polarisations, array.rows, -1))
+        lines, margin = panels.flatten(0, 3), self.reach * self.spacing
+        ring = lines.repeat(1, margin, 1) if lines.shape[1] < margin else lines
+        padded = torch.cat([ring[:, -margin:], lines, ring[:, :margin]], 1)[None].movedim(-1, 1)
+        taps = self.taps.weight.chunk(self.reach + 1, 1)
+        kernel = torch.stack([*taps[:0:-1], *taps], -1)[:, :, None]
+        mixed = conv2d(padded, kernel, self.taps.bias, dilation=(1, self.spacing))
+        mixed = mixed.movedim(1, -1).reshape(panels.shape)
+        if array.rows > 1:
+            mixed = mixed + self.rows(panels.roll(1, 3) + panels.roll(-1, 3))
+        if array.polarisations > 1:
+            mixed = mixed + self.polarisations(panels.mean(2, keepdim=True))
+        return mixed.flatten(2, 4)
 
 
-def _perceptron(inputs: int, outputs: int) -> nn.Sequential:
-    return nn.Sequential(nn.Linear(inputs, USER_WIDTH), nn.ReLU(), nn.Linear(USER_WIDTH, outputs))
+class Alone(nn.Linear):
+    """The same where a site is one cell."""
+
+    def __init__(self, width: int, *_: int) -> None:
+        super().__init__(width, width)
+
+    def forward(self, cells: Tensor, array: AntennaArray | None = None) -> Tensor:
+        return super().forward(cells)
+
+
+def _perceptron(inputs: int) -> nn.Sequential:
+    return nn.Sequential(nn.Linear(inputs, WIDTH), nn.ReLU(), nn.Linear(WIDTH, WIDTH))
 
 
 class LearnedPrior(nn.Module):
-    """From the evidence to each user's log-odds, each bin's expected power, and the noise.
+    """Looks at neighbouring cells, then at the whole user, then at the other users, and back."""
 
-    It looks at neighbouring bins, then at the whole user, then at what the other active
-    users look like, which is how it tells a sparse channel from a leaky one.
-    """
-
-    def __init__(self) -> None:
+    def __init__(self, mixing: type[AlongBins] | type[Alone], width: int) -> None:
         super().__init__()
-        self.embed_bin = nn.Linear(BIN_FEATURES, WIDTH)
-        self.embed_frame = _perceptron(FRAME_FEATURES, WIDTH)
-        self.near, self.far, self.last = AlongBins(3), AlongBins(5, spacing=2), AlongBins(3)
-        self.summarise = _perceptron(2 * WIDTH + FRAME_FEATURES, USER_WIDTH)
-        self.compare = _perceptron(2 * USER_WIDTH, USER_WIDTH)
-        self.activity, self.bin_votes = nn.Linear(USER_WIDTH, 1), nn.Linear(WIDTH, 1, bias=False)
-        self.advise = nn.Linear(USER_WIDTH, WIDTH)
-        self.shrink = nn.Linear(WIDTH, 1)
-        self.correct_noise = _perceptron(USER_WIDTH + WIDTH + FRAME_FEATURES, 1)
-        # Untrained, it is damped maximum likelihood for the powers, with no opinion on activity.
-        for head in (self.activity, self.bin_votes, self.shrink, self.correct_noise[-1]):
+        self.embed_site, self.embed_link = (
+            _perceptron(SITE_FEATURES),
+            nn.Linear(LINK_FEATURES, WIDTH),
+        )
+        self.embed_cell, self.brief = nn.Linear(CELL_FEATURES, width), nn.Linear(WIDTH, width)
+        self.near, self.far, self.last = (mixing(width, n, n) for n in (1, 2, 1))
+        self.summarise, self.gather = _perceptron(2 * width + WIDTH), _perceptron(2 * WIDTH)
+        self.survey, self.compare = _perceptron(2 * WIDTH), _perceptron(WIDTH)
+        self.inform, self.advise = nn.Linear(WIDTH, WIDTH), nn.Linear(WIDTH, width)
+        self.weigh_noise = _perceptron(2 * WIDTH)
+
+        self.of_user, self.of_link = nn.Linear(WIDTH, 2), nn.Linear(WIDTH, ANCHORS + 4)
+        self.of_cell, self.of_site = nn.Linear(width, 4), nn.Linear(WIDTH, 2)
+        self.link_votes, self.cell_votes = (nn.Linear(n, 1, bias=False) for n in (WIDTH, width))
+        # Untrained, it is empirical Bayes on the users' powers.
+        heads = self.of_user, self.of_link, self.of_cell, self.of_site
+        for head in (*heads, self.link_votes, self.cell_votes):
             for parameter in head.parameters():
                 nn.init.zeros_(parameter)
 
-    def forward(self, evidence: Evidence, log_odds: Tensor) -> Proposal:
-        dtype, own = evidence.bins.dtype, self.shrink.weight.dtype
-        frame = evidence.frame.to(own)[:, None]
-        bins = self.embed_bin(evidence.bins.to(own)) + self.embed_frame(frame)[:, None]
-        bins = bins.relu()
-        bins = bins + self.near(bins).relu()
-        bins = bins + self.far(bins).relu()
+    def forward(self, evidence: Evidence, array: AntennaArray) -> Opinion:
+        given = evidence.cells
+        evidence = Evidence(*(like(each, self.of_user.weight) for each in evidence))
+        sites = self.embed_site(evidence.sites)
+        links = (self.embed_link(evidence.links) + sites).relu()
+        cells = (self.embed_cell(evidence.cells) + self.brief(links)[:, :, None]).relu()
+        cells = cells + self.near(cells, array).relu()
+        cells = cells + self.far(cells, array).relu()
 
-        mean = bins.mean(2)
-        user = self.summarise(
-            torch.cat([mean, bins.amax(2), frame.expand(-1, bins.shape[1], -1)], -1)
+        mean = cells.mean(2)
+        links = links + self.summarise(torch.cat([links, mean, cells.amax(2)], -1))
+        users = self.gather(torch.cat([links.mean(1), links.amax(1)], -1))
+        senders = evidence.chance @ users / (evidence.chance.sum() + 1)
+        others = self.survey(torch.cat([senders, users.mean(0)]))
+        users = users + self.compare(users + others)
+
+        # Log-likelihood ratios add up over the cells and the sites.
+        votes = self.link_votes(links) + self.cell_votes(mean) * cells.shape[2] / 16
+        own, trust = self.of_user(users).unbind(-1)
+        log_odds = evidence.prior_odds + trust.sigmoid() * evidence.log_ratio.clamp(-16, 16)
+        log_odds = log_odds + 2 * own + votes.sum((1, 2))
+
+        noise = self.of_site(self.weigh_noise(torch.cat([links.mean(0), sites + others], -1)))
+        links = (links + self.inform(users)[:, None]).relu()
+        blend, factor, log_power, log_error, filled = self.of_link(links).split(
+            [ANCHORS, 1, 1, 1, 1], -1
         )
-        weight = log_odds.sigmoid().to(own)[..., None]
-        others = (weight * user).sum(1, keepdim=True) / (weight.sum(1, keepdim=True) + 1)
-        user = user + self.compare(torch.cat([user, others.expand_as(user)], -1))
-        # Log-likelihood ratios add up over the bins, hence the votes' factor.
-        new_odds = 2 * self.activity(user) + self.bin_votes(mean) * bins.shape[2] / 4
-
-        bins = (self.last(bins) + self.advise(user)[:, :, None]).relu()
-        factor = logsigmoid(2 * self.shrink(bins)[..., 0] - 1) + logsigmoid(new_odds) + 1
-        # Fitted powers soak up noise, so maximum likelihood alone finds too little of it.
-        correction = self.correct_noise(torch.cat([others, mean.mean(1, keepdim=True), frame], -1))
-        log_power = evidence.reference.log() + factor.to(dtype)
-        return Proposal(new_odds[..., 0].to(dtype), log_power, correction.to(dtype))
-
-    def encode(self) -> str:
-        """The weights as text: little-endian float32 in the order of `parameters()`, in base64."""
-        vector = parameters_to_vector(self.parameters()).detach().cpu().numpy()
-        return base64.b64encode(vector.astype("<f4").tobytes()).decode()
-
-    def decode(self, text: str) -> None:
-        count = sum(parameter.numel() for parameter in self.parameters())
-        try:
-            vector = np.frombuffer(base64.b64decode(text), "<f4").reshape(count)
-        except ValueError:
-            raise InputError(f"weights must be {count} float32 numbers in base64") from None
-        vector_to_parameters(torch.from_numpy(vector.astype(np.float32)), self.parameters())
+        log_level = (blend.softmax(-1) * evidence.anchors).sum(-1, keepdim=True) + factor
+        cells = (self.last(cells, array) + self.advise(links)[:, :, None]).relu()
+        by_cell = self.of_cell(cells).unbind(-1)
+        opinion = Opinion(
+            log_odds=log_odds,
+            log_slab=log_level.lerp(evidence.reference.log(), by_cell[0].sigmoid()) + by_cell[1],
+            filled=filled + 2 * by_cell[2],
+            log_power=(log_power + by_cell[3]) / 2,
+            log_error=log_error[..., 0],
+            log_noise=noise,
+        )
+        return Opinion(*(like(each, given) for each in opinion))

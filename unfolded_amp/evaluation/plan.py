@@ -32,7 +32,8 @@ from unfolded_amp.numerics.resources import (
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import describe, describe_channel
 from unfolded_amp.simulation.channels import ChannelModel
-from unfolded_amp.simulation.simulator import Simulator, System
+from unfolded_amp.simulation.simulator import Simulator
+from unfolded_amp.simulation.system import System
 
 DEFAULT_SLOTS = [12, 14, 16, 18, 20]
 

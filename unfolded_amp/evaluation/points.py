@@ -17,7 +17,8 @@ from unfolded_amp.evaluation.metrics import Tally, require_same_shapes, tally
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import describe, describe_channel
 from unfolded_amp.simulation.channels import ChannelModel
-from unfolded_amp.simulation.simulator import Simulator, System
+from unfolded_amp.simulation.simulator import Simulator
+from unfolded_amp.simulation.system import System
 
 CHUNK_ENTRIES = 2**18
 MAX_CHUNK = 32

@@ -22,7 +22,8 @@ from unfolded_amp.evaluation.points import Job, Point
 from unfolded_amp.numerics.resources import require_device
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.simulation.channels import ChannelModel
-from unfolded_amp.simulation.simulator import Simulator, System
+from unfolded_amp.simulation.simulator import Simulator
+from unfolded_amp.simulation.system import System
 
 RETRIES = 5
 SERVER = "start_api_server"  # a private method of Ray's

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt
 from torch import Tensor
 
 from unfolded_amp.core.settings import Seed, Settings, Text
-from unfolded_amp.simulation.simulator import System
+from unfolded_amp.simulation.system import System
 
 DTYPES = {"single": torch.complex64, "double": torch.complex128}
 

@@ -21,7 +21,7 @@ from unfolded_amp.evaluation.results import Results
 from unfolded_amp.evaluation.settings import SweepSettings
 from unfolded_amp.evaluation.store import Store, open_store
 from unfolded_amp.numerics.threads import parallel_map, using_threads
-from unfolded_amp.simulation.simulator import System
+from unfolded_amp.simulation.system import System
 
 
 def sweep(scheme: Any = "turbo", **settings: Any) -> Results:

@@ -12,7 +12,7 @@ from typing import Any
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.files import write_text
 from unfolded_amp.evaluation.monte_carlo import Outcome
-from unfolded_amp.simulation.simulator import System
+from unfolded_amp.simulation.system import System
 
 FORMAT_VERSION = 1
 CONDITIONS = ("channel", *System.model_fields)

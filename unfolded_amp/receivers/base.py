@@ -1,10 +1,12 @@
 """The one protocol through which sweeps, training and the command line use every receiver."""
 
 import copy
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import torch
 from pydantic import BaseModel
@@ -12,6 +14,7 @@ from torch import Tensor, nn
 
 from unfolded_amp.amp.network import AmpSettings, GmmvAmp
 from unfolded_amp.core import settings as core
+from unfolded_amp.core.array import LINE, AntennaArray
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Stage
 from unfolded_amp.core.fingerprint import fingerprint
@@ -25,6 +28,7 @@ from unfolded_amp.numerics.unrolled import Unrolled
 from unfolded_amp.receivers.inputs import Array, as_batch, require_estimate, unbatch
 from unfolded_amp.receivers.live import Part, on_live_parts
 from unfolded_amp.receivers.losses import Loss, stage_loss
+from unfolded_amp.receivers.side_information import NAMES, as_told, of_part, of_trial
 
 
 class Receiver(nn.Module, ABC):
@@ -50,39 +54,76 @@ class Receiver(nn.Module, ABC):
             raise InputError(f"write `class Settings(ua.Settings):` in {type(self).__name__}")
         self.settings = self.Settings(**settings)
 
-    def forward(self, received: Array, pilots: Array) -> Estimate:
+    def forward(
+        self,
+        received: Array,
+        pilots: Array,
+        *,
+        gains: Array | None = None,
+        noise_variance: Array | float | None = None,
+    ) -> Estimate:
         """From a signal [..., P, G, M] and pilots [..., P, G, K], torch or NumPy.
 
         The pilots may leave out leading axes, or have length 1 there, to share them.
         Dead subcarriers, slots, antennas and users are set aside, with a warning.
         Double precision in either input makes the whole computation double.
+        `gains` [..., K] or [..., K, sites] are the users' mean powers when they send, and
+        `noise_variance` is a number, [...] or [..., P]. One that it cannot use is refused.
         """
         received, pilots, batch = as_batch(received, pilots)
+        told = as_told(self.checked(gains, noise_variance), received, pilots, batch)
         if received.is_cpu:
             _, subcarriers, slots, users = pilots.shape
             require_memory(self.memory(subcarriers, slots, users, received.shape[-1]), "one frame")
-        return unbatch(self.guarded(self.estimate_part, received, pilots), batch)
+        return unbatch(self.guarded(partial(self.estimate_part, **told), received, pilots), batch)
+
+    def side_information(self) -> dict[str, bool]:
+        """What it can be told, and whether it must be: by default, the keywords of `estimate`."""
+        taken = inspect.signature(self.estimate).parameters
+        return {name: taken[name].default is taken[name].empty for name in NAMES if name in taken}
+
+    def checked(self, gains: Any, noise_variance: Any) -> dict[str, Any]:
+        """Those that are given, if they are all that it needs and no more than it can use."""
+        usable, given = self.side_information(), {}
+        for name, values in zip(NAMES, (gains, noise_variance), strict=True):
+            if values is not None and name not in usable:
+                raise InputError(
+                    f"{self.display_name()} cannot use {name}: leave it out, or try ep"
+                )
+            if values is None and usable.get(name):
+                raise InputError(f"{self.display_name()} must be told the {name}: pass {name}=")
+            given |= {} if values is None else {name: values}
+        return given
+
+    def antenna_array(self) -> AntennaArray:
+        return LINE
 
     def guarded(
         self, solve: Callable[[Tensor, Tensor, Part], Estimate], received: Tensor, pilots: Tensor
     ) -> Estimate:
         """How every frame reaches a receiver: in full precision, and without its dead parts."""
         with without_autocast():
-            return on_live_parts(solve, received, pilots, self.takes_any_size())
+            lines = self.antenna_array().shape(received.shape[-1])[:3]
+            return on_live_parts(solve, received, pilots, self.takes_any_size(), max(lines) == 1)
 
     def takes_any_size(self) -> bool:
         """If not, it gets whole frames. Weights may fix a size, so by default those say no."""
         return not self.state_dict()
 
-    def estimate_part(self, received: Tensor, pilots: Tensor, part: Part) -> Estimate:
+    def estimate_part(
+        self, received: Tensor, pilots: Tensor, part: Part, **told: Tensor
+    ) -> Estimate:
         """For a receiver that needs to know where the live subcarriers, say, lie in the whole."""
-        estimate = self.estimate(received, pilots)
+        estimate = self.estimate(received, pilots, **of_part(told, part))
         require_estimate(estimate, f"what {type(self).__name__}.estimate returns", len(received))
         return estimate
 
     @abstractmethod
     def estimate(self, received: Received, pilots: Pilots) -> Estimate:
-        """The same for checked complex tensors with exactly one batch axis."""
+        """The same for checked complex tensors with exactly one batch axis.
+
+        A subclass may add the keywords `gains` [B, K, sites] and `noise_variance` [B, P].
+        """
 
     def current_settings(self) -> dict[str, Any]:
         """Plain keywords that rebuild this receiver as it is now, with all it has learned."""
@@ -94,9 +135,9 @@ class Receiver(nn.Module, ABC):
 
     # What evaluation asks.
 
-    def run_on(self, frame: Any) -> Estimate:
+    def run_on(self, frame: Any, **told: Tensor) -> Estimate:
         """The estimate of a frame or a capture. Only an oracle looks at its truth."""
-        estimate: Estimate = self(frame.received, frame.pilots)
+        estimate: Estimate = self(frame.received, frame.pilots, **told)
         return estimate
 
     def display_name(self) -> str:
@@ -147,13 +188,17 @@ class Receiver(nn.Module, ABC):
 
     # What training asks.
 
+    def on_array(self, array: AntennaArray) -> Self:
+        """A view with the same parameters that knows this array, if it has a use for one."""
+        return self
+
     def unroll(self, received: Received, pilots: Pilots) -> Iterator[Stage]:
         """What it believes after each layer or round."""
         raise InputError(f"{type(self).__name__} has no layers to train")
 
-    def training_loss(self, frame: Frame, weights: Loss, step: int) -> Tensor:
+    def training_loss(self, frame: Frame, weights: Loss, step: int, **told: Tensor) -> Tensor:
         """A differentiable loss for one batch: by default, that of the last layer."""
-        return stage_loss(last(self.unroll(frame.received, frame.pilots)), frame, weights)
+        return stage_loss(last(self.unroll(frame.received, frame.pilots, **told)), frame, weights)
 
     def checkpoint_gradients(self, recompute: bool) -> None:
         for module in self.modules():
@@ -176,8 +221,11 @@ class Receiver(nn.Module, ABC):
 
 
 def each_trial(
-    estimate: Callable[[Tensor, Tensor], Estimate], received: Tensor, pilots: Tensor
+    estimate: Callable[..., Estimate], received: Tensor, pilots: Tensor, **told: Tensor | None
 ) -> Estimate:
     """Run a receiver whose course differs by trial on batches of one, a trial per thread."""
-    trials = list(zip(received.split(1), pilots.split(1), strict=True))
-    return Estimate.concatenate(parallel_map(lambda trial: estimate(*trial), trials))
+
+    def run(trial: int) -> Estimate:
+        return estimate(received[trial, None], pilots[trial, None], **of_trial(told, trial))
+
+    return Estimate.concatenate(parallel_map(run, range(len(received))))

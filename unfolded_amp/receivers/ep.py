@@ -1,58 +1,46 @@
 """Expectation propagation with a learned prior, on a fixed or an adaptive number of slots."""
 
-from collections import deque
 from collections.abc import Iterator
 from functools import cache
 from importlib import resources
-from typing import Annotated, Any
+from typing import Any
 
 import torch
 import yaml
-from pydantic import Field, PositiveFloat, PositiveInt
+from pydantic import PositiveInt
 from torch import Tensor
 
 from unfolded_amp.core.estimate import Estimate, Stage, Status
 from unfolded_amp.core.frame import Frame
-from unfolded_amp.core.settings import Probability, Settings
+from unfolded_amp.core.settings import Probability
 from unfolded_amp.core.shapes import Pilots, Received
-from unfolded_amp.ep.evidence import State
-from unfolded_amp.ep.gaussian import KEPT_OUTER_PRODUCTS, GaussianModel
-from unfolded_amp.ep.layer import EpLayer, Step, initial_state
-from unfolded_amp.ep.objective import Truth, layer_loss
-from unfolded_amp.numerics.signals import normalise, power, to_angular, to_antennas
-from unfolded_amp.numerics.unrolled import Unrolled
+from unfolded_amp.ep.first.network import FirstNetwork
+from unfolded_amp.ep.gaussian import PASSING_ENTRIES
+from unfolded_amp.ep.network import Network, silence
+from unfolded_amp.ep.settings import EpSettings
+from unfolded_amp.ep.weights import decode, encode
 from unfolded_amp.receivers.adaptive import AdaptiveReceiver, SlotSettings
-from unfolded_amp.receivers.base import Receiver, each_trial
+from unfolded_amp.receivers.base import each_trial
 from unfolded_amp.receivers.losses import Loss
-
-SILENT_LOG_ODDS = -30.0
+from unfolded_amp.receivers.on_array import OnArray
+from unfolded_amp.receivers.side_information import of_trial
 
 
 @cache
 def shipped_weights() -> str:
     text = resources.files("unfolded_amp.ep").joinpath("shipped.yaml").read_text(encoding="utf-8")
-    return str(yaml.safe_load(text)["weights"])
+    return str(yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))["weights"])
 
 
-class EpSettings(Settings):
-    iterations: PositiveInt = 20
-    damping: Annotated[float, Field(ge=0, lt=1)] = 0.5
-    belief_threshold: Probability = 0.5
-    # With many entries a user, the last layers are too sure. This scale suits the shipped weights
-    # at P M = 512. It rises to 1 by P M = 64, and changes no decision at the default threshold.
-    log_odds_scale: PositiveFloat = 0.6
-    weights: str = "shipped"  # or "untrained", or the text that training wrote
-    learn: bool = False
-
-
-class Ep(Receiver, Unrolled):
-    """Expectation propagation: solves each bin's G x G system exactly, and learns the prior.
+class Ep(OnArray):
+    """Expectation propagation: solves each G x G system exactly, and learns the prior.
 
     Model: each (user, angular bin) is CN(0, v) on all subcarriers. A network sets v from the
-        evidence, and gives `probability`, whose log-odds are `score`.
-    Assumes: a uniform linear array, and a cell like those that it was trained on. It is told
-        neither Ka, nor the noise, nor the channel model.
-    Settings: `EpSettings`; chiefly `iterations`, `belief_threshold` and `weights`.
+        evidence, alike in all bins unless the frame shows structure in angle. It also gives
+        `probability`, whose log-odds are `score`.
+    Assumes: white noise, and the `array`. It needs neither Ka, nor the channel model, nor the
+        `gains` and the `noise_variance`, but uses the last two if it is told them.
+    Settings: `EpSettings`; chiefly `array`, `iterations`, `belief_threshold` and `weights`.
     Shapes: [..., P, G, M] and [..., P, G, K] in; an `Estimate` of [..., P, K, M] out.
     """
 
@@ -61,110 +49,69 @@ class Ep(Receiver, Unrolled):
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
+        weights = self.settings.weights
+        weights = shipped_weights() if weights == "shipped" else weights
+        current = weights == "untrained" or ":" in weights
         # The same start each time, and none of the user's draws.
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
-            self.layer = EpLayer(self.settings.damping)
-        if (weights := self.settings.weights) != "untrained":
-            self.layer.prior.decode(shipped_weights() if weights == "shipped" else weights)
+            self.layer: Any = Network() if current else FirstNetwork()
+        if weights != "untrained":
+            decode(weights.removeprefix(self.layer.tag), self.layer)
         self.requires_grad_(self.settings.learn)
 
     def takes_any_size(self) -> bool:
         return True
 
+    def side_information(self) -> dict[str, bool]:
+        usable = super().side_information()
+        return {name: usable[name] for name in self.layer.side_information if name in usable}
+
     def current_settings(self) -> dict[str, Any]:
-        return super().current_settings() | {"weights": self.layer.prior.encode(), "learn": False}
+        weights = self.layer.tag + encode(self.layer)
+        return super().current_settings() | {"weights": weights, "learn": False}
 
     def memory(self, subcarriers: int, slots: int, users: int, antennas: int) -> int:
-        outer = min(subcarriers * slots**2 * users, KEPT_OUTER_PRODUCTS)
-        systems = subcarriers * antennas * slots**2
-        own = 8 * outer + 48 * systems + 400 * users * antennas
+        outer = min(subcarriers * slots**2 * users, 4 * PASSING_ENTRIES)
+        own = 16 * outer + 96 * antennas * slots**2 + 900 * users * antennas
         return own + super().memory(subcarriers, slots, users, antennas)
 
-    def prepare(self, received: Tensor, pilots: Tensor) -> tuple[GaussianModel, Tensor, Tensor]:
-        """The angular problem at unit power, and the units of its channel and of its signal."""
-        (received, signal_unit), (pilots, pilot_unit) = normalise(received), normalise(pilots)
-        return GaussianModel(to_angular(received), pilots), signal_unit / pilot_unit, signal_unit
+    def unroll(self, received: Received, pilots: Pilots, **told: Tensor) -> Iterator[Stage]:
+        trials = [
+            self.layer.unroll(
+                self.settings, received[b, None], pilots[b, None], **of_trial(told, b)
+            )
+            for b in range(len(received))
+        ]
+        for stages in zip(*trials, strict=True):
+            yield Stage(*map(torch.cat, zip(*stages, strict=True)))
 
-    def steps(self, model: GaussianModel, isolated: bool = False) -> Iterator[Step]:
-        state = initial_state(model)
-        for index in range(self.settings.iterations):
-            step = self.run_layer(self.layer, model, state, index, isolated)
-            state = step.state
-            yield step
+    def training_loss(self, frame: Frame, weights: Loss, step: int, **told: Tensor) -> Tensor:
+        def loss(b: int) -> Tensor:
+            own, terms = (
+                Frame(*(each[b, None] for each in frame)),
+                (weights.channel, weights.detection),
+            )
+            return self.layer.loss(self.settings, own, terms, step, **of_trial(told, b))
 
-    def unroll(self, received: Received, pilots: Pilots) -> Iterator[Stage]:
-        model, unit, _ = self.prepare(received, pilots)
-        for step in self.steps(model):
-            yield Stage(to_antennas(step.state.channel()) * unit, step.state.log_odds)
+        return torch.stack(list(map(loss, range(len(frame.received))))).mean()
 
-    def training_loss(self, frame: Frame, weights: Loss, step: int) -> Tensor:
-        """No gradient crosses a layer, and half the layers take part, which keeps a step cheap."""
-        model, unit, signal_unit = self.prepare(frame.received, frame.pilots)
-        truth = Truth(
-            powers=power(to_angular(frame.channel / unit)).mean(1),
-            active=frame.active,
-            noise_variance=frame.noise_variance.mean(-1) / signal_unit.flatten() ** 2,
-        )
-        slots, layers = frame.received.shape[-2], self.settings.iterations
-        steps, terms = self.steps(model, isolated=True), []
-        for index in range(layers):
-            learning = index == layers - 1 or (step + index) % 2 == 0
-            with torch.set_grad_enabled(learning):
-                taken = next(steps)
-            if learning:
-                terms.append(layer_loss(taken, truth, slots, weights.channel, weights.detection))
-        return torch.stack(terms).mean()
-
-    def estimate(self, received: Received, pilots: Pilots) -> Estimate:
-        if received.is_cpu:  # a frame at a time stays in cache
-            return each_trial(self._estimate, received, pilots)
-        return self._estimate(received, pilots)
-
-    def _estimate(self, received: Tensor, pilots: Tensor) -> Estimate:
-        model, channel_unit, signal_unit = self.prepare(received, pilots)
-        decisions: deque[Tensor] = deque(maxlen=2)
-        for step in self.steps(model):
-            decisions.append(step.state.log_odds > 0)
-        state = _polished(model, step.state)
-        channel = state.channel().to(received.dtype)
-        sound = channel.isfinite().flatten(1).all(1) & state.log_odds.isfinite().all(1)
-        # No pilot or no signal is no evidence, and the network has never met it.
-        heard = (pilots != 0).any(2).any(1) & ((received != 0).flatten(1).any(1) & sound)[:, None]
-        entries = received.shape[1] * received.shape[3]
-        scale = min(self.settings.log_odds_scale * (512 / entries) ** 0.25, 1)
-        log_odds = (scale * state.log_odds).where(heard, SILENT_LOG_ODDS)
-        channel = channel.where(heard[:, None, :, None], 0)
-        doubt = (
-            (state.variance * state.unexplained().mean(1)).where(heard[..., None], 0).sum((1, 2))
-        )
-        predicted = (doubt + 1e-30) / (doubt + power(channel).mean(1).sum((1, 2)) + 1e-30)
-
-        active = log_odds.sigmoid() > self.settings.belief_threshold
-        settled = (decisions[0] == decisions[-1]).all(1) & (len(decisions) > 1)
-        status = torch.where(settled, Status.CONVERGED, Status.MAX_ITERATIONS)
-        return Estimate(
-            active=active,
-            score=log_odds,
-            channel=to_antennas(channel) * channel_unit,
-            slots=torch.full_like(status, received.shape[-2]),
-            status=status.where(sound, Status.DIVERGED),
-            iterations=torch.full_like(status, self.settings.iterations),
-            detections={},
-            noise_variance=state.noise_variance.flatten().where(sound, 1)
-            * signal_unit.flatten() ** 2,
-            probability=log_odds.sigmoid(),
-            predicted_nmse_db=10 * predicted.log10().to(log_odds),
+    def estimate(
+        self,
+        received: Received,
+        pilots: Pilots,
+        gains: Tensor | None = None,
+        noise_variance: Tensor | None = None,
+    ) -> Estimate:
+        return each_trial(
+            self._estimate, received, pilots, gains=gains, noise_variance=noise_variance
         )
 
-
-def _polished(model: GaussianModel, state: State) -> State:
-    """The last solve again in double precision: single cannot resolve a small 1 - q v."""
-    if model.pilots.is_mps:  # which has no other
-        return state
-    exact = GaussianModel(model.received.to(torch.complex128), model.pilots.to(torch.complex128))
-    posterior = exact.posterior(state.variance.double(), state.noise_variance.double())
-    return state._replace(posterior=posterior)
+    def _estimate(self, received: Tensor, pilots: Tensor, **told: Tensor) -> Estimate:
+        if not (received.any() and pilots.any()):
+            return silence(received, pilots, Status.CONVERGED)
+        estimate: Estimate = self.layer.estimate(self.settings, received, pilots, **told)
+        return estimate
 
 
 class AdaptiveEpSettings(EpSettings, SlotSettings):

@@ -14,6 +14,10 @@ from unfolded_amp.receivers.dead_parts import Masks, has_holes, live_parts
 
 UNHEARD_SCORE = -30.0  # at most; as log-odds, all but certainly silent
 SET_ASIDE = "set aside as dead"
+DEAF = (
+    "some antennas are zero, and those zeros are taken as heard, since the array needs every "
+    "place filled: leave out their row or site, and describe the rest with array="
+)
 HOLES = (
     "a slot or an antenna is zero on only some subcarriers, and those zeros are taken as heard: "
     "if they are gaps, set that whole subcarrier, slot or antenna to zero"
@@ -35,13 +39,21 @@ def on_live_parts(
     received: Tensor,
     pilots: Tensor,
     any_size: bool,
+    any_antennas: bool,
 ) -> Estimate:
-    """What `solve` finds there, in the shapes of the whole. A dead part's channel is zero."""
+    """What `solve` finds there, in the shapes of the whole. A dead part's channel is zero.
+
+    Without `any_antennas`, as for a panel or several sites, each antenna keeps its place.
+    """
     if not any_size:
         sizes = (*received.shape[1:], pilots.shape[-1])
         whole = Part(slice(None), *(torch.arange(size, device=received.device) for size in sizes))
         return solve(received, pilots, whole)
     live = live_parts(received, pilots)
+    if not any_antennas:
+        if not (received != 0).any((1, 2))[~live.antennas].all():
+            warnings.warn(DEAF, InputWarning, stacklevel=6)
+        live = live._replace(antennas=torch.ones_like(live.antennas))
     if has_holes(received, live):
         warnings.warn(HOLES, InputWarning, stacklevel=6)
 

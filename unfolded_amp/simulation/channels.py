@@ -1,17 +1,27 @@
-"""The paper's small-scale fading models, (3)."""
+"""Small-scale fading: independent, or along paths as in (3)."""
 
+import math
 from abc import abstractmethod
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, PositiveInt, model_validator
 
-from unfolded_amp.core.settings import Settings
+from unfolded_amp.core.settings import Settings, Share
 
 FFT_SIZE = 2048
 CYCLIC_PREFIX = 64  # samples; the longest delay
+POWER_DRAWS = 2000
 
 Degrees = Annotated[float, Field(ge=0, le=360)]
+
+
+class Panel(NamedTuple):
+    """The antennas of one site."""
+
+    polarisations: int
+    rows: int
+    columns: int
 
 
 class ChannelModel(Settings):
@@ -28,6 +38,18 @@ class ChannelModel(Settings):
         self, random: np.random.Generator, users: int, antennas: int, subcarriers: int
     ) -> np.ndarray:
         """A complex array [subcarriers, users, antennas], from `random` alone."""
+
+    def draw_on(
+        self, random: np.random.Generator, users: int, panel: Panel, subcarriers: int
+    ) -> np.ndarray:
+        """The same for a panel. By default, `draw` is taken to know the antennas' layout."""
+        return self.draw(random, users, math.prod(panel), subcarriers)
+
+    def mean_power(self, panel: Panel, subcarriers: int) -> float:
+        """That of an entry, which a user's gain includes. By default it is measured."""
+        random = np.random.default_rng(0)
+        draws = [self.draw_on(random, 1, panel, subcarriers) for _ in range(POWER_DRAWS)]
+        return float(np.mean(np.abs(draws) ** 2))
 
     def check(self, users: int, antennas: int, subcarriers: int) -> None:
         """Raise `InputError` for sizes that `draw` cannot serve, before a run begins."""
@@ -47,10 +69,29 @@ def pilot_frequencies(subcarriers: int) -> np.ndarray:
     return np.arange(1, subcarriers + 1) / subcarriers - 1 / FFT_SIZE - 0.5
 
 
+class Rayleigh(ChannelModel):
+    """Independent fading, with no structure in angle or in delay.
+
+    Model: every entry is an independent CN(0, 1).
+    Assumes: rich scattering, or antennas that stand far apart.
+    Settings: none.
+    Shapes: `draw` gives [P, Ka, M].
+    """
+
+    def draw(
+        self, random: np.random.Generator, users: int, antennas: int, subcarriers: int
+    ) -> np.ndarray:
+        return complex_normal(random, users, subcarriers, antennas).swapaxes(0, 1)
+
+    def mean_power(self, panel: Panel, subcarriers: int) -> float:
+        return 1.0
+
+
 class Multipath(ChannelModel):
-    """Paths with CN(0, 1) gains and uniform delays, at a half-wavelength linear array.
+    """Paths with CN(0, 1) gains and uniform delays, at a half-wavelength array.
 
     As in the paper, nothing is normalised: an entry's mean power is the number of paths.
+    The polarisations share a path's direction and delay, and each has its own gain.
     """
 
     min_paths: PositiveInt
@@ -64,23 +105,51 @@ class Multipath(ChannelModel):
     def directions(self, random: np.random.Generator, users: int, antennas: int) -> np.ndarray:
         """The phase step between antennas, in turns, [users, max_paths]."""
 
+    def elevations(self, random: np.random.Generator, users: int, rows: int) -> np.ndarray:
+        """The same between a panel's rows."""
+        return np.zeros((users, self.max_paths))
+
+    def mean_power(self, panel: Panel, subcarriers: int) -> float:
+        return (self.min_paths + self.max_paths) / 2
+
     def draw(
         self, random: np.random.Generator, users: int, antennas: int, subcarriers: int
     ) -> np.ndarray:
+        return self._paths(random, users, Panel(1, 1, antennas), subcarriers)
+
+    def draw_on(
+        self, random: np.random.Generator, users: int, panel: Panel, subcarriers: int
+    ) -> np.ndarray:
+        if panel.polarisations == panel.rows == 1:  # a subclass may have a `draw` of its own
+            return self.draw(random, users, panel.columns, subcarriers)
+        return self._paths(random, users, panel, subcarriers)
+
+    def _paths(
+        self, random: np.random.Generator, users: int, panel: Panel, subcarriers: int
+    ) -> np.ndarray:
         paths = random.integers(self.min_paths, self.max_paths, (users, 1), endpoint=True)
-        gains = complex_normal(random, users, self.max_paths) * (np.arange(self.max_paths) < paths)
-        delays = random.uniform(0, CYCLIC_PREFIX, gains.shape)
-        directions = self.directions(random, users, antennas)
-        steering = np.exp(-2j * np.pi * directions[..., None] * np.arange(antennas))
+        gains = complex_normal(random, panel.polarisations, users, self.max_paths)
+        gains = gains * (np.arange(self.max_paths) < paths)
+        delays = random.uniform(0, CYCLIC_PREFIX, (users, self.max_paths))
+        steering = _steering(self.directions(random, users, panel.columns), panel.columns)
+        if panel.rows > 1:
+            by_row = _steering(self.elevations(random, users, panel.rows), panel.rows)
+            steering = (by_row[..., None] * steering[..., None, :]).reshape(*delays.shape, -1)
         rotation = np.exp(-2j * np.pi * delays * pilot_frequencies(subcarriers)[:, None, None])
-        return np.einsum("pkl,klm->pkm", gains * rotation, steering)
+        each = [np.einsum("pkl,klm->pkm", own * rotation, steering) for own in gains]
+        return np.concatenate(each, -1)
+
+
+def _steering(turns: np.ndarray, antennas: int) -> np.ndarray:
+    return np.exp(-2j * np.pi * turns[..., None] * np.arange(antennas))
 
 
 class OneRingGrid(Multipath):
     """The channel behind the paper's curves, which is exactly sparse in angle.
 
     Model: one CN(0, 1) path, with a delay of its own, on each of some consecutive DFT bins.
-    Assumes: a half-wavelength linear array. An entry's mean power is the number of paths.
+        On a panel, they lie in one row of bins.
+    Assumes: a half-wavelength array. An entry's mean power is the number of paths.
     Settings: a user has from `min_paths` to `max_paths`.
     Shapes: `draw` gives [P, Ka, M].
     """
@@ -92,12 +161,16 @@ class OneRingGrid(Multipath):
         first_bin = random.integers(antennas, size=(users, 1))
         return (first_bin + np.arange(self.max_paths)) / antennas
 
+    def elevations(self, random: np.random.Generator, users: int, rows: int) -> np.ndarray:
+        return random.integers(rows, size=(users, 1)).repeat(self.max_paths, 1) / rows
+
 
 class OneRing(Multipath):
     """The channel of the paper's text, whose paths leak between the angular bins.
 
     Model: CN(0, 1) paths with delays of their own, at angles uniform within a user's cluster.
-    Assumes: a half-wavelength linear array. An entry's mean power is the number of paths.
+        On a panel, the sector and the clusters are `elevation_share` as high as they are wide.
+    Assumes: a half-wavelength array. An entry's mean power is the number of paths.
     Settings: the ranges of the number of paths and of the cluster's width, and `sector_deg`.
     Shapes: `draw` gives [P, Ka, M].
     """
@@ -107,13 +180,21 @@ class OneRing(Multipath):
     min_spread_deg: Degrees = 20  # the full width of a user's cluster
     max_spread_deg: Degrees = 40
     sector_deg: Degrees = 180  # where the clusters' centres lie, about broadside
+    wrap: bool = False  # an angle past ±90° comes back in at the other end
+    elevation_share: Share = 0.5
 
     @model_validator(mode="after")
     def _valid_spread(self) -> Self:
         return self._ordered("min_spread_deg", "max_spread_deg")
 
     def directions(self, random: np.random.Generator, users: int, antennas: int) -> np.ndarray:
+        angles = self._angles(random, users)
+        return np.sin(np.radians((angles + 90) % 180 - 90 if self.wrap else angles)) / 2
+
+    def elevations(self, random: np.random.Generator, users: int, rows: int) -> np.ndarray:
+        return np.sin(np.radians(self.elevation_share * self._angles(random, users))) / 2
+
+    def _angles(self, random: np.random.Generator, users: int) -> np.ndarray:
         centre = self.sector_deg * random.uniform(-0.5, 0.5, (users, 1))
         spread = random.uniform(self.min_spread_deg, self.max_spread_deg, (users, 1))
-        angles = centre + spread * random.uniform(-0.5, 0.5, (users, self.max_paths))
-        return np.sin(np.radians(angles)) / 2
+        return centre + spread * random.uniform(-0.5, 0.5, (users, self.max_paths))

@@ -1,47 +1,21 @@
 """The uplink of equations (1) to (12)."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Annotated, Literal, Self
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt, model_validator
+from torch import Tensor
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.frame import Frame
-from unfolded_amp.core.settings import Settings, Share
-from unfolded_amp.simulation.channels import ChannelModel, OneRingGrid, complex_normal
-
-CELL_RADIUS_KM = 1.0
-NEAREST_USER_KM = 0.035  # the path-loss law has a pole at the mast
-
-
-class System(Settings):
-    """The cell. The defaults are those of the paper's Fig. 10.
-
-    Model: exactly `active` of the `users` send i.i.d. CN(0, 1) pilots to one array. The SNR is
-        that of their sum, at one antenna in one slot.
-    Assumes: users with one antenna, in step with each other, spread evenly over a 1 km cell.
-    Settings: the fields below.
-    Shapes: K is `users`, Ka `active`, M `antennas` and P `subcarriers`. G is given with a frame.
-    """
-
-    users: PositiveInt = 500
-    active: NonNegativeInt = 50
-    antennas: PositiveInt = 64
-    subcarriers: PositiveInt = 8
-    snr_db: Annotated[float, Field(ge=-100, allow_inf_nan=True)] = 30.0  # inf: no noise
-    pilots: Literal["distinct", "identical"] = "distinct"  # between subcarriers
-    power_control: Share = 1.0  # the share of the path loss, in dB, that users make up for
-    power_spread_db: NonNegativeFloat = 0.0  # a further spread of powers, uniform in dB
-
-    @model_validator(mode="after")
-    def _enough_users(self) -> Self:
-        if self.active > self.users:
-            raise ValueError(f"system.active={self.active} exceeds system.users={self.users}")
-        return self
+from unfolded_amp.simulation.cell import edge_gain, link_gains, senders_first
+from unfolded_amp.simulation.channels import ChannelModel, OneRingGrid, Panel, complex_normal
+from unfolded_amp.simulation.pilots import draw_pilots
+from unfolded_amp.simulation.system import System
 
 
 class Split(IntEnum):
@@ -52,8 +26,22 @@ class Split(IntEnum):
     TRAINING = 2
 
 
-def path_loss_db(distance_km: np.ndarray) -> np.ndarray:
-    return 128.1 + 37.6 * np.log10(distance_km)
+class _Streams(NamedTuple):
+    """One for each ingredient, so that changing one leaves the others as they were."""
+
+    users: np.random.Generator
+    fading: np.random.Generator
+    gains: np.random.Generator
+    pilots: np.random.Generator
+    noise: np.random.Generator
+    silent_gains: np.random.Generator
+    phases: np.random.Generator
+
+
+class _Drop(NamedTuple):
+    order: np.ndarray  # [K] the users, with the senders first
+    senders: int
+    scales: np.ndarray  # [K, sites] in that order: the factors on the fading's power
 
 
 @dataclass(frozen=True)
@@ -61,8 +49,8 @@ class Simulator:
     """Draws frames. A trial depends on (seed, split, index) and on nothing else.
 
     Model: Y = S X + N on each subcarrier, with the rows of X from `channel`. A frame of G slots
-        is the start of the same trial's longer frames.
-    Assumes: new users, channels, pilots and noise in every trial.
+        is the start of the same trial's longer frames, but for Zadoff-Chu pilots.
+    Assumes: new users, places, channels and noise in every trial, and pilots unless fixed.
     Settings: a `System`, a `ChannelModel`, the `seed`, and a `split` that keeps training apart.
     Shapes: `frames(trials, slots)` gives a `Frame` with one batch axis.
     """
@@ -75,59 +63,95 @@ class Simulator:
     def __post_init__(self) -> None:
         if isinstance(self.channel, str):
             raise InputError(f"channel must be a model, such as ua.channel({self.channel!r})")
-        self.channel.check(
-            max(self.system.active, 1), self.system.antennas, self.system.subcarriers
-        )
+        system, sites = self.system, self.system.array.sites
+        links = max(system.active, 1) * sites
+        self.channel.check(links, system.antennas // sites, system.subcarriers)
 
     def frames(
         self, trials: Iterable[int], slots: int, dtype: torch.dtype = torch.complex64
     ) -> Frame:
         """The given trials as one batch."""
-        if isinstance(trials, int):
-            raise InputError(f"trials are indices: write range({trials}) or [{trials}]")
-        indices = list(trials)
-        if slots < 1 or not indices or min(indices) < 0 or self.seed < 0:
-            raise InputError("frames need slots >= 1, seed >= 0 and at least one trial index >= 0")
-        drawn = zip(*(self._draw(trial, slots) for trial in indices), strict=True)
+        if slots < 1:
+            raise InputError("frames need slots >= 1")
+        drawn = zip(*(self._draw(streams, slots) for streams in self._streams(trials)), strict=True)
         dtypes = (dtype, dtype, dtype, torch.bool, dtype.to_real())
         return Frame(
             *(torch.from_numpy(np.stack(a)).to(t) for a, t in zip(drawn, dtypes, strict=True))
         )
 
-    def _draw(self, trial: int, slots: int) -> tuple[np.ndarray, ...]:
+    def gains(self, trials: Iterable[int]) -> Tensor:
+        """The mean power that each user's channel has if it sends: [N, K], or [N, K, sites]."""
+        drops = map(self._drop, self._streams(trials))
+        scales = np.stack([drop.scales[drop.order.argsort()] for drop in drops])
+        return torch.from_numpy(scales * self._fading_power).squeeze(-1)
+
+    def side_information(
+        self, trials: Iterable[int], frame: Frame, names: Collection[str]
+    ) -> dict[str, Tensor]:
+        """Those of `gains` [N, K, sites] and `noise_variance` [N, P] that are named."""
+        told = {"noise_variance": frame.noise_variance} if "noise_variance" in names else {}
+        if "gains" in names:
+            told["gains"] = (
+                self.gains(trials).view(*frame.active.shape, -1).to(frame.noise_variance)
+            )
+        return told
+
+    def _streams(self, trials: Iterable[int]) -> list[_Streams]:
+        if isinstance(trials, int):
+            raise InputError(f"trials are indices: write range({trials}) or [{trials}]")
+        indices = list(trials)
+        if not indices or min(indices) < 0 or self.seed < 0:
+            raise InputError("frames need seed >= 0 and at least one trial index >= 0")
+        seeds = (np.random.SeedSequence(self.seed, spawn_key=(self.split, i)) for i in indices)
+        count = len(_Streams._fields)
+        return [_Streams(*map(np.random.default_rng, seed.spawn(count))) for seed in seeds]
+
+    @cached_property
+    def _panel(self) -> Panel:
+        return Panel(*self.system.array.shape(self.system.antennas)[1:])
+
+    @cached_property
+    def _fading_power(self) -> float:
+        return self.channel.mean_power(self._panel, self.system.subcarriers)
+
+    def _drop(self, random: _Streams) -> _Drop:
         system = self.system
-        users, antennas, subcarriers = system.users, system.antennas, system.subcarriers
-        # A stream for each ingredient, so that changing one leaves the others as they were.
-        streams = np.random.SeedSequence(self.seed, spawn_key=(self.split, trial)).spawn(5)
-        for_users, for_fading, for_gains, for_pilots, for_noise = map(
-            np.random.default_rng, streams
-        )
-
-        senders = for_users.permutation(users)[: system.active]
-        active = np.isin(np.arange(users), senders)
+        order, senders = senders_first(system, random.users)
         # With nobody active, the noise is set against one user who stays silent.
-        drawn = max(system.active, 1)
-        fading = self.channel.draw(for_fading, drawn, antennas, subcarriers)
-        fading = fading * self._amplitudes(for_gains, drawn)[:, None]
+        heard, silent = np.split(order, [max(senders, 1)])
+        own = link_gains(system, heard, random.gains)
+        unit = own.mean()
+        if system.fixed_noise:
+            unit = edge_gain(system) * self._fading_power * 10 ** (-system.snr_db / 10)
+        gains = np.concatenate([own, link_gains(system, silent, random.silent_gains)])
+        return _Drop(order, senders, gains / unit)
+
+    def _fading(self, random: _Streams, scales: np.ndarray) -> np.ndarray:
+        """[P, users, M]. A user's links to different sites are independent."""
+        system = self.system
+        links = self.channel.draw_on(random.fading, scales.size, self._panel, system.subcarriers)
+        fading = links * np.sqrt(scales).reshape(-1, 1)
+        if system.array.sites > 1:
+            fading = fading.reshape(system.subcarriers, len(scales), system.antennas)
+        if not system.array.calibrated:
+            fading = fading * np.exp(2j * np.pi * random.phases.random(system.antennas))
+        return fading
+
+    def _draw(self, random: _Streams, slots: int) -> tuple[np.ndarray, ...]:
+        system, drop = self.system, self._drop(random)
+        users, antennas, subcarriers = system.users, system.antennas, system.subcarriers
+        senders = drop.order[: drop.senders]
+        fading = self._fading(random, drop.scales[: max(drop.senders, 1)])
         channel = np.zeros((subcarriers, users, antennas), complex)
-        channel[:, senders] = fading[:, : system.active]
+        channel[:, senders] = fading[:, : drop.senders]
+        pilots = draw_pilots(system, slots, random.pilots)
 
-        pilots = complex_normal(for_pilots, slots, subcarriers, users).swapaxes(0, 1)
-        if system.pilots == "identical":
-            pilots = np.broadcast_to(pilots[:1], pilots.shape)
-
-        # The mean of |S X|² over the pilots, which is the same for every G.
-        signal_power = (np.abs(fading) ** 2).sum(1).mean(-1)
-        noise_variance = signal_power * 10 ** (-system.snr_db / 10)
-        noise = complex_normal(for_noise, slots, subcarriers, antennas).swapaxes(0, 1)
+        noise_variance = np.ones(subcarriers)
+        if not system.fixed_noise:  # by the mean of |S X|² over the pilots, the same for every G
+            signal_power = (np.abs(fading) ** 2).sum(1).mean(-1)
+            noise_variance = signal_power * 10 ** (-system.snr_db / 10)
+        noise = complex_normal(random.noise, slots, subcarriers, antennas).swapaxes(0, 1)
         # Unlike BLAS, einsum sums in an order that neither G nor the threads can change.
         signal = np.einsum("pgk,pkm->pgm", pilots[..., senders], channel[:, senders])
         received = signal + np.sqrt(noise_variance)[:, None, None] * noise
-        return received, pilots, channel, active, noise_variance
-
-    def _amplitudes(self, random: np.random.Generator, users: int) -> np.ndarray:
-        """Large-scale fading of users spread evenly over the cell, scaled to unit mean power."""
-        distance = np.sqrt(random.uniform(NEAREST_USER_KM**2, CELL_RADIUS_KM**2, users))
-        loss_db = (1 - self.system.power_control) * path_loss_db(distance)
-        gain = 10 ** (-(loss_db + self.system.power_spread_db * random.random(users)) / 10)
-        return np.sqrt(gain / gain.mean())
+        return received, pilots, channel, np.isin(np.arange(users), senders), noise_variance

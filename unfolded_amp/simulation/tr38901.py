@@ -14,7 +14,7 @@ from pydantic import PositiveFloat
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.numerics.precision import without_autocast
 from unfolded_amp.numerics.resources import require_extra
-from unfolded_amp.simulation.channels import ChannelModel, pilot_frequencies
+from unfolded_amp.simulation.channels import ChannelModel, Panel, pilot_frequencies
 
 _LOCK = threading.Lock()  # Sionna draws from one generator for the whole process
 
@@ -24,7 +24,7 @@ class Tr38901(ChannelModel):
 
     Model: TR 38.901, for users dropped in one sector. Each is scaled to unit mean power, as by
         perfect power control; the system's own settings add any spread of powers.
-    Assumes: users with one antenna, and a horizontal half-wavelength array.
+    Assumes: users with one antenna, and a half-wavelength panel: vertical, or slanted ±45°.
     Settings: `scenario`, `specification`, `carrier_hz`, and the subcarriers' `bandwidth_hz`.
     Shapes: `draw` gives [P, Ka, M].
     """
@@ -40,10 +40,27 @@ class Tr38901(ChannelModel):
     def draw(
         self, random: np.random.Generator, users: int, antennas: int, subcarriers: int
     ) -> np.ndarray:
+        return self._on_panel(random, users, Panel(1, 1, antennas), subcarriers)
+
+    def draw_on(
+        self, random: np.random.Generator, users: int, panel: Panel, subcarriers: int
+    ) -> np.ndarray:
+        if panel.polarisations == panel.rows == 1:  # a subclass may have a `draw` of its own
+            return self.draw(random, users, panel.columns, subcarriers)
+        return self._on_panel(random, users, panel, subcarriers)
+
+    def mean_power(self, panel: Panel, subcarriers: int) -> float:
+        return 1.0
+
+    def _on_panel(
+        self, random: np.random.Generator, users: int, panel: Panel, subcarriers: int
+    ) -> np.ndarray:
+        if panel.polarisations > 2:
+            raise InputError(f"channel={self.scenario} has at most 2 polarisations")
         with _own_state(int(random.integers(2**62))) as reseed, torch.no_grad():
             from sionna.phy import channel
 
-            model = _model(self.scenario, self.carrier_hz, antennas, self.specification)
+            model = _model(self.scenario, self.carrier_hz, panel, self.specification)
             reseed()  # building the model may draw too
             model.reset_topology()
             model.set_topology(
@@ -53,6 +70,9 @@ class Tr38901(ChannelModel):
         frequencies = self.bandwidth_hz * pilot_frequencies(subcarriers)[:, None, None]
         rotation = np.exp(-2j * np.pi * delays[:, 0, 0].double().numpy() * frequencies)
         fading = np.einsum("pkl,kml->pkm", rotation, gains[:, 0, :, 0, 0, :, 0].numpy())
+        if panel.rows > 1:  # Sionna counts the rows fastest, and we the columns
+            by_column = fading.reshape(subcarriers, users, -1, panel.columns, panel.rows)
+            fading = by_column.swapaxes(-1, -2).reshape(fading.shape)
         return fading / np.sqrt((np.abs(fading) ** 2).mean((0, 2), keepdims=True))
 
 
@@ -84,15 +104,15 @@ def _own_state(seed: int) -> Iterator[Callable[[], None]]:
 
 
 @cache
-def _model(scenario: str, carrier_hz: float, antennas: int, specification: str) -> Any:
+def _model(scenario: str, carrier_hz: float, panel: Panel, specification: str) -> Any:
     from sionna.phy.channel import tr38901
 
-    def array(columns: int, pattern: str) -> Any:
+    def array(own: Panel, pattern: str) -> Any:
         return tr38901.PanelArray(
-            num_rows_per_panel=1,
-            num_cols_per_panel=columns,
-            polarization="single",
-            polarization_type="V",
+            num_rows_per_panel=own.rows,
+            num_cols_per_panel=own.columns,
+            polarization="single" if own.polarisations == 1 else "dual",
+            polarization_type="V" if own.polarisations == 1 else "cross",
             antenna_pattern=pattern,
             carrier_frequency=carrier_hz,
             device="cpu",
@@ -101,8 +121,8 @@ def _model(scenario: str, carrier_hz: float, antennas: int, specification: str) 
     return {"uma": tr38901.UMa, "umi": tr38901.UMi}[scenario](
         carrier_frequency=carrier_hz,
         o2i_model="low",
-        ut_array=array(1, "omni"),
-        bs_array=array(antennas, "38.901"),
+        ut_array=array(Panel(1, 1, 1), "omni"),
+        bs_array=array(panel, "38.901"),
         direction="uplink",
         spec_version=specification,
         enable_pathloss=False,

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 import torch
 from lightning import Callback, Trainer
+from lightning.fabric.utilities import move_data_to_device
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch.utils.tensorboard import SummaryWriter
 
-from unfolded_amp.core.frame import Frame
 from unfolded_amp.evaluation.plots import line_style, pixels
 from unfolded_amp.numerics.signals import power, to_angular
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import build
+from unfolded_amp.training.data import Batch
 from unfolded_amp.training.scoring import Scores, score
 
 DYNAMIC_RANGE_DB = 40
@@ -42,14 +43,11 @@ class Dashboard(Callback):
     def on_fit_start(self, trainer: Any, module: Any) -> None:
         if not trainer.is_global_zero:
             return
-        batches = [
-            Frame(*(tensor.to(module.device) for tensor in frame))
-            for frame in trainer.datamodule.val_dataloader()
-        ]
+        batches = move_data_to_device(list(trainer.datamodule.val_dataloader()), module.device)
         untrained = build(module.untrained).to(module.device)
-        self.frame = batches[0]
+        self.batch = batches[0]
         self.baseline = score(untrained, batches, module.loss)
-        self.baseline_by_layer = nmse_by_layer(untrained, self.frame)
+        self.baseline_by_layer = nmse_by_layer(untrained, self.batch)
         metrics = {f"validation/{name}": value for name, value in self.baseline.metrics().items()}
         # Both runs start here; a flat line marks the baseline to the end.
         trainer.logger.log_hyperparams(self.hyperparameters, metrics)
@@ -64,10 +62,10 @@ class Dashboard(Callback):
         if not trainer.is_global_zero or not isinstance(trainer.logger, TensorBoardLogger):
             return
         writer, step, receiver = trainer.logger.experiment, trainer.global_step, module.receiver
-        by_layer = {"trained": nmse_by_layer(receiver, self.frame)}
+        by_layer = {"trained": nmse_by_layer(receiver, self.batch)}
         figures = {
             "nmse": _by_layer(by_layer | {"untrained": self.baseline_by_layer}, "NMSE (dB)"),
-            "angular_channels": _channels_figure(receiver, self.frame),
+            "angular_channels": _channels_figure(receiver, self.batch),
         }
         for name, curves in receiver.learned_schedules().items():
             figures[f"schedule_of_{name}"] = _by_layer(curves, "Learned value")
@@ -76,11 +74,12 @@ class Dashboard(Callback):
         _add_precision_recall(writer, module.scores, step)
 
 
-def nmse_by_layer(receiver: Receiver, frame: Frame) -> list[float]:
+def nmse_by_layer(receiver: Receiver, batch: Batch) -> list[float]:
+    frame, receiver = batch.frame, receiver.on_array(batch.array)
     energy = power(frame.channel).sum()
     return [
         float(10 * (power(stage.channel - frame.channel).sum() / energy).log10())
-        for stage in receiver.unroll(frame.received, frame.pilots)
+        for stage in receiver.unroll(frame.received, frame.pilots, **batch.told)
     ]
 
 
@@ -100,13 +99,15 @@ def _by_layer(curves: dict[str, list[float]], label: str) -> Figure:
     return figure
 
 
-def _channels_figure(receiver: Receiver, frame: Frame) -> Figure:
+def _channels_figure(receiver: Receiver, batch: Batch) -> Figure:
     """The active users' power by angular bin, in the first frame, sorted by direction."""
-    estimate = receiver(frame.received[0], frame.pilots[0]).channel
+    frame, told = batch.frame, {name: values[0] for name, values in batch.told.items()}
+    estimate = receiver.on_array(batch.array)(frame.received[0], frame.pilots[0], **told).channel
     users = frame.active[0] if frame.active[0].any() else ~frame.active[0]
     truth = frame.channel[0]
     images = [
-        10 * np.log10(power(to_angular(channel[:, users])).mean(0).cpu().numpy() + 1e-12)
+        10
+        * np.log10(power(to_angular(channel[:, users], batch.array)).mean(0).cpu().numpy() + 1e-12)
         for channel in (truth, estimate, estimate - truth)
     ]
     order, top = images[0].argmax(-1).argsort(), float(images[0].max())

@@ -1,83 +1,53 @@
 """Fresh frames from the simulator, a batch at a time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from lightning import LightningDataModule
+from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.array import LINE, AntennaArray
 from unfolded_amp.core.frame import Frame
-from unfolded_amp.simulation.channels import ChannelModel
-from unfolded_amp.simulation.simulator import Simulator, Split, System
+from unfolded_amp.simulation.conditions import Conditions
+from unfolded_amp.simulation.simulator import Simulator, Split
+
+
+class Batch(NamedTuple):
+    """Frames, and what the receiver is told of them."""
+
+    frame: Frame
+    told: dict[str, Tensor]
+    array: AntennaArray
 
 
 @dataclass(frozen=True)
-class Scenario:
-    """A channel with `slots` and any system settings, each fixed or a range [low, high]."""
-
-    channel: ChannelModel
-    conditions: Mapping[str, Any]
-
-    def __post_init__(self) -> None:
-        for name, value in self.conditions.items():
-            if isinstance(value, list | tuple) and not (
-                len(value) == 2
-                and all(isinstance(end, int | float) for end in value)
-                and value[0] <= value[1]
-            ):
-                raise InputError(f"{name}={value}: give one value, or a range [low,high]")
-        # The corner with the most active users among the fewest, and the opposite one.
-        for end in (0, 1):
-            Simulator(self.corner(end, users=1 - end)[0], self.channel)
-
-    def corner(self, end: int, **ends: int) -> tuple[System, int]:
-        """The system and G with every range at its low (0) or high (1) end."""
-        return _checked(
-            {
-                name: value[ends.get(name, end)] if isinstance(value, list | tuple) else value
-                for name, value in self.conditions.items()
-            }
-        )
-
-    def draw(self, random: np.random.Generator) -> tuple[System, int]:
-        def pick(name: str, value: Any) -> Any:
-            if not isinstance(value, list | tuple):
-                return value
-            if name == "slots" or System.model_fields[name].annotation is int:
-                return int(random.integers(value[0], value[1], endpoint=True))
-            return float(random.uniform(*value))
-
-        return _checked({name: pick(name, value) for name, value in self.conditions.items()})
-
-
-def _checked(conditions: dict[str, Any]) -> tuple[System, int]:
-    slots = conditions.pop("slots", None)
-    if not isinstance(slots, int) or slots < 1:
-        raise InputError(f"slots must be a positive whole number, not {slots!r}")
-    return System(**conditions), slots
-
-
-@dataclass(frozen=True)
-class Batches(Dataset[Frame]):
+class Batches(Dataset[Batch]):
     """Batch `index` of a split. Its frames share one draw of the conditions."""
 
-    scenarios: Sequence[Scenario]
+    cases: Sequence[Conditions]
     batch_size: int
     seed: int
     split: Split
     dtype: torch.dtype = torch.complex64
 
-    def __getitem__(self, index: int) -> Frame:
-        scenario = self.scenarios[index % len(self.scenarios)]
-        system, slots = scenario.draw(np.random.default_rng([self.seed, self.split, index]))
+    def __getitem__(self, index: int) -> Batch:
+        case = self.cases[index % len(self.cases)]
+        random = np.random.default_rng([self.seed, self.split, index])
+        system, slots = case.draw(random)
+        simulator = Simulator(system, case.channel, self.seed, self.split)
         trials = range(index * self.batch_size, (index + 1) * self.batch_size)
-        return Simulator(system, scenario.channel, self.seed, self.split).frames(
-            trials, slots, self.dtype
-        )
+        frame = simulator.frames(trials, slots, self.dtype)
+        names = case.draw_told(random)
+        told = simulator.side_information(trials, frame, names)
+        if "array" in names:
+            return Batch(frame, told, system.array)
+        if "gains" in told:
+            told["gains"] = told["gains"].mean(-1, keepdim=True)
+        return Batch(frame, told, LINE)
 
 
 class FrameData(LightningDataModule):
@@ -89,7 +59,7 @@ class FrameData(LightningDataModule):
 
     def __init__(
         self,
-        scenarios: Sequence[Scenario],
+        cases: Sequence[Conditions],
         *,
         batch_size: int,
         steps: int,
@@ -100,9 +70,7 @@ class FrameData(LightningDataModule):
         dtype: torch.dtype = torch.complex64,
     ) -> None:
         super().__init__()
-        self.batches = {
-            split: Batches(scenarios, batch_size, seed, split, dtype) for split in Split
-        }
+        self.batches = {split: Batches(cases, batch_size, seed, split, dtype) for split in Split}
         self.steps, self.validate_every = steps, validate_every
         self.held_out_batches, self.workers = held_out_batches, workers
 
@@ -111,7 +79,7 @@ class FrameData(LightningDataModule):
         last = min(first + self.validate_every, self.steps)
         return range(first * ranks + rank, last * ranks, ranks)
 
-    def train_dataloader(self) -> DataLoader[Frame]:
+    def train_dataloader(self) -> DataLoader[Batch]:
         trainer = self.trainer
         place = (
             (trainer.current_epoch, trainer.global_rank, trainer.world_size)
@@ -120,13 +88,13 @@ class FrameData(LightningDataModule):
         )
         return self._loader(Split.TRAINING, self.training_indices(*place))
 
-    def val_dataloader(self) -> DataLoader[Frame]:
+    def val_dataloader(self) -> DataLoader[Batch]:
         return self._loader(Split.VALIDATION, range(self.held_out_batches))
 
-    def test_dataloader(self) -> DataLoader[Frame]:
+    def test_dataloader(self) -> DataLoader[Batch]:
         return self._loader(Split.TEST, range(self.held_out_batches))
 
-    def _loader(self, split: Split, indices: range) -> DataLoader[Frame]:
+    def _loader(self, split: Split, indices: range) -> DataLoader[Batch]:
         return DataLoader(
             self.batches[split],
             batch_size=None,

@@ -8,11 +8,12 @@ from lightning import LightningModule
 from torch import Tensor
 
 from unfolded_amp.core.errors import InputError
-from unfolded_amp.core.frame import Frame
 from unfolded_amp.receivers import checkpoints
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import describe
 from unfolded_amp.receivers.losses import Loss
+from unfolded_amp.training.data import Batch
+from unfolded_amp.training.optimizers import OPTIMIZERS
 from unfolded_amp.training.scoring import Scores
 
 FINAL_RATE_SHARE = 0.03  # where the cosine decay of the learning rate ends
@@ -23,7 +24,7 @@ class TrainingError(InputError):
 
 
 class Unfolding(LightningModule):
-    """Adam on the receiver's parameters. A step with a non-finite loss or gradient is skipped."""
+    """Optimises the receiver's parameters. A step with a non-finite loss or gradient is skipped."""
 
     def __init__(
         self,
@@ -32,6 +33,7 @@ class Unfolding(LightningModule):
         loss: Loss,
         learning_rate: float,
         steps: int,
+        optimizer: str = "adam",
         max_skipped_in_a_row: int = 10,
         gradient_checkpointing: bool = False,
         trained_on: dict[str, Any] | None = None,
@@ -42,12 +44,14 @@ class Unfolding(LightningModule):
         self.receiver, self.untrained = receiver, describe(receiver)
         self.loss, self.learning_rate, self.steps = loss, learning_rate, steps
         self.max_skipped_in_a_row, self.trained_on = max_skipped_in_a_row, trained_on or {}
+        self.optimizer_name = optimizer
         self.skipped = self.skipped_in_a_row = 0
         self.scores = Scores(loss)
         receiver.checkpoint_gradients(gradient_checkpointing)
 
-    def training_step(self, frame: Frame, _: int) -> Tensor:
-        loss = self.receiver.training_loss(frame, self.loss, self.global_step)
+    def training_step(self, batch: Batch, _: int) -> Tensor:
+        frame, receiver = batch.frame, self.receiver.on_array(batch.array)
+        loss = receiver.training_loss(frame, self.loss, self.global_step, **batch.told)
         if loss.isfinite():
             self.log("training/loss", loss, prog_bar=True, batch_size=len(frame.received))
         # Gives every parameter a gradient, as DDP demands, and a NaN one if the loss is not
@@ -72,8 +76,8 @@ class Unfolding(LightningModule):
     def on_validation_epoch_start(self) -> None:
         self.scores = Scores(self.loss)
 
-    def validation_step(self, frame: Frame, _: int) -> None:
-        self.scores.add(self.receiver, frame)
+    def validation_step(self, batch: Batch, _: int) -> None:
+        self.scores.add(self.receiver, batch)
 
     def on_validation_epoch_end(self) -> None:
         # Every rank has scored all the frames, so there is nothing to reduce.
@@ -85,7 +89,7 @@ class Unfolding(LightningModule):
             cosine = (1 + math.cos(math.pi * min(step / self.steps, 1))) / 2
             return FINAL_RATE_SHARE + (1 - FINAL_RATE_SHARE) * cosine
 
-        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.99))
+        optimizer = OPTIMIZERS[self.optimizer_name](self.parameters(), self.learning_rate)
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, decay)
         return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
 

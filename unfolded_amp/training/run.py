@@ -23,8 +23,10 @@ from unfolded_amp.core.provenance import write_config
 from unfolded_amp.numerics.resources import require_memory
 from unfolded_amp.receivers import catalogue
 from unfolded_amp.receivers.checkpoints import read_record
+from unfolded_amp.receivers.side_information import NAMES
+from unfolded_amp.simulation.conditions import Conditions
 from unfolded_amp.training.dashboard import Dashboard, TrainedLogger
-from unfolded_amp.training.data import FrameData, Scenario
+from unfolded_amp.training.data import FrameData
 from unfolded_amp.training.module import Unfolding
 from unfolded_amp.training.scoring import Scores, score
 from unfolded_amp.training.settings import Case, TrainSettings
@@ -61,9 +63,9 @@ def fit(config: TrainSettings, folder: Path, names: Mapping[str, Any]) -> Traine
     require_memory(LAYER_BYTES * config.layers, f"layers={config.layers}")
     if "16" in str(precision := config.trainer.get("precision")):
         raise InputError(f"trainer.precision={precision}: complex layers need 32 bits or more")
-    scenarios = [_scenario(config, case) for case in config.cases or [Case()]]
+    cases = [_conditions(config, case) for case in config.cases or [Case()]]
     data = FrameData(
-        scenarios,
+        cases,
         dtype=torch.complex128 if "64" in str(precision) else torch.complex64,
         **config.model_dump(
             include={"batch_size", "steps", "validate_every", "held_out_batches", "seed", "workers"}
@@ -74,11 +76,12 @@ def fit(config: TrainSettings, folder: Path, names: Mapping[str, Any]) -> Traine
         loss=config.loss,
         learning_rate=config.learning_rate,
         steps=config.steps,
+        optimizer=config.optimizer,
         max_skipped_in_a_row=config.max_skipped_in_a_row,
         gradient_checkpointing=config.gradient_checkpointing,
         trained_on=trained_on(config),
     )
-    _require_memory(config, module, scenarios)
+    _require_memory(config, module, cases)
     _require_same_run(folder, module.trained_on)
 
     last, trainer = folder / "last.ckpt", _trainer(config, folder, names)
@@ -101,11 +104,14 @@ def fit(config: TrainSettings, folder: Path, names: Mapping[str, Any]) -> Traine
     return Trained(record, scores, module.skipped)
 
 
-def _scenario(config: TrainSettings, case: Case) -> Scenario:
+def _conditions(config: TrainSettings, case: Case) -> Conditions:
     channel = catalogue.entry("channel", case.channel) if case.channel else config.channel
-    conditions = config.system | case.system | {"slots": case.slots or config.slots}
-    return Scenario(
-        catalogue.build_channel(channel | case.channel_settings, config.max_input_gb), conditions
+    model = catalogue.build_channel(channel | case.channel_settings, config.max_input_gb)
+    told = {name: dict(config)[name] for name in NAMES} | case.model_dump(
+        include={*NAMES, "array"}, exclude_none=True
+    )
+    return Conditions(
+        model, config.system | case.system | {"slots": case.slots or config.slots}, told
     )
 
 
@@ -120,9 +126,9 @@ def _require_same_run(folder: Path, asked: dict[str, Any]) -> None:
     require_own(folder, "training")
 
 
-def _require_memory(config: TrainSettings, module: Unfolding, scenarios: list[Scenario]) -> None:
+def _require_memory(config: TrainSettings, module: Unfolding, cases: list[Conditions]) -> None:
     kept_layers = config.layers / (6 if config.gradient_checkpointing else 1) + 1
-    for system, slots in (scenario.corner(1) for scenario in scenarios):
+    for system, slots in (case.corner(1) for case in cases):
         frame = module.receiver.memory(system.subcarriers, slots, system.users, system.antennas)
         require_memory(
             int(frame * config.batch_size * kept_layers),

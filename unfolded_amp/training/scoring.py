@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from unfolded_amp.core.estimate import Stage
-from unfolded_amp.core.frame import Frame
 from unfolded_amp.evaluation.statistics import decibels
 from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.losses import Loss, stage_loss
+from unfolded_amp.training.data import Batch
 
 
 @dataclass
@@ -27,8 +27,9 @@ class Scores:
     log_odds: list[Tensor] = field(default_factory=list)
 
     @torch.no_grad()
-    def add(self, receiver: Receiver, frame: Frame) -> None:
-        estimate = receiver(frame.received, frame.pilots)
+    def add(self, receiver: Receiver, batch: Batch) -> None:
+        frame = batch.frame
+        estimate = receiver.on_array(batch.array)(frame.received, frame.pilots, **batch.told)
         final = Stage(estimate.channel, estimate.score)
         self.losses.append(float(stage_loss(final, frame, self.loss)))
         self.errors += power(estimate.channel - frame.channel).mean((1, 2, 3)).tolist()
@@ -45,8 +46,8 @@ class Scores:
         }
 
 
-def score(receiver: Receiver, batches: Iterable[Frame], loss: Loss) -> Scores:
+def score(receiver: Receiver, batches: Iterable[Batch], loss: Loss) -> Scores:
     scores = Scores(loss)
-    for frame in batches:
-        scores.add(receiver, frame)
+    for batch in batches:
+        scores.add(receiver, batch)
     return scores

@@ -1,12 +1,12 @@
 """The keys of conf/train.yaml."""
 
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
 from unfolded_amp.amp.structure import Domain
 from unfolded_amp.captures.contents import MAX_BYTES
-from unfolded_amp.core.settings import Seed, Settings, Text
+from unfolded_amp.core.settings import Seed, Settings, Share, Text
 from unfolded_amp.receivers.losses import Loss
 
 
@@ -22,6 +22,10 @@ class Case(Settings):
     channel_settings: dict[str, Any] = {}
     system: dict[str, Any] = {}
     slots: Any = None
+    # The shares of its batches in which the receiver is told these; by default the run's.
+    gains: Share | None = None
+    noise_variance: Share | None = None
+    array: Share = 1.0  # in the others, it takes the antennas for one line
 
 
 class TrainSettings(Settings):
@@ -36,9 +40,12 @@ class TrainSettings(Settings):
     layers: PositiveInt
     slots: Any
     cases: list[Case]
+    gains: Share = 0.0
+    noise_variance: Share = 0.0
     steps: PositiveInt
     batch_size: PositiveInt
     learning_rate: PositiveFloat
+    optimizer: Literal["adam", "muon"] = "adam"
     loss: Loss
     validate_every: PositiveInt
     held_out_batches: PositiveInt

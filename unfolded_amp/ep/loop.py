@@ -1,0 +1,122 @@
+"""The course of one frame: maximum likelihood, coarse layers, and fine ones where they can help."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_amp.ep.cavity import Cavity, leave_out
+from unfolded_amp.ep.layer import Belief
+from unfolded_amp.ep.likeliest import MIN_NOISE, maximum_likelihood
+from unfolded_amp.ep.state import Problem, State
+from unfolded_amp.ep.structure import measure_structure
+
+START_SWEEPS, START_TOLERANCE = 12, 0.03
+OPENING = 3  # coarse layers that every frame gets
+RULED_OUT = -7.0  # log-odds; a user that stays below for two layers is dropped
+REVIEW_EVERY, RETURN_SURPRISE = 4, 3.5  # layers, and the `surprise` that brings it back
+SETTLED = 2e-3  # the change of Σ in one layer, relative to itself
+
+Layer = Callable[[Problem, State, Cavity, int], Belief]
+
+
+class Step(NamedTuple):
+    """A layer's input, its belief, and the state that follows."""
+
+    candidates: Tensor
+    cavity: Cavity
+    belief: Belief
+    state: State
+    settled: bool  # the layer changed next to nothing, even after a review
+
+
+def steps(
+    problem: Problem, layer: Layer, count: int, damping: float, isolated: bool = False
+) -> Iterator[Step]:
+    """The opening and `count` more layers. If `isolated`, no gradient passes between them."""
+    state, cavity = start(problem)
+    bins = problem.received.shape[-1] // problem.array.sites
+    fine = problem.array.calibrated and not state.structure.ruled_out()
+    calm = reviewed = False
+    for index in range(OPENING + count):
+        belief = layer(problem, state, cavity, index - OPENING * (fine and index >= OPENING))
+        passed = Belief(*map(Tensor.detach, belief)) if isolated else belief
+        before, state = state, _advance(problem, state, passed, damping)
+        calm = index > OPENING and _change(before, state, cavity, problem) < SETTLED
+        yield Step(before.candidates, cavity, belief, state, calm and reviewed)
+        if index + 1 == OPENING + count:
+            return
+
+        if fine and index + 1 == OPENING:
+            state = state._replace(variance=state.variance.expand(-1, -1, bins))
+        reviewed = calm or (index > OPENING and (index - OPENING) % REVIEW_EVERY == 2)
+        doubtful = torch.maximum(before.log_odds, state.log_odds) > RULED_OUT
+        state, cavity = _solve(problem, state, doubtful, reviewed)
+
+
+def start(problem: Problem) -> tuple[State, Cavity]:
+    """From each site's likeliest powers, which are sound for any gains and any load."""
+    found = [
+        maximum_likelihood(
+            own, problem.pilots, START_SWEEPS, START_TOLERANCE, problem.noise_variance
+        )
+        for own in problem.received.chunk(problem.array.sites, -1)
+    ]
+    variance = torch.stack([each.powers for each in found], 1)[..., None]
+    noise = torch.stack([each.noise_variance for each in found])
+    cavity = problem.cavity(variance, noise)
+    error = cavity.likelihood.standard_error()
+    level = variance.to(error) + error
+    log_odds = (1.5 * ((level / error).amax((1, 2)) - 5)).clamp_max(6)
+    everyone = torch.arange(len(variance), device=variance.device)
+    structure = measure_structure(cavity, problem.pilots.shape[1])
+    return State(variance, noise, log_odds, level, everyone, structure), cavity
+
+
+def surprise(cavity: Cavity) -> Tensor:
+    """[K]: for a silent user, it exceeds t with a chance below about exp(-t)."""
+    cells = cavity.likelihood
+    by_link = cells.pooled().surprise()[..., 0]
+    by_cell = cells.surprise().amax(-1) - math.log(cells.energy.shape[-1])
+    return torch.maximum(by_link, by_cell).amax(-1) - math.log(by_link.shape[-1])
+
+
+def _advance(problem: Problem, state: State, belief: Belief, damping: float) -> State:
+    users = state.candidates
+    # Damping amplitudes, not powers, lets a silent user's variance fall twice as fast.
+    wanted = belief.log_odds.clamp_min(-30).sigmoid()[:, None, None] * belief.power
+    amplitude = wanted.double().sqrt().lerp((state.variance[users] + 1e-30).sqrt(), damping)
+    known = problem.noise_variance
+    noise = belief.noise_variance if known is None else known.expand(problem.array.sites)
+    return state._replace(
+        variance=state.variance.index_copy(0, users, amplitude.square()),
+        noise_variance=noise.clamp_min(MIN_NOISE),
+        log_odds=state.log_odds.index_copy(0, users, belief.log_odds),
+        level=state.level.index_copy(0, users, belief.power.mean(-1, keepdim=True)),
+    )
+
+
+def _solve(problem: Problem, state: State, kept: Tensor, review: bool) -> tuple[State, Cavity]:
+    """Without the users that are ruled out, unless a review finds that the signal asks for them."""
+    kept = kept.index_fill(0, state.log_odds.argmax()[None], True)
+    variance, noise = state.variance * kept[:, None, None], state.noise_variance
+    if review:
+        everyone = problem.cavity(variance, noise)
+        users = (kept | (surprise(everyone) > RETURN_SURPRISE)).nonzero()[:, 0]
+        cavity = leave_out(everyone.posterior.of(users), variance[users], problem.dtype)
+    else:
+        users = kept.nonzero()[:, 0]
+        cavity = problem.cavity(variance, noise, users)
+    return state._replace(variance=variance, candidates=users), cavity
+
+
+@torch.no_grad()
+def _change(before: State, after: State, cavity: Cavity, problem: Problem) -> float:
+    """Of the shares q v, per slot, and of the noise's and the users' chances."""
+    users, slots = before.candidates, problem.pilots.shape[1]
+    moved = cavity.posterior.sensitivity.mean(0) * (after.variance - before.variance)[users].abs()
+    noise = (after.noise_variance - before.noise_variance).abs() / cavity.posterior.floor
+    chances = (after.log_odds.sigmoid() - before.log_odds.sigmoid()).abs().max()
+    return float(moved.sum(0).mean() / slots + noise.mean() + chances / 5)

@@ -1,0 +1,30 @@
+"""What the receivers that work in angle share: they are told the array."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any, Self
+
+from unfolded_amp.core.array import LINE, AntennaArray
+from unfolded_amp.receivers.base import Receiver
+
+
+class OnArray(Receiver):
+    """Its settings include those of `ArraySettings`."""
+
+    def antenna_array(self) -> AntennaArray:
+        array: AntennaArray = dict(self.settings)["array"] or LINE
+        return array
+
+    def told_at(self, system: Mapping[str, Any], slots: int) -> dict[str, Any]:
+        array = AntennaArray(**system.get("array", {}))
+        return super().told_at(system, slots) | ({"array": array} if self._lacks(array) else {})
+
+    def on_array(self, array: AntennaArray) -> Self:
+        if not self._lacks(array):
+            return self
+        other = copy.copy(self)
+        other.settings = self.settings.model_copy(update={"array": array})
+        return other
+
+    def _lacks(self, array: AntennaArray) -> bool:
+        return array != LINE and dict(self.settings)["array"] is None

@@ -1,0 +1,76 @@
+"""Systems whose settings are drawn at random, as for training."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.simulation.channels import ChannelModel
+from unfolded_amp.simulation.simulator import Simulator
+from unfolded_amp.simulation.system import System
+
+FORMS = "give one value, a range [low,high], {log: [low,high]} or {one_of: [...]}"
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """A channel with `slots` and any system settings.
+
+    Each is fixed, or uniform in [low, high], or in {log: [low, high]}, or {one_of: [...]}.
+    `told` holds the chances that a receiver is told the "array", "gains" or "noise_variance".
+    """
+
+    channel: ChannelModel
+    settings: Mapping[str, Any]
+    told: Mapping[str, float] = field(default_factory=lambda: {"array": 1.0})
+
+    def __post_init__(self) -> None:
+        # The corner with the most active users among the fewest, and the opposite one.
+        for end in (0, 1):
+            Simulator(self.corner(end, users=1 - end)[0], self.channel)
+
+    def corner(self, end: int, **ends: int) -> tuple[System, int]:
+        """The system and G with every setting at its first (0) or last (1) value."""
+        forms = {name: _form(name, value) for name, value in self.settings.items()}
+        return _checked({name: form[1][-ends.get(name, end)] for name, form in forms.items()})
+
+    def draw(self, random: np.random.Generator) -> tuple[System, int]:
+        def pick(name: str, value: Any) -> Any:
+            form, values = _form(name, value)
+            if form == "one_of":
+                return values[random.integers(len(values))] if len(values) > 1 else values[0]
+            whole = name == "slots" or System.model_fields[name].annotation is int
+            if form == "log":
+                drawn = math.exp(random.uniform(*np.log([values[0], values[1] + whole])))
+                return min(max(int(drawn), values[0]), values[1]) if whole else drawn
+            if whole:
+                return int(random.integers(values[0], values[1], endpoint=True))
+            return float(random.uniform(*values))
+
+        return _checked({name: pick(name, value) for name, value in self.settings.items()})
+
+    def draw_told(self, random: np.random.Generator) -> list[str]:
+        return [name for name, chance in self.told.items() if random.random() < chance]
+
+
+def _form(name: str, value: Any) -> tuple[str, list[Any]]:
+    form, values = ("range", value) if isinstance(value, list | tuple) else ("one_of", [value])
+    if isinstance(value, Mapping) and set(value) in ({"log"}, {"one_of"}):
+        ((form, values),) = value.items()
+    valid = isinstance(values, list | tuple) and len(values) > 0
+    if valid and form != "one_of":
+        numbers = len(values) == 2 and all(isinstance(end, int | float) for end in values)
+        valid = numbers and values[0] <= values[1] and (form == "range" or values[0] > 0)
+    if not valid:
+        raise InputError(f"{name}={value}: {FORMS}")
+    return form, list(values)
+
+
+def _checked(settings: dict[str, Any]) -> tuple[System, int]:
+    slots = settings.pop("slots", None)
+    if not isinstance(slots, int) or slots < 1:
+        raise InputError(f"slots must be a positive whole number, not {slots!r}")
+    return System(**settings), slots

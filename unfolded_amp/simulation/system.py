@@ -1,0 +1,63 @@
+"""The settings of a simulated uplink."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveInt,
+    model_validator,
+)
+
+from unfolded_amp.core.array import LINE, AntennaArray
+from unfolded_amp.core.settings import Probability, Seed, Settings, Share, Text
+
+
+class System(Settings):
+    """The cell. The defaults are those of the paper's Fig. 10.
+
+    Model: `active` of the `users` send pilots of unit power to one or more sites. `snr_db` is
+        that of their sum, at one antenna in one slot. With `fixed_noise`, the noise has variance
+        1 instead, and `snr_db` is that of one user 1 km from its site, before any shadowing.
+    Assumes: users with one antenna, in step with each other, within 1 km of their own site.
+    Settings: the fields below.
+    Shapes: K is `users`, Ka `active`, M `antennas` and P `subcarriers`. G is given with a frame.
+    """
+
+    users: PositiveInt = 500
+    active: NonNegativeInt = 50
+    antennas: PositiveInt = 64  # of all sites together
+    subcarriers: PositiveInt = 8
+    snr_db: Annotated[float, Field(ge=-100, allow_inf_nan=True)] = 30.0  # inf: no noise
+    pilots: Literal["distinct", "identical"] = "distinct"  # between subcarriers
+    power_control: Share = 1.0  # the share of the path loss, in dB, that users make up for
+    power_spread_db: NonNegativeFloat = 0.0  # a further loss, uniform in dB up to this
+
+    activity: Share | None = None  # each user sends with this chance; `active` is then the mean
+    array: AntennaArray = LINE
+    fixed_noise: bool = False
+    path_loss_slope_db: NonNegativeFloat = 37.6  # for ten times the distance
+    shadowing_db: NonNegativeFloat = 0.0  # each link's standard deviation
+    placement: Literal["area", "distance"] = "area"  # in which users are spread evenly
+    nearest_km: Probability = 0.035  # the path-loss law has a pole at the mast
+    pilot_type: Literal["gaussian", "qpsk", "zadoff_chu"] = "gaussian"
+    pilot_seed: Seed | None = None  # fixes one book for all frames
+    pilot_file: Text | None = None  # a fixed book, in place of the two above
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.activity is not None:
+            vars(self)["active"] = round(self.activity * self.users)
+        if self.active > self.users:
+            raise ValueError(f"system.active={self.active} exceeds system.users={self.users}")
+        if self.fixed_noise and self.snr_db > 200:
+            raise ValueError(f"system.snr_db={self.snr_db} is too high for fixed_noise=true")
+        if self.pilot_file and (self.pilot_type != "gaussian" or self.pilot_seed is not None):
+            raise ValueError("system.pilot_file takes the place of pilot_type and pilot_seed")
+        self.array.shape(self.antennas)
+        return self
+
+    def columns(self) -> dict[str, Any]:
+        """As in a table: the array's settings stand beside the others."""
+        return self.model_dump(exclude={"array"}) | self.array.model_dump()
