@@ -2,6 +2,7 @@ defaults:
   - common
   - _self_
   - channel: one_ring_grid
+  - scenario: paper # or near_far, crowded, spread, cell_free, planar
   - scheme: null # one, or several as scheme="[spatial,turbo]"
   - figure: null # 5 to 12
   - table: null # 1
@@ -13,7 +14,9 @@ label: null # the first scheme's name in tables and plots
 
 # The sweep. Any system setting may be a list too.
 slots: null # G; by default [12,14,16,18,20]. For an adaptive scheme, the most it may use.
-cases: [] # parts with schemes, a system and slots of their own
+gains: false # tell the schemes that can use them the users' large-scale gains
+noise_variance: false # and the noise
+cases: [] # parts with schemes, a system, slots, gains and noise_variance of their own
 trials: 16
 full: false # run paper_trials instead
 paper_trials: 2000
@@ -22,7 +25,7 @@ until: # end a point before `trials`, once it has
   relative_width: null # or an interval for Pe no wider than this times Pe
 state_evolution: false # add its prediction for Schemes 1 and 2
 target_mse: null # simulate nothing: ask state evolution for the slots that this MSE needs
-panels: [] # one more figure, of pe, mse, nmse_db, success_rate, mean_slots, slots_used or roc
+panels: [] # one more figure, of pe, mse, nmse_db, user_nmse_db, roc and others
 redraw: false # only remake the tables and plots of output_dir
 
 engine: local # or ray
@@ -39,6 +42,7 @@ variables: # its variables, where their names are not the usual ones; or files t
   channel: null
   active: null
   noise_variance: null
+  gains: null
 axes: auto # or matlab, python, or the received signal's axes as letters, such as GMP
 export: null # write simulated frames to this file
 export_format: null # v5, v7 or v7.3 for a .mat file; by default v7
@@ -54,6 +58,7 @@ hydra:
         scheme="[1,2]" slots="[20,30]" trials=100     several schemes on the same frames
         scheme=turbo slots=16 system.snr_db="[10,20]" sweep a system setting
         scheme=turbo scheme.rounds=5                  change a scheme's setting
+        scenario=near_far scheme="[ep,covariance]"    one of the field's other scenarios
         figure=10                                     a figure of the paper; full=true for its size
         scheme=turbo input=capture.mat                your own frame; writes estimate.mat
         --config-name=study.yaml                      take keys from your own file

@@ -3,6 +3,7 @@ defaults:
   - _self_
   - channel: one_ring_grid
   - model: damping
+  - scenario: paper # or near_far, crowded, spread, cell_free, planar
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 

@@ -16,23 +16,15 @@ from unfolded_amp.captures.axes import fit, swapped, to_ours
 from unfolded_amp.captures.containers import open_file
 from unfolded_amp.captures.contents import MAX_BYTES, Budget, Contents, Variable
 from unfolded_amp.captures.doubts import users_follow_frames
+from unfolded_amp.captures.gains import gains_from
 from unfolded_amp.captures.order import TRUTH, allowed, could_fit, find_order, require_axes
-from unfolded_amp.captures.variables import candidates, join_parts, listing, rivals
+from unfolded_amp.captures.variables import USUAL_NAMES, candidates, join_parts, listing, rivals
 from unfolded_amp.core.errors import InputError, InputWarning, unknown
-from unfolded_amp.core.frame import Frame
 
 MAX_RIVALS = 8  # for one role; more are not compared
 
 
-class Capture(NamedTuple):
-    """The frames of a file, in our axis order and with a batch axis.
-
-    Model: a `Frame`'s.
-    Assumes: nothing of the truth, whose fields are None where the file lacks them.
-    Settings: none; `order` and `names` say how the file was read.
-    Shapes: as below, for N frames.
-    """
-
+class _Fields(NamedTuple):
     received: Tensor  # [N, P, G, M]
     pilots: Tensor  # [N, P, G, K]
     channel: Tensor | None  # [N, P, K, M]
@@ -40,6 +32,18 @@ class Capture(NamedTuple):
     noise_variance: Tensor | None  # [N, P]
     order: str  # of the received signal's axes in the file
     names: dict[str, str]  # the variable that each field came from
+
+
+class Capture(_Fields):
+    """The frames of a file, in our axis order and with a batch axis.
+
+    Model: a `Frame`'s.
+    Assumes: nothing of the truth or the `gains`, which are None where the file lacks them.
+    Settings: none; `order` and `names` say how the file was read.
+    Shapes: a `Frame`'s, for N frames, and `gains` [N, K, sites].
+    """
+
+    gains: Tensor | None = None  # no field, since scripts unpack the seven
 
 
 class Reading(NamedTuple):
@@ -72,8 +76,8 @@ def read(
     path: Path, given: Mapping[str, str | None], axes: str, max_bytes: float, dtype: torch.dtype
 ) -> Reading:
     for role in given:
-        if role not in Frame._fields:
-            raise unknown("variable", role, Frame._fields)
+        if role not in USUAL_NAMES:
+            raise unknown("variable", role, USUAL_NAMES)
     require_axes(axes)
     chosen = {role: str(choice) for role, choice in given.items() if choice not in (None, "")}
     with ExitStack() as stack:
@@ -111,10 +115,28 @@ class _Reader:
                 if role in self.given:
                     raise
                 notes.append(f"the true '{role}' is left out: {error}")
+        capture = self._capture(dtype)
+        try:
+            capture.gains = self._gains(capture)
+        except InputError as error:
+            if "gains" in self.given:
+                raise
+            notes.append(f"the gains are left out: {error}")
         files = {
             each.path: None for each in (self.contents, *(s[1] for s in self.sources.values()))
         }
-        return Reading(self._capture(dtype), list(files), self.contents.python, notes)
+        return Reading(capture, list(files), self.contents.python, notes)
+
+    def _gains(self, capture: Capture) -> Tensor | None:
+        if self.given.get("gains") == "none" or not (sources := self._found("gains")):
+            return None
+        if len(sources) > 1:
+            raise rivals([source.name for source in sources], "gains", "variables.gains")
+        name, contents, variable = self.sources["gains"] = sources[0]
+        array, antennas = contents.load(name, variable), capture.received.shape[-1]
+        gains = gains_from(array, name, capture.order, capture.pilots, antennas)
+        capture.names["gains"] = name
+        return gains
 
     def _other_pilots(self) -> Iterator[str]:
         """A leftover S, as of an SVD, can fit as well as the pilots do."""
@@ -134,7 +156,7 @@ class _Reader:
             return [_Source(name, contents, self.variables[name]) for name in names]
         if choice:
             return self._elsewhere(role, choice)
-        if role in TRUTH:
+        if role not in ("received", "pilots"):
             return []
         if contents.bare and self.variables:
             raise InputError(

@@ -7,9 +7,11 @@ from typing import Any
 import h5py
 import numpy as np
 import scipy.io
+from torch import Tensor
 
 from unfolded_amp.captures.axes import FAMILIES, from_ours
 from unfolded_amp.captures.formats import V7_MAX_BYTES, Format, write_variables
+from unfolded_amp.captures.gains import gains_for
 from unfolded_amp.core.estimate import Estimate
 from unfolded_amp.core.frame import Frame
 
@@ -49,8 +51,10 @@ def estimate_settings(path: Path) -> dict[str, Any]:
         return {}
 
 
-def write_frames(path: Path, frames: Frame, file_format: Format) -> None:
-    """Save a batch of frames: in MATLAB's axis order, or in ours for .npz."""
+def write_frames(
+    path: Path, frames: Frame, file_format: Format, gains: Tensor | None = None
+) -> None:
+    """Save frames and any gains [N, K, sites]: in MATLAB's axis order, or in ours for .npz."""
     single = len(frames.received) == 1
     order = FAMILIES["python" if file_format == "npz" else "matlab"][1 if single else 2]
     names = ("Y", "S", "H", "act_flag", "noise_variance")
@@ -58,4 +62,5 @@ def write_frames(path: Path, frames: Frame, file_format: Format) -> None:
         name: from_ours(tensor.numpy(), role, order)
         for name, role, tensor in zip(names, Frame._fields, frames, strict=True)
     }
+    variables |= {} if gains is None else {"gains": gains_for(gains, order)}
     write_variables(path, variables | {"format_version": FORMAT_VERSION}, file_format)

@@ -17,6 +17,7 @@ USUAL_NAMES = {
     "channel": (("h", "channel"), ("h_true", "channels")),
     "active": (("act_flag", "active"), ("activity", "active_flag")),
     "noise_variance": (("noise_variance",), ("noise_var", "sigma2")),
+    "gains": (("gains",), ("large_scale_gains",)),
 }
 _REAL_PART = re.compile(r"(?P<stem>.+?)[_.]?(?P<part>real|re|r|i)", re.IGNORECASE)
 _REAL_PREFIX = re.compile(r"(?P<scope>(.*\.)?)(?P<part>real|re)_?(?P<stem>[^.]+)", re.IGNORECASE)

@@ -64,6 +64,7 @@ def build_receivers(config: EvaluateConfig) -> dict[str, Receiver]:
         }
         try:
             receivers[name] = build(entry | own)
+            receivers[name].scheme_name = name
         except InputError as error:
             raise InputError(f"scheme {name}: {error}") from None
         for key in sorted(receivers[name].overruled_settings()):

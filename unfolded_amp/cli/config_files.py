@@ -17,7 +17,10 @@ from omegaconf import OmegaConf
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.receivers.catalogue import NUMBERED_SCHEMES
 
-GROUPS = {"evaluate": ("scheme", "channel", "figure", "table"), "train": ("model", "channel")}
+GROUPS = {
+    "evaluate": ("scheme", "scenario", "channel", "figure", "table"),
+    "train": ("model", "scenario", "channel"),
+}
 STUDY = "_study_"
 _PACKAGE = re.compile(r"[- \t]*#[ \t]*@package[ \t]+(\S+)")
 

@@ -17,10 +17,11 @@ from unfolded_amp.evaluation.plan import systems
 from unfolded_amp.evaluation.points import chunk_size
 from unfolded_amp.evaluation.prediction import slots_needed
 from unfolded_amp.evaluation.settings import SweepSettings, as_list
-from unfolded_amp.evaluation.tables import format_table
+from unfolded_amp.evaluation.tables import APPENDED, format_table, varying
 from unfolded_amp.numerics.threads import using_threads
 from unfolded_amp.receivers.catalogue import build_channel, entry
 from unfolded_amp.receivers.checkpoints import read_record
+from unfolded_amp.simulation.conditions import listed
 from unfolded_amp.simulation.simulator import Simulator
 from unfolded_amp.simulation.system import System
 
@@ -57,8 +58,14 @@ def evaluate(composed: DictConfig) -> None:
 
 def _print_slots_needed(config: EvaluateConfig, mse: float) -> None:
     channel = build_channel(config.channel, config.max_input_gb)
+    varied = varying([system.columns() for system in (System(), *systems(config.system))])
     rows = [
-        {"scheme": name, **system.model_dump()}
+        {"scheme": name}
+        | {
+            key: value
+            for key, value in system.columns().items()
+            if key not in APPENDED or key in varied
+        }
         | {"slots needed": slots_needed(receiver, Simulator(system, channel, config.seed), mse)}
         for name, receiver in build_receivers(config).items()
         for system in systems(config.system)
@@ -72,7 +79,7 @@ def _refuse_conflicts(config: EvaluateConfig, given: set[str]) -> None:
         raise InputError(f"{' and '.join(jobs)} are different jobs: give one")
     if config.full and "trials" in given:
         raise InputError("full=true and trials both set the number of trials: give one")
-    simulated = sorted(key for key in given if key.startswith(("system.", "channel")))
+    simulated = sorted(key for key in given if key.startswith(("system.", "channel", "scenario")))
     if config.input and simulated:
         raise InputError(f"{simulated[0]} sets up a simulation, but input= reads a file")
 
@@ -86,7 +93,8 @@ def _note_unused(config: EvaluateConfig, given: set[str]) -> None:
 
 
 def _not_given(system: dict[str, Any], given: set[str]) -> dict[str, Any]:
-    return {name: value for name, value in system.items() if f"system.{name}" not in given}
+    names = {key.split(".")[1] for key in given if key.startswith("system.")}
+    return {name: value for name, value in system.items() if name not in names}
 
 
 def _with_turbo(config: EvaluateConfig) -> EvaluateConfig:
@@ -112,11 +120,14 @@ def _with_checkpoint(
     changes: dict[str, Any] = {"scheme": stored | config.scheme | stored}  # they come first
     trained_on = record["trained_on"]
     # What a study file has changed counts as given too.
-    given = given | {f"system.{k}" for k, v in System() if config.system.get(k, v) != v}
+    given = given | {
+        f"system.{k}" for k, v in System().model_dump().items() if config.system.get(k, v) != v
+    }
     given |= {"trials"} if config.trials != SweepSettings().trials else set()
-    if not config.input and not trained_on["cases"]:
-        changes["system"] = config.system | _not_given(trained_on["system"], given)
-        changes["slots"] = config.slots or as_list(trained_on["slots"])
+    if not config.input and not trained_on["cases"] and chosen("scenario") in (None, "paper"):
+        system = {name: listed(value) for name, value in trained_on["system"].items()}
+        changes["system"] = config.system | _not_given(system, given)
+        changes["slots"] = config.slots or as_list(listed(trained_on["slots"]))
         if "trials" not in given:  # small systems are cheap
             changes["trials"] = config.trials * chunk_size(next(systems(changes["system"])))
         if trained_on["channel"] != config.channel and "channel" not in given:

@@ -9,6 +9,8 @@ from omegaconf import DictConfig, OmegaConf
 
 from unfolded_amp.cli.launch import overridden
 from unfolded_amp.core.folders import folder_name
+from unfolded_amp.evaluation.settings import as_list
+from unfolded_amp.receivers.catalogue import entry, options
 
 
 class Destination(NamedTuple):
@@ -35,6 +37,13 @@ def chosen(group: str) -> str | None:
     """The option of a config group that this job runs with."""
     option = HydraConfig.get().runtime.choices.get(group)
     return None if option is None else str(option)
+
+
+def has_usual_slots(slots: Any) -> bool:
+    """Whether they are the scenario's, and not the user's."""
+    if (name := chosen("scenario")) not in options("scenario") or "slots" in given_keys():
+        return False
+    return bool(as_list(entry("scenario", name).get("slots")) == as_list(slots))
 
 
 def given_keys() -> set[str]:

@@ -17,14 +17,14 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
+from unfolded_amp.captures.variables import USUAL_NAMES
 from unfolded_amp.cli.config_files import GROUPS, STUDY, forgiving_files
 from unfolded_amp.core.errors import InputError, unknown
-from unfolded_amp.core.frame import Frame
 from unfolded_amp.receivers.catalogue import CONF, NUMBERED_SCHEMES, options
 
 # Their values are free text, which Hydra's grammar would refuse unless quoted.
 TEXT_KEYS = {"input", "output_dir", "checkpoint", "export", "label", "channel.path", "ray_address"}
-TEXT_KEYS |= {f"variables.{role}" for role in Frame._fields}
+TEXT_KEYS |= {f"variables.{role}" for role in USUAL_NAMES} | {"system.pilot_file"}
 # Their sub-keys are checked by the class that they configure, not by Hydra.
 OPEN_GROUPS = ("scheme.", "channel.", "model.receiver.", "trainer.")
 # What people write, in lower case, for keys that are not spelt alike.

@@ -5,13 +5,14 @@ import warnings
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from unfolded_amp.captures.capture import Capture, read
 from unfolded_amp.captures.doubts import doubts
 from unfolded_amp.captures.export import estimate_settings, write_estimate, write_frames
 from unfolded_amp.captures.formats import V7_MAX_BYTES
 from unfolded_amp.cli.config import EvaluateConfig, build_receivers
-from unfolded_amp.cli.job import destination
+from unfolded_amp.cli.job import destination, given_keys
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.folders import require_own
@@ -31,6 +32,7 @@ ADVICE = {
     Status.MAX_SLOTS: "the slots ran out before the stopping rule was met",
     Status.ONLY_NOISE: "the signal cannot be told from white noise; scheme=ep reaches further",
     Status.MOSTLY_NOISE: "these pilots explain less than 60 % of the signal; try scheme=ep",
+    Status.UNEXPLAINED: "users may be missing or false; check scheme.array, or add slots",
 }
 DEAD = {
     "subcarriers": "being null or only noise",
@@ -48,13 +50,17 @@ def run_on_file(config: EvaluateConfig, path: Path) -> None:
     receiver.to(require_device(config.device, config.precision)).eval()
     limit, dtype = config.max_input_gb * 1e9, DTYPES[config.precision]
     capture, files, python, notes = read(path, config.variables, config.axes, limit, dtype)
+    told = _side_information(config, receiver, capture, notes)
     capture = _first_slots(capture, config.slots)
     identity = {
         "scheme": describe(receiver),
         "input_sha256": "+".join(map(_sha256, files)),
-        "variables": capture.names,
+        "variables": {
+            role: each for role, each in capture.names.items() if role != "gains" or role in told
+        },
         "axes": capture.order,
         **config.model_dump(include={"slots", "precision"}),
+        **({"told": list(told)} if told else {}),
     }
     folder = destination(config.output_dir).folder(f"{path.stem}-{name}", identity)
     require_own(folder, "estimate")
@@ -71,17 +77,42 @@ def run_on_file(config: EvaluateConfig, path: Path) -> None:
         f"Axes {capture.order}: N={frames} frame(s), P={subcarriers} subcarriers, G={slots} slots, "
         f"M={antennas} antennas, K={capture.pilots.shape[-1]} users"
     )
+    for role, values in told.items():
+        sizes = f", for {values.shape[-1]} site(s)" * (role == "gains")
+        print(f"Told {name} the {role} from {capture.names[role]}{sizes}")
     for note in (*notes, *doubts(capture)):
         print(f"Note: {note}")
     with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("ignore", SET_ASIDE)  # it is printed with each frame
-        estimate = _estimate(receiver, capture, config.device)
+        estimate = _estimate(receiver, capture, told, config.device)
     for message in dict.fromkeys(str(each.message) for each in caught):
         print(f"Note: {message}")
     _print_estimate(estimate, capture, first=0 if python else 1)
     for target in targets:
         write_estimate(target, estimate, capture.order, identity)
         print(f"Wrote {target}")
+
+
+def _side_information(
+    config: EvaluateConfig, receiver: Receiver, capture: Capture, notes: list[str]
+) -> dict[str, Tensor]:
+    """What the user asks for, by a key or by naming its variable, and what the scheme needs."""
+    usable, told = receiver.side_information(), {}
+    held = {"gains": capture.gains, "noise_variance": capture.noise_variance}
+    for role, values in held.items():
+        if len(choices := dict(config)[role]) > 1:
+            raise InputError(f"with input=, {role} is true or false")
+        # A noise_variance that is named may be meant as the truth, for an oracle.
+        named = config.variables.get(role) not in (None, "none") and role not in given_keys()
+        if choices[0] or usable.get(role) or (named and (role in usable or role == "gains")):
+            if values is None:
+                raise InputError(f"found no usable {role}: name them with variables.{role}=NAME")
+            told[role] = values
+        elif named and not receiver.sees_truth():
+            notes.append(f"{receiver.display_name()} cannot use {role}, and runs without")
+        elif role in usable and values is not None and role not in given_keys():
+            notes.append(f"add {role}=true to tell the scheme the file's {capture.names[role]}")
+    return receiver.checked(told.get("gains"), told.get("noise_variance"))
 
 
 def _sha256(path: Path) -> str:
@@ -101,7 +132,9 @@ def _first_slots(capture: Capture, slots: list[int] | None) -> Capture:
 
 
 @torch.no_grad()
-def _estimate(receiver: Receiver, capture: Capture, device: str) -> Estimate:
+def _estimate(
+    receiver: Receiver, capture: Capture, told: dict[str, Tensor], device: str
+) -> Estimate:
     """A few frames at a time, so that a long stack needs no more working memory."""
     step = 4 * torch.get_num_threads()
     estimates = []
@@ -110,7 +143,8 @@ def _estimate(receiver: Receiver, capture: Capture, device: str) -> Estimate:
             each[start : start + step].to(device) if torch.is_tensor(each) else each
             for each in capture
         ]
-        estimates.append(receiver.run_on(Capture._make(part)).map(torch.Tensor.cpu))
+        own = {role: values[start : start + step] for role, values in told.items()}
+        estimates.append(receiver.run_on(Capture._make(part), **own).map(torch.Tensor.cpu))
     return Estimate.concatenate(estimates)
 
 
@@ -161,7 +195,7 @@ def export_frames(config: EvaluateConfig, path: Path) -> None:
     if file_format in ("v5", "v7") and entries * DTYPES[config.precision].itemsize >= V7_MAX_BYTES:
         raise InputError("these frames pass MATLAB's 2 GB limit: add export_format=v7.3")
     simulator = Simulator(system, build_channel(config.channel, config.max_input_gb), config.seed)
-    write_frames(
-        path, simulator.frames(range(config.trials), slots, DTYPES[config.precision]), file_format
-    )
+    frames = simulator.frames(range(config.trials), slots, DTYPES[config.precision])
+    told = simulator.side_information(range(config.trials), frames, ["gains"])
+    write_frames(path, frames, file_format, **told)
     print(f"Wrote {config.trials} frame(s) of {slots} slots to {path}")

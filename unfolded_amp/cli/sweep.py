@@ -3,13 +3,14 @@
 from typing import Any
 
 from unfolded_amp.cli.config import EvaluateConfig, build_receivers
-from unfolded_amp.cli.job import chosen, destination
+from unfolded_amp.cli.job import chosen, destination, has_usual_slots
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.folders import STORE
 from unfolded_amp.evaluation.complexity import complexity_rows
 from unfolded_amp.evaluation.plan import make_plan
 from unfolded_amp.evaluation.report import write_report
 from unfolded_amp.evaluation.results import Results
+from unfolded_amp.evaluation.scenarios import with_usual_slots
 from unfolded_amp.evaluation.settings import SweepSettings
 from unfolded_amp.evaluation.store import open_store
 from unfolded_amp.evaluation.sweep import sweep
@@ -19,6 +20,8 @@ from unfolded_amp.receivers.catalogue import build_channel
 
 def sweep_arguments(config: EvaluateConfig) -> dict[str, Any]:
     receivers = build_receivers(config)
+    if has_usual_slots(config.slots):
+        config = with_usual_slots(config, config.slots)
     # A figure's cases name all its schemes, of which the user may choose some.
     cases = [
         dict(case) | {"schemes": case.schemes and [s for s in case.schemes if s in receivers]}

@@ -8,7 +8,7 @@ import yaml
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from unfolded_amp.cli.job import chosen, destination, plain
+from unfolded_amp.cli.job import chosen, destination, given_keys, has_usual_slots, plain
 from unfolded_amp.cli.launch import launch
 from unfolded_amp.core.files import write_text
 from unfolded_amp.evaluation.tables import format_table
@@ -22,6 +22,10 @@ def train(composed: DictConfig) -> None:
     values = plain(composed)
     # The decay of the learning rate and the last validation follow `steps`.
     values["steps"] = values["trainer"].pop("max_steps", values["steps"])
+    if chosen("scenario") not in (None, "paper") and "cases" not in given_keys():
+        values["cases"] = []  # a model's own mixture gives way to it
+    if isinstance(slots := values["slots"], list) and has_usual_slots(slots):
+        values["slots"] = [min(slots), max(slots)]
     config = TrainSettings(**values)
     folder = destination(config.output_dir).folder(f"train-{chosen('model')}", trained_on(config))
     with using_threads(config.threads):

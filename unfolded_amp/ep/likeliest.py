@@ -56,6 +56,11 @@ def maximum_likelihood(
     )
 
 
+def load_kernel() -> None:
+    ones = torch.ones(1, 2, 2, dtype=torch.complex128)
+    maximum_likelihood(ones, ones, sweeps=1, tolerance=0.0)
+
+
 def _inverse(pilots: Tensor, powers: Tensor, noise: float) -> Tensor:
     some = pilots[..., powers > 0]
     identity = torch.eye(pilots.shape[-2], dtype=powers.dtype)

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from unfolded_amp.evaluation.metrics import SCORE_BINS_PER_UNIT, Tally
 from unfolded_amp.evaluation.monte_carlo import Outcome
 from unfolded_amp.evaluation.plots import COLOURS, conditions_label, line_style
-from unfolded_amp.evaluation.tables import Row, result_rows, varying
+from unfolded_amp.evaluation.tables import Row, point_columns, result_rows, varying
 
 MAX_CURVES = 8
 
@@ -30,11 +30,11 @@ def roc_rows(outcomes: Sequence[Outcome]) -> list[Row]:
         {
             "scheme": each.point.scheme,
             "slots": each.point.slots,
-            **each.point.system,
+            **conditions,
             **dict(zip(("threshold", "p_false_alarm", "p_miss"), map(float, values), strict=True)),
             "channel": each.point.channel,
         }
-        for each in outcomes
+        for each, conditions in ((each, point_columns(each.point)) for each in outcomes)
         for values in zip(*roc(each.tally), strict=True)
     ]
 

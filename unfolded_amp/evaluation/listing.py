@@ -101,7 +101,10 @@ def _told_apart(listing: list[Entry], identities: Mapping[int, Identity]) -> lis
         name = qualified(getattr(entry.point, column), found)
         return entry._replace(point=entry.point.model_copy(update={column: name}))
 
-    shown = [renamed(entry, "scheme", listing[-1], "seed", "precision") for entry in listing]
+    shown = [
+        renamed(entry, "scheme", listing[-1], "seed", "precision", "pilots_sha256")
+        for entry in listing
+    ]
     for part in ("scheme", "channel"):
         before = None
         while shown != before:  # a name made here may already be in use

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from pydantic import BaseModel
 from torch import Tensor
@@ -47,6 +48,8 @@ class Tally(BaseModel):
     active_scores: Counter[int] = Counter()  # users by the bin of their score
     silent_scores: Counter[int] = Counter()
     seconds: float = 0.0  # in the receiver, on one thread
+    user_errors: Sample = Sample()  # a frame's sum of its senders' errors, each over its power
+    home_error: Sample = Sample()  # a frame's error over its power, on the links to home sites
 
     @property
     def trials(self) -> int:
@@ -115,7 +118,16 @@ class Tally(BaseModel):
             "diverged": self.statuses[Status.DIVERGED],
             "capped": self.statuses[Status.MAX_SLOTS],
             "mean_iterations": self.iterations.mean,
+            "unexplained": self.statuses[Status.UNEXPLAINED],
+            **self._mean_ratio("user_nmse_db", self.user_errors, active),
+            **self._mean_ratio("home_nmse_db", self.home_error, self.channel_power.nonzero),
         }
+
+    def _mean_ratio(self, name: str, sums: Sample, ratios: int) -> dict[str, float]:
+        """In dB, with its interval. It is unknown if an earlier release stored some trials."""
+        ends = (sums.mean, *sums.interval()) if sums.count == self.trials else (math.nan,) * 3
+        values = (decibels(_ratio(each * self.trials, ratios)) for each in ends)
+        return dict(zip((name, f"{name}_low", f"{name}_high"), values, strict=True))
 
 
 def require_same_shapes(estimate: Estimate, truth: Frame | Truth) -> None:
@@ -136,8 +148,10 @@ def require_same_shapes(estimate: Estimate, truth: Frame | Truth) -> None:
             raise InputError(f"estimate.{name} must hold true or false for each user")
 
 
-def tally(estimate: Estimate, truth: Frame | Truth, seconds: float = 0.0) -> Tally:
-    """Score a batch with one batch axis."""
+def tally(
+    estimate: Estimate, truth: Frame | Truth, seconds: float = 0.0, home: np.ndarray | None = None
+) -> Tally:
+    """Score a batch with one batch axis. `home` [K, M] marks the links to users' own sites."""
     require_same_shapes(estimate, truth)
     broken = ~estimate.channel.isfinite().flatten(1).all(1)  # scored as a diverged trial's zeros
     estimate = estimate._replace(
@@ -153,21 +167,28 @@ def tally(estimate: Estimate, truth: Frame | Truth, seconds: float = 0.0) -> Tal
     }
     score = estimate.score.double().nan_to_num(posinf=1e30, neginf=-1e30)
     bins = (score.asinh() * SCORE_BINS_PER_UNIT).floor().long()
+    both = estimate.channel - truth.channel, truth.channel
+    error, energy = (power(each.to(torch.complex128)) for each in both)
+    at_home = 1 if home is None else torch.from_numpy(home)
     return Tally(
         detection=detection,
-        squared_error=Sample.of(_mean_power(estimate.channel - truth.channel).tolist()),
-        channel_power=Sample.of(_mean_power(truth.channel).tolist()),
+        squared_error=Sample.of(error.mean((1, 2, 3)).tolist()),
+        channel_power=Sample.of(energy.mean((1, 2, 3)).tolist()),
         iterations=Sample.of(estimate.iterations.tolist()),
         slots=Counter(estimate.slots.tolist()),
         statuses=Counter(estimate.status.tolist()),
         active_scores=Counter(bins[truth.active].tolist()),
         silent_scores=Counter(bins[~truth.active].tolist()),
         seconds=seconds,
+        user_errors=Sample.of(_shares(error.sum((1, 3)), energy.sum((1, 3))).sum(1).tolist()),
+        home_error=Sample.of(
+            _shares(*((each.sum(1) * at_home).sum((1, 2)) for each in (error, energy))).tolist()
+        ),
     )
 
 
-def _mean_power(channel: Tensor) -> Tensor:
-    return power(channel.to(torch.complex128)).mean((-3, -2, -1))
+def _shares(error: Tensor, energy: Tensor) -> Tensor:
+    return (error / energy).where(energy > 0, 0)
 
 
 def _ratio(part: float, whole: float) -> float:

@@ -31,6 +31,7 @@ from unfolded_amp.numerics.resources import (
 )
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import describe, describe_channel
+from unfolded_amp.receivers.side_information import NAMES
 from unfolded_amp.simulation.channels import ChannelModel
 from unfolded_amp.simulation.simulator import Simulator
 from unfolded_amp.simulation.system import System
@@ -43,6 +44,7 @@ class Plan(NamedTuple):
     rule: StoppingRule
     folder: Path | None
     config: dict[str, Any]  # for config.yaml
+    notes: list[str]  # for the user
 
 
 def make_plan(settings: SweepSettings) -> Plan:
@@ -68,35 +70,64 @@ def make_plan(settings: SweepSettings) -> Plan:
         "channel": described if len(described) > 1 else next(iter(described.values())),
     }
     rule = StoppingRule(trials=settings.trials, **dict(settings.until or {}))
-    return Plan(jobs, rule, _folder(settings, "+".join(receivers), jobs), config)
+    notes = list(dict.fromkeys(_notes(settings, receivers)))
+    return Plan(jobs, rule, _folder(settings, "+".join(receivers), jobs), config, notes)
 
 
 def systems(settings: dict[str, Any]) -> Iterator[System]:
     """Every combination of the settings that are lists."""
-    for name, values in settings.items():
+    for name in settings:
         if name not in System.model_fields:
             raise unknown("setting of system", name, System.model_fields)
-        if values == []:
-            raise InputError(f"system.{name}: give at least one value")
-    for values in itertools.product(*map(as_list, settings.values())):
+    for values in _combinations("system", settings):
         try:
-            yield System(**dict(zip(settings, values, strict=True)))
+            yield System(**values)
         except InputError as error:
             raise InputError(f"system.{str(error).removeprefix('system.')}") from None
 
 
+def _combinations(key: str, value: Any) -> list[Any]:
+    if value == []:
+        raise InputError(f"{key}: give at least one value")
+    if not isinstance(value, dict):
+        return as_list(value)
+    each = [_combinations(f"{key}.{name}", inner) for name, inner in value.items()]
+    return [dict(zip(value, values, strict=True)) for values in itertools.product(*each)]
+
+
+def _offers(settings: SweepSettings, case: Case) -> Iterator[set[str]]:
+    """The side information that is on offer, in each combination."""
+    choices = (dict(case)[name] or dict(settings)[name] for name in NAMES)
+    return (set(itertools.compress(NAMES, each)) for each in itertools.product(*choices))
+
+
 def _places(
     settings: SweepSettings, receivers: dict[str, Receiver]
-) -> Iterator[tuple[System, str, int]]:
-    """The system, scheme and G of each point."""
+) -> Iterator[tuple[System, str, tuple[str, ...], int]]:
+    """The system, scheme, side information and G of each point."""
     for case in settings.cases or [Case()]:
         if strange := set(case.schemes or ()) - set(receivers):
             raise unknown("scheme in cases", min(strange), receivers)
         names = [name for name in receivers if case.schemes is None or name in case.schemes]
-        for system, name in itertools.product(systems(settings.system | case.system), names):
+        every = systems(settings.system | case.system), names, _offers(settings, case)
+        for system, name, offered in itertools.product(*every):
+            usable = receivers[name].side_information()
+            told = tuple(each for each, needed in usable.items() if needed or each in offered)
             usual = as_list(receivers[name].slot_limit() or DEFAULT_SLOTS)
             for slots in settings.slots or case.slots or usual:
-                yield system, name, slots
+                yield system, name, told, slots
+
+
+def _notes(settings: SweepSettings, receivers: dict[str, Receiver]) -> Iterator[str]:
+    """Where a scheme is told less than the sweep offers, or more."""
+    for case, (name, receiver) in itertools.product(settings.cases or [Case()], receivers.items()):
+        if case.schemes is None or name in case.schemes:
+            usable = receiver.side_information()
+            for offered in _offers(settings, case):
+                if unused := sorted(offered - set(usable)):
+                    yield f"{name} cannot use {' or '.join(unused)}, and runs without"
+                if extra := [each for each in usable if usable[each] and each not in offered]:
+                    yield f"{name} cannot run without {' and '.join(extra)}, and is told"
 
 
 def _jobs(
@@ -107,22 +138,26 @@ def _jobs(
     here = settings.device if settings.engine == "local" else "cpu"
     placed = {name: _on_device(each, here) for name, each in receivers.items()}
     for channel_name, channel in channels.items():
-        of_channel = channel_identity(channel)
-        for system, name, slots in dict.fromkeys(_places(settings, receivers)):
+        of_channel, simulators = channel_identity(channel), dict[System, Simulator]()
+        for system, name, told, slots in dict.fromkeys(_places(settings, receivers)):
+            simulator = simulators.setdefault(system, Simulator(system, channel, settings.seed))
+            simulator.check(slots)
+            receiver = placed[name]
+            if filled := receiver.told_at(system.model_dump(), slots):
+                receiver = receiver.with_settings(**filled).to(here)
+            receiver.antenna_array().shape(system.antennas)
+            known = [*told, *(each for each in filled if each in System.model_fields)]
             point = Point(
                 scheme=labels.get(name) or name,
                 channel=channel_name,
                 system=system.model_dump(),
                 slots=slots,
                 chunk=chunk_size(system),
+                told=["truth"] if receiver.sees_truth() else known,
             )
             identity = point_identity(
-                identities[name], of_channel, system, slots, settings.seed, settings.precision
+                identities[name], of_channel, simulator, told, slots, settings.precision
             )
-            receiver = placed[name]
-            if told := receiver.told_at(point.system, slots):
-                receiver = receiver.with_settings(**told).to(here)
-            simulator = Simulator(system, channel, settings.seed)
             yield Job(
                 point, identity, receiver, simulator, DTYPES[settings.precision], settings.device
             )

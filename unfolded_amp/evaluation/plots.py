@@ -26,6 +26,14 @@ AXIS_LABELS = {
     "snr_db": "SNR (dB)",
     "power_control": "Share of the path loss made up",
     "power_spread_db": "Spread of user powers (dB)",
+    "shadowing_db": "Shadowing (dB)",
+    "path_loss_slope_db": "Path loss (dB a decade)",
+    "nearest_km": "Least distance (km)",
+    "sites": "Sites",
+    "rows": "Rows of the panel",
+    "polarisations": "Polarisations",
+    "user_nmse_db": "NMSE per user (dB)",
+    "home_nmse_db": "NMSE of the home link (dB)",
     "pe": "Detection error probability $P_e$",
     "mse": "MSE",
     "nmse_db": "NMSE (dB)",
@@ -43,6 +51,8 @@ LEGEND_FORMATS = {
     "power_control": "power control {:g}",
     "power_spread_db": "spread {:g} dB",
     "channel": "{}",
+    "pilot_type": "{}",
+    "told": "told {}",
 }
 # Okabe and Ito's palette, which suits colour-blind readers; the markers serve in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
@@ -63,13 +73,16 @@ def swept(rows: Sequence[Row]) -> str:
 
 
 def conditions_label(row: Row, names: Sequence[str]) -> str:
-    return ", ".join([row["scheme"], *(LEGEND_FORMATS[name].format(row[name]) for name in names)])
+    terms = (LEGEND_FORMATS.get(name, f"{name}={{}}").format(row[name]) for name in names)
+    return ", ".join([row["scheme"], *terms])
 
 
 def curves(rows: Sequence[Row], by_detector: bool) -> list[Curve]:
     """Group the rows into lines. A scheme's detectors share a colour, and one MSE."""
     axis = swept(rows)
     names = [name for name in varying(rows) if name != axis]
+    if axis == "active" and all(row.get("activity") is not None for row in rows):
+        names = [name for name in names if name != "activity"]  # the axis is its mean
     if axis != "slots" and len({row["slots"] for row in rows}) > 1:
         names.append("slots")
     groups: dict[str, dict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))

@@ -1,6 +1,7 @@
 """A point of a sweep, what determines it, and the work of simulating some of its trials."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,7 @@ from unfolded_amp.core.settings import Settings
 from unfolded_amp.evaluation.metrics import Tally, require_same_shapes, tally
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import describe, describe_channel
+from unfolded_amp.simulation.cell import home_antennas
 from unfolded_amp.simulation.channels import ChannelModel
 from unfolded_amp.simulation.simulator import Simulator
 from unfolded_amp.simulation.system import System
@@ -32,6 +34,11 @@ class Point(BaseModel):
     system: dict[str, Any]
     slots: int
     chunk: int  # trials that are simulated, and stored, together
+    told: list[str] = ["unrecorded"]  # what the scheme knew besides the signal and the pilots
+
+    def conditions(self) -> dict[str, Any]:
+        """The system's columns. One that an earlier release stored has fewer settings."""
+        return System(**self.system).columns()
 
 
 def chunk_size(system: System) -> int:
@@ -62,10 +69,17 @@ def _identity(
 
 
 def point_identity(
-    scheme: Identity, channel: Identity, system: System, slots: int, seed: int, precision: str
+    scheme: Identity,
+    channel: Identity,
+    simulator: Simulator,
+    told: Sequence[str],
+    slots: int,
+    precision: str,
 ) -> Identity:
     """All that decides a trial's outcome, which names, threads and engines do not."""
+    system, seed = simulator.system, simulator.seed
     own = {"slots": slots, "seed": seed, "precision": precision, "system": system.model_dump()}
+    own |= simulator.fingerprint() | ({"told": told} if told else {})
     return Identity(
         {**as_stored(own), **channel.values, **scheme.values},
         (*at_default(system, "system"), *channel.neutral, *scheme.neutral),
@@ -87,18 +101,22 @@ class Job:
         """One tally for a whole chunk. A part has one a trial, so that it can be completed."""
         frame = self.simulator.frames(trials, self.point.slots, self.dtype)
         on_device = Frame(*(tensor.to(self.device) for tensor in frame))
+        side = self.simulator.side_information(trials, frame, self.point.told)
+        told = {name: values.to(self.device) for name, values in side.items()}
         # A worker has one thread, whose own time other programs do not inflate.
         clock = time.thread_time if self.device == "cpu" else time.perf_counter
         start = clock()
         with torch.no_grad():
-            estimate = self.receiver.run_on(on_device).map(torch.Tensor.cpu)
+            estimate = self.receiver.run_on(on_device, **told).map(torch.Tensor.cpu)
         seconds = clock() - start
         require_same_shapes(estimate, frame)
+        home = home_antennas(self.simulator.system)
         if len(trials) == self.point.chunk:
-            return [tally(estimate, frame, seconds)]
+            return [tally(estimate, frame, seconds, home)]
 
         def alone(trial: int) -> Tally:
             own = estimate.map(lambda tensor: tensor[trial, None])
-            return tally(own, Frame(*(each[trial, None] for each in frame)), seconds / len(trials))
+            truth = Frame(*(each[trial, None] for each in frame))
+            return tally(own, truth, seconds / len(trials), home)
 
         return list(map(alone, range(len(trials))))

@@ -24,7 +24,8 @@ def state_evolution(receiver: Receiver, simulator: Simulator, slots: int) -> Ten
     size = (system.subcarriers, system.users, system.antennas)
     count = -(-SAMPLES // (math.prod(size) * replicas(network.domain, *size)))
     frame = simulator.frames(range(min(count, 256)), slots=1)
-    channel = to_angular(frame.channel) if network.domain == "angular" else frame.channel
+    array = receiver.on_array(system.array).antenna_array()
+    channel = to_angular(frame.channel, array) if network.domain == "angular" else frame.channel
     return evolve(network, channel, frame.noise_variance, slots, simulator.seed)
 
 

@@ -12,7 +12,7 @@ from unfolded_amp.evaluation.complexity import complexity_rows
 from unfolded_amp.evaluation.results import Results, stored_results
 from unfolded_amp.evaluation.settings import Panel
 from unfolded_amp.evaluation.store import Store
-from unfolded_amp.evaluation.tables import Row, write_csv
+from unfolded_amp.evaluation.tables import Row, channel_measures, point_columns, write_csv
 
 
 def write_report(store: Store, folder: Path) -> Results:
@@ -30,7 +30,7 @@ def _write_tables(folder: Path, results: Results) -> None:
     write_csv(folder / "roc.csv", distributions.roc_rows(results.outcomes))
     write_csv(folder / "complexity.csv", complexity_rows(results.outcomes))
     if by_iteration := [
-        {"scheme": each.point.scheme, "slots": each.point.slots, **each.point.system}
+        {"scheme": each.point.scheme, "slots": each.point.slots, **point_columns(each.point)}
         | {"iteration": iteration, "mse": mse, "channel": each.point.channel}
         for each in results.outcomes
         for iteration, mse in enumerate(each.prediction, 1)
@@ -45,6 +45,9 @@ def _write_pictures(folder: Path, results: Results, extra: Mapping[str, list[Pan
         "nmse": ["nmse_db"],
         "roc": ["roc"],
     }
+    for name in ("user_nmse_db", "home_nmse_db"):
+        if name in channel_measures(results.rows):
+            layouts[name.removesuffix("_db")] = [name]
     if distributions.adaptive(results.outcomes):
         layouts["slots_used"] = ["slots_used"]
     figures = {name: results.plot(*panels) for name, panels in {**layouts, **extra}.items()}

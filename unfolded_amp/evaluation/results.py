@@ -39,15 +39,16 @@ class Results:
     def plot(self, *panels: Panel) -> "Figure":
         """A Matplotlib figure with these panels side by side; by default "pe" and "nmse_db".
 
-        The others are "mse", "success_rate", "mean_slots", "slots_used" and "roc".
+        The others are "mse", "user_nmse_db", "home_nmse_db", "success_rate", "mean_slots",
+        "slots_used" and "roc".
         """
-        from unfolded_amp.evaluation.figures import DISTRIBUTIONS, figure
+        from unfolded_amp.evaluation.figures import figure
 
         panels = tuple(name for each in panels for name in as_list(each))
         for panel in panels:
             if panel not in get_args(Panel):
                 raise unknown("panel", panel, get_args(Panel))
-            if panel in DISTRIBUTIONS and not self.outcomes:
+            if panel not in self.rows[0] and not self.outcomes:
                 raise InputError(f"the panel '{panel}' needs the run's {STORE}")
         return figure(panels or ("pe", "nmse_db"), self.rows, self.outcomes)
 

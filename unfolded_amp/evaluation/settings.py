@@ -10,11 +10,20 @@ from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt
 from torch import Tensor
 
 from unfolded_amp.core.settings import Seed, Settings, Text
-from unfolded_amp.simulation.system import System
 
 DTYPES = {"single": torch.complex64, "double": torch.complex128}
 
-Panel = Literal["pe", "mse", "nmse_db", "success_rate", "mean_slots", "slots_used", "roc"]
+Panel = Literal[
+    "pe",
+    "mse",
+    "nmse_db",
+    "user_nmse_db",
+    "home_nmse_db",
+    "success_rate",
+    "mean_slots",
+    "slots_used",
+    "roc",
+]
 
 
 def as_list(value: Any) -> list[Any]:
@@ -23,7 +32,7 @@ def as_list(value: Any) -> list[Any]:
 
 def _plain(value: Any) -> Any:
     """Ranges, arrays and a `System`, as a YAML file would give them."""
-    if isinstance(value, System | Mapping):
+    if isinstance(value, Settings | Mapping):
         return {name: _plain(each) for name, each in dict(value).items()}
     if isinstance(value, np.ndarray | np.generic | Tensor):
         return value.tolist()
@@ -56,6 +65,7 @@ def _figures(panels: Any) -> Any:
 
 Slots = Annotated[list[PositiveInt] | None, BeforeValidator(_slots)]
 Conditions = Annotated[dict[str, Any], BeforeValidator(_plain)]
+Choices = Annotated[list[bool], BeforeValidator(as_list), Field(min_length=1)]
 FileStem = Annotated[str, Field(pattern=r"^[\w -]+$")]
 
 
@@ -71,11 +81,13 @@ class StoppingRule(Until):
 
 
 class Case(Settings):
-    """A part of a sweep: some of the schemes, on a system and slots of their own."""
+    """A part of a sweep: some of the schemes, with a system, slots and knowledge of their own."""
 
     schemes: list[str] | None = None
     system: Conditions = {}
     slots: Slots = None
+    gains: Choices | None = None
+    noise_variance: Choices | None = None
 
 
 class SweepSettings(Settings):
@@ -85,6 +97,8 @@ class SweepSettings(Settings):
     channel: Any = "one_ring_grid"
     system: Conditions = {}
     slots: Slots = None
+    gains: Choices = [False]
+    noise_variance: Choices = [False]
     cases: list[Case] = []
     label: str | None = None
     trials: PositiveInt = 16

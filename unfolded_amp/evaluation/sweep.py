@@ -18,21 +18,25 @@ from unfolded_amp.evaluation.prediction import state_evolution
 from unfolded_amp.evaluation.progress import progress_bar
 from unfolded_amp.evaluation.ray_engine import ray_engine
 from unfolded_amp.evaluation.results import Results
+from unfolded_amp.evaluation.scenarios import in_scenario
 from unfolded_amp.evaluation.settings import SweepSettings
 from unfolded_amp.evaluation.store import Store, open_store
 from unfolded_amp.numerics.threads import parallel_map, using_threads
 from unfolded_amp.simulation.system import System
 
 
-def sweep(scheme: Any = "turbo", **settings: Any) -> Results:
+def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) -> Results:
     """Run schemes on the same simulated frames, at every combination of the lists given.
 
     What to run:
         scheme: a name, a `Receiver`, a list of them, or a dict of them by the names to show.
-        channel: the same for a `ChannelModel`; by default "one_ring_grid".
+        scenario: "paper", "near_far", "crowded", "spread", "cell_free" or "planar". It gives the
+            defaults of the next five; those below are the paper's.
+        channel: as `scheme`, for a `ChannelModel`; by default "one_ring_grid".
         system: a `System`, or a dict of its settings, any of which may be a list.
         slots: G, or a list; by default 12, 14, 16, 18 and 20. An adaptive scheme's limit.
-        cases: parts of the sweep, each a dict with `schemes`, `system` or `slots` of its own.
+        gains, noise_variance (False): tell these to the schemes that can use them.
+        cases: parts of the sweep, each a dict with `schemes` or any of the last four of its own.
         label: the name to show for the first scheme.
         trials (16), seed (0): a trial is fixed by the seed and its index.
         until: {"erroneous_frames": n} or {"relative_width": w} ends a point sooner.
@@ -53,7 +57,7 @@ def sweep(scheme: Any = "turbo", **settings: Any) -> Results:
     """
     if loose := [name for name in settings if name in System.model_fields]:
         raise InputError(f"{loose[0]} belongs to the system: write system={{'{loose[0]}': ...}}")
-    checked = SweepSettings(scheme=scheme, **settings)
+    checked = in_scenario(scenario, {"scheme": scheme, **settings})
     plan = make_plan(checked)
     with ExitStack() as stack:
         stack.enter_context(using_threads(checked.threads))
@@ -64,7 +68,7 @@ def sweep(scheme: Any = "turbo", **settings: Any) -> Results:
         )
         store = stack.enter_context(open_store(_made(plan.folder)))
         outcomes, notes = _enter(plan, checked, store)
-        for note in notes:
+        for note in (*plan.notes, *notes):
             print(f"Note: {note}.")
         if reused := sum(outcome.so_far(store).tally.trials for outcome in outcomes):
             print(f"Reusing {reused} trials stored in {plan.folder}.")
@@ -82,6 +86,8 @@ def sweep(scheme: Any = "turbo", **settings: Any) -> Results:
             write_report(store, plan.folder)
     if any(each.tally.statuses[Status.MAX_SLOTS] == each.tally.trials for each in outcomes):
         print("Note: some points always ran out of slots. Scheme 4 needs min_snr_db below the SNR.")
+    if any(each.tally.statuses[Status.UNEXPLAINED] for each in outcomes):
+        print("Note: 'unexplained' counts the frames whose estimate the scheme itself doubts.")
     return Results.of(outcomes, plan.folder)
 
 

@@ -12,11 +12,21 @@ from typing import Any
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.files import write_text
 from unfolded_amp.evaluation.monte_carlo import Outcome
+from unfolded_amp.evaluation.points import Point
+from unfolded_amp.receivers import side_information
 from unfolded_amp.simulation.system import System
 
 FORMAT_VERSION = 1
-CONDITIONS = ("channel", *System.model_fields)
+CONDITIONS = ("channel", *System().columns())
 NAMES = ("scheme", "detector", "channel")  # text, even where it looks like a number
+WORDS = {"": None, "True": True, "False": False}
+# These stand after format_version, so that a script that counts columns finds the others.
+APPENDED = (
+    "told",
+    "unexplained",
+    *(f"{name}_nmse_db{end}" for name in ("user", "home") for end in ("", "_low", "_high")),
+    *CONDITIONS[CONDITIONS.index("activity") :],
+)
 
 Row = dict[str, Any]
 
@@ -24,31 +34,59 @@ Row = dict[str, Any]
 def result_rows(outcomes: Sequence[Outcome]) -> list[Row]:
     """A row for each detector of each point. A point with no trial yet has none."""
     return [
-        {
-            "scheme": outcome.point.scheme,
-            "detector": detector,
-            "slots": outcome.point.slots,
-            **outcome.tally.summary(detector),
-            "stopped_by": outcome.stopped_by,
-            "channel": outcome.point.channel,
-            **outcome.point.system,
-            "predicted_mse": (outcome.prediction or [math.nan])[-1],
-            "format_version": FORMAT_VERSION,
-        }
+        _in_order(
+            {
+                "scheme": outcome.point.scheme,
+                "detector": detector,
+                "slots": outcome.point.slots,
+                **outcome.tally.summary(detector),
+                "stopped_by": outcome.stopped_by,
+                "channel": outcome.point.channel,
+                **point_columns(outcome.point),
+                "predicted_mse": (outcome.prediction or [math.nan])[-1],
+                "format_version": FORMAT_VERSION,
+            }
+        )
         for outcome in outcomes
         for detector in outcome.tally.detectors
     ]
 
 
+def point_columns(point: Point) -> Row:
+    return point.conditions() | {"told": " + ".join(point.told) or "nothing"}
+
+
+def _in_order(row: Row) -> Row:
+    first = {name: value for name, value in row.items() if name not in APPENDED}
+    return first | {name: row[name] for name in APPENDED if name in row}
+
+
 def varying(rows: Sequence[Row]) -> list[str]:
     """The conditions, besides G, in which the rows differ."""
-    return [name for name in CONDITIONS if len({row.get(name) for row in rows}) > 1]
+    names = (*CONDITIONS, "told") if _side_information(rows) else CONDITIONS
+    return [name for name in names if len({row.get(name) for row in rows}) > 1]
+
+
+def _side_information(rows: Sequence[Row]) -> bool:
+    return any(name in row.get("told", "") for row in rows for name in side_information.NAMES)
+
+
+def channel_measures(rows: Sequence[Row]) -> dict[str, str]:
+    """The kinds of NMSE that matter here, with their headings: the total hides weak users."""
+    sites = any(row.get("sites", 1) > 1 for row in rows)
+    uneven = any(
+        row["power_control"] < 1 or row["power_spread_db"] or row.get("shadowing_db")
+        for row in rows
+    )
+    shown = {"nmse_db": "NMSE"} | ({"user_nmse_db": "per user"} if uneven or sites else {})
+    shown |= {"home_nmse_db": "home link"} if sites else {}
+    return {name: heading for name, heading in shown.items() if name in rows[0]}
 
 
 def write_csv(path: Path, rows: Sequence[Row]) -> None:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    rows = [row | {"format_version": FORMAT_VERSION} for row in rows]
+    rows = [_in_order(row | {"format_version": FORMAT_VERSION}) for row in rows]
     writer.writerow(rows[0])
     writer.writerows(map(_inert, row.values()) for row in rows)
     write_text(path, text.getvalue())
@@ -64,6 +102,8 @@ def read_csv(path: Path) -> list[Row]:
     """The inverse of `write_csv`."""
 
     def parse(column: str, text: str) -> Any:
+        if column in APPENDED and text in WORDS:
+            return WORDS[text]
         for kind in () if column in NAMES else (int, float):
             with suppress(ValueError):
                 return kind(text)
@@ -87,10 +127,14 @@ def read_result_rows(path: Path) -> list[Row]:
 
 def main_columns(rows: Sequence[Row]) -> list[Row]:
     """For people to read, with the 95 % intervals."""
-    conditions = varying(rows)
+    conditions = dict.fromkeys([*varying(rows), *["told"] * _side_information(rows)])
+    measures, doubted = channel_measures(rows), any(row.get("unexplained") for row in rows)
     adaptive = any(row["mean_slots"] != row["slots"] or row["capped"] for row in rows)
     predicted = any(math.isfinite(row["predicted_mse"]) for row in rows)
     early = any(row["stopped_by"] != "trials" for row in rows)
+
+    def interval(row: Row, name: str) -> str:
+        return f"{row[name]:.1f} [{row[f'{name}_low']:.1f}, {row[f'{name}_high']:.1f}]"
 
     def cells(row: Row) -> Row:
         pe = "{pe:.2e} [{pe_low:.1e}, {pe_high:.1e}]" if row["errors"] else "< {pe_high:.1e}"
@@ -102,8 +146,9 @@ def main_columns(rows: Sequence[Row]) -> list[Row]:
             "Pe [95 %]": pe.format(**row),
             "MSE": f"{row['mse']:.3g}",
             **({"predicted": f"{row['predicted_mse']:.3g}"} if predicted else {}),
-            "NMSE dB [95 %]": "{nmse_db:.1f} [{nmse_db_low:.1f}, {nmse_db_high:.1f}]".format(**row),
+            **{f"{heading} dB [95 %]": interval(row, name) for name, heading in measures.items()},
             "diverged": row["diverged"],
+            **({"unexplained": row["unexplained"]} if doubted else {}),
             **({"mean G": f"{row['mean_slots']:.1f}", "capped": row["capped"]} if adaptive else {}),
             **({"stopped by": row["stopped_by"]} if early else {}),
         }

@@ -16,6 +16,8 @@ from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.base import Receiver, each_trial
 from unfolded_amp.receivers.inputs import Array, as_batch, as_tensor, unbatch
 from unfolded_amp.receivers.live import Part
+from unfolded_amp.receivers.on_array import OnArray
+from unfolded_amp.receivers.side_information import as_told, of_part
 from unfolded_amp.receivers.turbo import Turbo, TurboSettings
 
 
@@ -32,7 +34,8 @@ class AdaptiveReceiver(Receiver):
     """Tries one more slot at a time. Given whole frames, it uses as few slots as it can.
 
     The status is CONVERGED when the rule was met, and MAX_SLOTS when the slots ran out first,
-    unless the last attempt diverged or met only, or mostly, noise.
+    unless the last attempt diverged, left the signal unexplained, or met only or mostly noise.
+    A subclass whose `attempt` takes side information as keywords names it in `side_information`.
     """
 
     settings: SlotSettings
@@ -56,32 +59,34 @@ class AdaptiveReceiver(Receiver):
         raised = {"max_slots": slots} if slots > self.settings.max_slots else {}
         return super().told_at(system, slots) | raised
 
-    def stream(self) -> "Stream":
+    def stream(
+        self, *, gains: Array | None = None, noise_variance: Array | float | None = None
+    ) -> "Stream":
         """Start a frame that arrives slot by slot."""
-        return Stream(self)
+        return Stream(self, self.checked(gains, noise_variance))
 
-    def estimate(self, received: Received, pilots: Pilots) -> Estimate:
-        return each_trial(self._estimate_trial, received, pilots)
+    def estimate(self, received: Received, pilots: Pilots, **told: Tensor) -> Estimate:
+        return each_trial(self._estimate_trial, received, pilots, **told)
 
-    def _estimate_trial(self, received: Tensor, pilots: Tensor) -> Estimate:
+    def _estimate_trial(self, received: Tensor, pilots: Tensor, **told: Tensor) -> Estimate:
         last = min(self.settings.max_slots, received.shape[-2])
         slots, estimate = min(self.settings.first_slots, last), None
         while True:
             heard = received[:, :, :slots], pilots[:, :, :slots]
-            estimate, stop = self.decide(*heard, estimate, last)
+            estimate, stop = self.decide(*heard, estimate, last, **told)
             if stop:
                 return estimate
             slots += 1
 
     def decide(
-        self, received: Tensor, pilots: Tensor, previous: Estimate | None, last: int
+        self, received: Tensor, pilots: Tensor, previous: Estimate | None, last: int, **told: Tensor
     ) -> tuple[Estimate, bool]:
         """One attempt with its status set, and whether to stop, given the last slot allowed."""
-        estimate, satisfied = self.attempt(received, pilots, previous)
+        estimate, satisfied = self.attempt(received, pilots, previous, **told)
         if previous is not None:
             estimate = estimate._replace(iterations=estimate.iterations + previous.iterations)
         out_of_slots = received.shape[-2] >= last
-        if estimate.status == Status.DIVERGED:
+        if estimate.status in (Status.DIVERGED, Status.UNEXPLAINED):
             return estimate, out_of_slots
         if estimate.status in (Status.ONLY_NOISE, Status.MOSTLY_NOISE):
             return estimate, satisfied or out_of_slots
@@ -93,8 +98,9 @@ class AdaptiveReceiver(Receiver):
 class Stream:
     """One frame, slot by slot. `estimate` is the latest, and None before `first_slots`."""
 
-    def __init__(self, receiver: AdaptiveReceiver) -> None:
-        self._receiver = receiver
+    def __init__(self, receiver: AdaptiveReceiver, given: Mapping[str, Any]) -> None:
+        self._receiver, self._given = receiver, given
+        self._told: dict[str, Tensor] = {}
         self._slots: list[tuple[Tensor, Tensor]] = []
         self._latest: Estimate | None = None
         self._attempt: tuple[Estimate, Part] | None = None  # the latest, on the live part
@@ -115,6 +121,7 @@ class Stream:
         slot = as_batch(received.unsqueeze(-2), pilots.unsqueeze(-2))[:2]
         if self._slots and [part.shape for part in slot] != [p.shape for p in self._slots[0]]:
             raise InputError("this slot differs from the first in P, M or K")
+        self._told = as_told(self._given, *slot, torch.Size())
         self._slots.append(slot)
 
         if len(self._slots) >= self._receiver.settings.first_slots:
@@ -130,9 +137,9 @@ class Stream:
         }
         if previous is None or not all(same.values()):  # or else the new slot was blank
             goes_on = same["subcarriers"] and same["antennas"] and same["users"]
-            settings = self._receiver.settings
+            settings, told = self._receiver.settings, of_part(self._told, part)
             previous, stop = self._receiver.decide(
-                received, pilots, previous if goes_on else None, settings.max_slots
+                received, pilots, previous if goes_on else None, settings.max_slots, **told
             )
             self.done = stop and len(part.slots) >= settings.first_slots
         self._attempt = previous, part
@@ -148,7 +155,7 @@ class AdaptiveSettings(TurboSettings, SlotSettings):
     warm_start: bool = False  # a shortcut: keep the users found with one slot fewer
 
 
-class Adaptive(AdaptiveReceiver):
+class Adaptive(AdaptiveReceiver, OnArray):
     """Scheme 4: runs Turbo afresh on each G until the residual is about as small as the noise.
 
     Model: Turbo's.
@@ -168,8 +175,15 @@ class Adaptive(AdaptiveReceiver):
     def current_settings(self) -> dict[str, Any]:
         return super().current_settings() | self.turbo.current_settings()
 
+    def side_information(self) -> dict[str, bool]:
+        return {"noise_variance": False} if self.settings.noise_variance is None else {}
+
     def attempt(
-        self, received: Tensor, pilots: Tensor, previous: Estimate | None
+        self,
+        received: Tensor,
+        pilots: Tensor,
+        previous: Estimate | None,
+        noise_variance: Tensor | None = None,
     ) -> tuple[Estimate, bool]:
         settings = self.settings
         if settings.warm_start and previous is not None:
@@ -178,5 +192,6 @@ class Adaptive(AdaptiveReceiver):
             estimate = self.turbo.estimate(received, pilots)
         ceiling = power(received).mean() / (1 + 10 ** (settings.min_snr_db / 10))
         noise = settings.noise_variance or ceiling.clamp(max=estimate.noise_variance)
+        noise = noise if noise_variance is None else noise_variance.mean()
         residual = power(received - pilots @ estimate.channel).mean()
         return estimate, bool(residual <= settings.residual_ratio * noise)

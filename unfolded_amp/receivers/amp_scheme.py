@@ -7,13 +7,13 @@ from torch import Tensor
 
 from unfolded_amp.amp.network import GmmvAmp
 from unfolded_amp.core.estimate import Estimate, Status
-from unfolded_amp.numerics.signals import to_angular, to_antennas
 from unfolded_amp.numerics.threads import parallel_map
 from unfolded_amp.receivers.detectors import DetectorSettings
+from unfolded_amp.receivers.on_array import OnArray
 from unfolded_amp.receivers.screened import Algorithm, Screened
 
 
-class AmpScheme(Screened):
+class AmpScheme(Screened, OnArray):
     """Solves on `detect_on` subcarriers, then estimates the rest for the users that it found."""
 
     settings: DetectorSettings
@@ -47,10 +47,11 @@ class AmpScheme(Screened):
             if not (users := own.active[0]).any():
                 return own._replace(channel=channel)
             solution = self.angular_network()(
-                to_angular(received[trial, None, ~used]), pilots[trial, None, ~used][..., users]
+                self.to_angular(received[trial, None, ~used]),
+                pilots[trial, None, ~used][..., users],
             )
             rest = channel[:, ~used]
-            rest[:, :, users] = to_antennas(solution.channel)
+            rest[:, :, users] = self.to_antennas(solution.channel)
             channel[:, ~used] = rest
             return own._replace(
                 channel=channel,

@@ -140,6 +140,9 @@ class Receiver(nn.Module, ABC):
         estimate: Estimate = self(frame.received, frame.pilots, **told)
         return estimate
 
+    def sees_truth(self) -> bool:
+        return False
+
     def display_name(self) -> str:
         return self.scheme_name or type(self).__name__
 

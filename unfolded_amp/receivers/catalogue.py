@@ -27,7 +27,7 @@ def options(group: str) -> list[str]:
 def entry(group: str, name: str) -> dict[str, Any]:
     if name not in options(group):
         raise unknown(group, name, options(group))
-    return dict(yaml.safe_load((CONF / group / f"{name}.yaml").read_text(encoding="utf-8")))
+    return dict(yaml.safe_load((CONF / group / f"{name}.yaml").read_text(encoding="utf-8")) or {})
 
 
 def target_class(target: str) -> Any:

@@ -13,12 +13,13 @@ from scipy.special import logit
 
 from unfolded_amp.amp.denoiser import log_odds
 from unfolded_amp.amp.network import AmpSettings
+from unfolded_amp.core.array import ArraySettings
 from unfolded_amp.core.settings import Probability, Share
 from unfolded_amp.core.shapes import Channel, PerEntry, PerUser
 from unfolded_amp.receivers.screened import ScreenSettings
 
 
-class DetectorSettings(AmpSettings, ScreenSettings):
+class DetectorSettings(ArraySettings, AmpSettings, ScreenSettings):
     detector: Literal["belief", "gain"] = "belief"  # the one behind `active` and `score`
     belief_threshold: Probability = 0.5  # ε_bi
     gain_threshold: Probability = 0.01  # ε_cg, over the largest amplitude

@@ -16,6 +16,7 @@ from unfolded_amp.core.settings import Probability
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.ep.first.network import FirstNetwork
 from unfolded_amp.ep.gaussian import PASSING_ENTRIES
+from unfolded_amp.ep.likeliest import load_kernel
 from unfolded_amp.ep.network import Network, silence
 from unfolded_amp.ep.settings import EpSettings
 from unfolded_amp.ep.weights import decode, encode
@@ -76,6 +77,9 @@ class Ep(OnArray):
         own = 16 * outer + 96 * antennas * slots**2 + 900 * users * antennas
         return own + super().memory(subcarriers, slots, users, antennas)
 
+    def load_kernels(self) -> None:
+        load_kernel()
+
     def unroll(self, received: Received, pilots: Pilots, **told: Tensor) -> Iterator[Stage]:
         trials = [
             self.layer.unroll(
@@ -120,7 +124,7 @@ class AdaptiveEpSettings(EpSettings, SlotSettings):
     target_pe: Probability = 1e-3
 
 
-class AdaptiveEp(AdaptiveReceiver):
+class AdaptiveEp(AdaptiveReceiver, OnArray):
     """EP on one more slot at a time, until its posterior predicts that both targets are met.
 
     Model: EP's. A residual test cannot serve here: with few slots, the fit is always exact.
@@ -143,10 +147,16 @@ class AdaptiveEp(AdaptiveReceiver):
     def memory(self, subcarriers: int, slots: int, users: int, antennas: int) -> int:
         return self.ep.memory(subcarriers, min(slots, self.settings.max_slots), users, antennas)
 
+    def side_information(self) -> dict[str, bool]:
+        return self.ep.side_information()
+
+    def load_kernels(self) -> None:
+        self.ep.load_kernels()
+
     def attempt(
-        self, received: Tensor, pilots: Tensor, previous: Estimate | None
+        self, received: Tensor, pilots: Tensor, previous: Estimate | None, **told: Tensor
     ) -> tuple[Estimate, bool]:
-        estimate = self.ep.estimate(received, pilots)
+        estimate = self.ep.estimate(received, pilots, **told)
         expected_pe = torch.where(estimate.active, -estimate.score, estimate.score).sigmoid().mean()
         nmse_db = estimate.predicted_nmse_db
         # A frame with nobody in it has no channel to get right.

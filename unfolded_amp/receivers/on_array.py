@@ -4,7 +4,10 @@ import copy
 from collections.abc import Mapping
 from typing import Any, Self
 
+from torch import Tensor
+
 from unfolded_amp.core.array import LINE, AntennaArray
+from unfolded_amp.numerics.signals import to_angular, to_antennas
 from unfolded_amp.receivers.base import Receiver
 
 
@@ -12,8 +15,14 @@ class OnArray(Receiver):
     """Its settings include those of `ArraySettings`."""
 
     def antenna_array(self) -> AntennaArray:
-        array: AntennaArray = dict(self.settings)["array"] or LINE
+        array: AntennaArray = dict(self.settings).get("array") or LINE
         return array
+
+    def to_angular(self, values: Tensor) -> Tensor:
+        return to_angular(values, self.antenna_array())
+
+    def to_antennas(self, values: Tensor) -> Tensor:
+        return to_antennas(values, self.antenna_array())
 
     def told_at(self, system: Mapping[str, Any], slots: int) -> dict[str, Any]:
         array = AntennaArray(**system.get("array", {}))
@@ -27,4 +36,4 @@ class OnArray(Receiver):
         return other
 
     def _lacks(self, array: AntennaArray) -> bool:
-        return array != LINE and dict(self.settings)["array"] is None
+        return array != LINE and dict(self.settings).get("array", LINE) is None

@@ -7,15 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded_amp.core.array import ArraySettings
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.numerics.linear import least_squares, lmmse
 from unfolded_amp.numerics.precision import in_double
-from unfolded_amp.numerics.signals import power, to_angular, to_antennas
+from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.inputs import Array, as_batch, as_tensor, unbatch
 from unfolded_amp.receivers.live import Part
+from unfolded_amp.receivers.on_array import OnArray
 
 
 class Oracle(Receiver):
@@ -27,7 +29,16 @@ class Oracle(Receiver):
     def channels(self, received: Tensor, pilots: Tensor, truth: dict[str, Tensor]) -> Tensor:
         """[P, Ka, M] for one frame, given the pilots and the truth of the active users alone."""
 
-    def forward(self, received: Array, pilots: Array, truth: Any = None) -> Estimate:
+    def forward(
+        self,
+        received: Array,
+        pilots: Array,
+        truth: Any = None,
+        *,
+        gains: Array | None = None,
+        noise_variance: Array | float | None = None,
+    ) -> Estimate:
+        self.checked(gains, noise_variance)
         received, pilots, batch = as_batch(received, pilots)
         count, subcarriers, _, users = pilots.shape
         shapes = {
@@ -74,9 +85,12 @@ class Oracle(Receiver):
         score = active.to(received.real.dtype)
         return Estimate(active, score, channel, ones * slots, ones * Status.CONVERGED, ones, {})
 
-    def run_on(self, frame: Any) -> Estimate:
-        estimate: Estimate = self(frame.received, frame.pilots, frame)
+    def run_on(self, frame: Any, **told: Tensor) -> Estimate:
+        estimate: Estimate = self(frame.received, frame.pilots, frame, **told)
         return estimate
+
+    def sees_truth(self) -> bool:
+        return True
 
     def estimate(self, received: Received, pilots: Pilots) -> Estimate:
         return self.forward(received, pilots)  # which says that the truth is missing
@@ -95,19 +109,20 @@ class OracleLs(Oracle):
         return least_squares(pilots, received)
 
 
-class OracleMmse(Oracle):
+class OracleMmse(Oracle, OnArray):
     """LMMSE in the angular domain.
 
     Model: each entry is an independent Gaussian, with one variance for all subcarriers.
-    Assumes: it is told the noise, and each user's power in each bin of a uniform linear array.
-    Settings: none.
+    Assumes: it is told the noise, and each user's power in each bin of the `array`.
+    Settings: `array`.
     Shapes: [..., P, G, M], [..., P, G, K] and a `Frame` in; an `Estimate` of [..., P, K, M] out.
     """
 
+    Settings = ArraySettings
     needs = ("active", "channel", "noise_variance")
 
     def channels(self, received: Tensor, pilots: Tensor, truth: dict[str, Tensor]) -> Tensor:
-        variance = power(to_angular(in_double(truth["channel"]))).mean(0).T  # [M, Ka]
-        subcarriers = zip(to_angular(received), pilots, truth["noise_variance"], strict=True)
+        variance = power(self.to_angular(in_double(truth["channel"]))).mean(0).T  # [M, Ka]
+        subcarriers = zip(self.to_angular(received), pilots, truth["noise_variance"], strict=True)
         bins = [lmmse(s, y.T[..., None], variance, noise)[..., 0].T for y, s, noise in subcarriers]
-        return to_antennas(torch.stack(bins))
+        return self.to_antennas(torch.stack(bins))

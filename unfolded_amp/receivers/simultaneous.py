@@ -14,7 +14,7 @@ from unfolded_amp.core.estimate import Estimate, Stage
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.numerics.linear import lmmse
 from unfolded_amp.numerics.precision import in_double
-from unfolded_amp.numerics.signals import power, to_angular, to_antennas
+from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.amp_scheme import AmpScheme
 from unfolded_amp.receivers.detectors import DetectorSettings, belief_score, detect
 
@@ -107,7 +107,7 @@ class Angular(Simultaneous):
     """Scheme 2: GMMV-AMP on the angular bins.
 
     Model: as Scheme 1, but an entry shares its belief with the adjacent bins and subcarriers, (42).
-    Assumes: pilots that look independent, a uniform linear array, and users that each fill a few
+    Assumes: pilots that look independent, the `array`, and users that each fill a few
         adjacent bins.
     Settings: `AngularSettings`; those of Scheme 1 but `final_solve`, and `min_bins`.
     Shapes: [..., P, G, M] and [..., P, G, K] in; an `Estimate` of [..., P, K, M] out.
@@ -118,9 +118,9 @@ class Angular(Simultaneous):
     domain = "angular"
 
     def _transform(self, received: Tensor) -> Tensor:
-        return to_angular(received)
+        return self.to_angular(received)
 
     def _stage(self, solution: Solution) -> Stage:
         filled = min(self.settings.min_bins / solution.channel.shape[-1], 1)
         log_odds = belief_score(solution.belief, self.settings.share * filled)
-        return Stage(to_antennas(solution.channel), log_odds)
+        return Stage(self.to_antennas(solution.channel), log_odds)

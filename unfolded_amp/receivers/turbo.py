@@ -16,7 +16,6 @@ from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.iterators import last
 from unfolded_amp.core.settings import Probability, Share
 from unfolded_amp.core.shapes import Pilots, Received
-from unfolded_amp.numerics.signals import to_angular, to_antennas
 from unfolded_amp.receivers.amp_scheme import AmpScheme
 from unfolded_amp.receivers.base import each_trial
 from unfolded_amp.receivers.detectors import DetectorSettings, belief_score, detect
@@ -51,7 +50,7 @@ class Turbo(AmpScheme):
 
     Model: Scheme 1's in module A and Scheme 2's in module B. Each round cancels most of the
         reliable users, so that module A meets a sparser problem, and G may be below Ka.
-    Assumes: pilots that look independent, a uniform linear array, and few bins a user.
+    Assumes: pilots that look independent, the `array`, and few bins a user.
     Settings: `TurboSettings`; those of AMP, `rounds`, the thresholds, `module_a` and `module_b`.
     Shapes: [..., P, G, M] and [..., P, G, K] in; an `Estimate` of [..., P, K, M] out.
     """
@@ -103,8 +102,8 @@ class Turbo(AmpScheme):
             if not settled:
                 channel, estimation = torch.zeros_like(channel), None
                 if candidates.any():
-                    estimation = self.module_b(to_angular(received), pilots[..., candidates])
-                    channel[:, :, candidates] = to_antennas(estimation.channel)
+                    estimation = self.module_b(self.to_angular(received), pilots[..., candidates])
+                    channel[:, :, candidates] = self.to_antennas(estimation.channel)
                     iterations = iterations + estimation.iterations
 
             status = Status.CONVERGED if settled else Status.MAX_ITERATIONS
@@ -166,7 +165,7 @@ class Turbo(AmpScheme):
             channels, scores = [each.channel for each in rounds], [each.score for each in rounds]
             yield Stage(torch.cat(channels), torch.cat(scores))
 
-    def training_loss(self, frame: Frame, weights: Loss, step: int) -> Tensor:
+    def training_loss(self, frame: Frame, weights: Loss, step: int, **_: Tensor) -> Tensor:
         """The set decisions have no gradient, so each module trains on an input that it met.
 
         Module A learns to detect in one of the rounds, taken in turn. Module B learns to
@@ -184,7 +183,9 @@ class Turbo(AmpScheme):
                 score = belief_score(belief, self.settings.share)
                 total = total + weights.detection * detection_loss(score[left], active[left])
             if (users := rounds[-1].candidates).any():
-                found = last(self.module_b.unroll(to_angular(received), pilots[..., users])).channel
-                truth = to_angular(channel[:, :, users])
+                found = last(
+                    self.module_b.unroll(self.to_angular(received), pilots[..., users])
+                ).channel
+                truth = self.to_angular(channel[:, :, users])
                 total = total + weights.channel * channel_loss(found, truth)
         return total / len(frame.received)

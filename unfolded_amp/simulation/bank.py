@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import Field, PositiveFloat
 
-from unfolded_amp.captures.containers import open_file
-from unfolded_amp.captures.contents import MAX_BYTES, Budget
+from unfolded_amp.captures.contents import MAX_BYTES
+from unfolded_amp.captures.lone import lone_array
 from unfolded_amp.captures.nodes import complex_of
-from unfolded_amp.captures.variables import candidates, join_parts, listing, rivals
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.settings import Share
 from unfolded_amp.simulation.bank_order import bank_order, in_words
@@ -42,22 +41,7 @@ class Bank(ChannelModel):
 
     @cached_property
     def vectors(self) -> np.ndarray:
-        with open_file(Path(self.path).expanduser(), Budget(self.max_input_gb * 1e9)) as contents:
-            variables = join_parts(contents.variables)
-            names = candidates(variables, "channel", self.variable)
-            if not names and not self.variable:
-                names = [name for name, each in variables.items() if each.is_matrix()]
-                names = [name for name in names if variables[name].dtype.kind == "c"] or names
-            try:
-                if len(names) > 1:
-                    raise rivals(names, "the bank", "channel.variable")
-                if not names:
-                    raise InputError(
-                        f"found no {self.variable or 'bank'} among {listing(contents)}"
-                    )
-                return contents.load(names[0], variables[names[0]])
-            except InputError as error:
-                raise InputError(f"{self.path}: {error}") from None
+        return lone_array(Path(self.path), "channel", self.variable, self.max_input_gb * 1e9)[0]
 
     @cached_property
     def _arrangements(self) -> dict[tuple[int, int], _Arrangement]:

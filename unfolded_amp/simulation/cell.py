@@ -15,6 +15,12 @@ def homes(system: System) -> np.ndarray:
     return np.arange(system.users) * system.array.sites // system.users
 
 
+def home_antennas(system: System) -> np.ndarray:
+    """[K, M]: whether the antenna is one of the user's own site."""
+    sites = np.arange(system.antennas) * system.array.sites // system.antennas
+    return np.equal.outer(homes(system), sites)
+
+
 def senders_first(system: System, random: np.random.Generator) -> tuple[np.ndarray, int]:
     """All users in an order that begins with those who send, and how many do."""
     order = random.permutation(system.users)

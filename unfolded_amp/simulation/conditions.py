@@ -56,9 +56,15 @@ class Conditions:
         return [name for name, chance in self.told.items() if random.random() < chance]
 
 
+def listed(value: Any) -> Any:
+    """A setting's choices or the ends of its range, as a sweep takes them."""
+    drawn = isinstance(value, Mapping) and set(value) in ({"log"}, {"one_of"})
+    return next(iter(value.values())) if drawn else value
+
+
 def _form(name: str, value: Any) -> tuple[str, list[Any]]:
     form, values = ("range", value) if isinstance(value, list | tuple) else ("one_of", [value])
-    if isinstance(value, Mapping) and set(value) in ({"log"}, {"one_of"}):
+    if listed(value) is not value:
         ((form, values),) = value.items()
     valid = isinstance(values, list | tuple) and len(values) > 0
     if valid and form != "one_of":

@@ -13,9 +13,8 @@ def draw_pilots(system: System, slots: int, random: np.random.Generator) -> np.n
     """[P, G, K] of unit mean power."""
     if system.pilot_seed is not None:
         random = np.random.default_rng(system.pilot_seed)
-    pilots = KINDS[system.pilot_type](random, slots, system.subcarriers, system.users).swapaxes(
-        0, 1
-    )
+    draw = KINDS[system.pilot_type]
+    pilots = draw(random, slots, system.subcarriers, system.users).swapaxes(0, 1)
     return np.broadcast_to(pilots[:1], pilots.shape) if system.pilots == "identical" else pilots
 
 

@@ -1,5 +1,6 @@
 """The uplink of equations (1) to (12)."""
 
+import hashlib
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.frame import Frame
+from unfolded_amp.simulation.book import read_book
 from unfolded_amp.simulation.cell import edge_gain, link_gains, senders_first
 from unfolded_amp.simulation.channels import ChannelModel, OneRingGrid, Panel, complex_normal
 from unfolded_amp.simulation.pilots import draw_pilots
@@ -71,13 +73,25 @@ class Simulator:
         self, trials: Iterable[int], slots: int, dtype: torch.dtype = torch.complex64
     ) -> Frame:
         """The given trials as one batch."""
-        if slots < 1:
-            raise InputError("frames need slots >= 1")
+        self.check(slots)
         drawn = zip(*(self._draw(streams, slots) for streams in self._streams(trials)), strict=True)
         dtypes = (dtype, dtype, dtype, torch.bool, dtype.to_real())
         return Frame(
             *(torch.from_numpy(np.stack(a)).to(t) for a, t in zip(drawn, dtypes, strict=True))
         )
+
+    def check(self, slots: int) -> None:
+        """Raise `InputError` for a G that `frames` cannot serve."""
+        if slots < 1:
+            raise InputError("frames need slots >= 1")
+        if self._book is not None and slots > (length := self._book.shape[1]):
+            raise InputError(f"{self.system.pilot_file} has {length} slots, not {slots}")
+
+    def fingerprint(self) -> dict[str, str]:
+        """What decides the frames besides the system, the channel and the seed."""
+        if self._book is None:
+            return {}
+        return {"pilots_sha256": hashlib.sha256(self._book.tobytes()).hexdigest()}
 
     def gains(self, trials: Iterable[int]) -> Tensor:
         """The mean power that each user's channel has if it sends: [N, K], or [N, K, sites]."""
@@ -105,6 +119,16 @@ class Simulator:
         seeds = (np.random.SeedSequence(self.seed, spawn_key=(self.split, i)) for i in indices)
         count = len(_Streams._fields)
         return [_Streams(*map(np.random.default_rng, seed.spawn(count))) for seed in seeds]
+
+    @cached_property
+    def _book(self) -> np.ndarray | None:
+        path = self.system.pilot_file
+        return read_book(path, self.system) if path else None
+
+    @cached_property
+    def _pilot_power(self) -> float:
+        """A file's pilots keep their scale, and the noise follows, so that the SNR holds."""
+        return 1.0 if self._book is None else float(np.mean(np.abs(self._book) ** 2))
 
     @cached_property
     def _panel(self) -> Panel:
@@ -144,12 +168,14 @@ class Simulator:
         fading = self._fading(random, drop.scales[: max(drop.senders, 1)])
         channel = np.zeros((subcarriers, users, antennas), complex)
         channel[:, senders] = fading[:, : drop.senders]
-        pilots = draw_pilots(system, slots, random.pilots)
+        book = self._book
+        pilots = draw_pilots(system, slots, random.pilots) if book is None else book[:, :slots]
 
         noise_variance = np.ones(subcarriers)
         if not system.fixed_noise:  # by the mean of |S X|² over the pilots, the same for every G
             signal_power = (np.abs(fading) ** 2).sum(1).mean(-1)
             noise_variance = signal_power * 10 ** (-system.snr_db / 10)
+        noise_variance = noise_variance * self._pilot_power
         noise = complex_normal(random.noise, slots, subcarriers, antennas).swapaxes(0, 1)
         # Unlike BLAS, einsum sums in an order that neither G nor the threads can change.
         signal = np.einsum("pgk,pkm->pgm", pilots[..., senders], channel[:, senders])

@@ -44,6 +44,7 @@ class System(Settings):
     pilot_type: Literal["gaussian", "qpsk", "zadoff_chu"] = "gaussian"
     pilot_seed: Seed | None = None  # fixes one book for all frames
     pilot_file: Text | None = None  # a fixed book, in place of the two above
+    pilot_variable: Text | None = None  # its name there, if the file has several
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
+from itertools import dropwhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,6 +26,7 @@ from unfolded_amp.receivers import catalogue
 from unfolded_amp.receivers.checkpoints import read_record
 from unfolded_amp.receivers.side_information import NAMES
 from unfolded_amp.simulation.conditions import Conditions
+from unfolded_amp.simulation.system import System
 from unfolded_amp.training.dashboard import Dashboard, TrainedLogger
 from unfolded_amp.training.data import FrameData
 from unfolded_amp.training.module import Unfolding
@@ -43,6 +45,10 @@ INCIDENTAL = {
 }
 # Of the trainer's settings, these do change it.
 LEARNING = ("devices", "num_nodes", "precision", "gradient_clip_val", "accumulate_grad_batches")
+# Keys that not every release has. At these values they are not recorded, so that its runs resume.
+NEUTRAL = {"gains": 0, "noise_variance": 0, "optimizer": "adam"}
+NEUTRAL_CASE = {"gains": None, "noise_variance": None, "array": 1}
+NEUTRAL_SYSTEM = dict(dropwhile(lambda item: item[0] != "activity", System().model_dump().items()))
 LAYER_BYTES = 50_000  # for a module and its graph, whatever the system
 
 
@@ -55,7 +61,15 @@ class Trained(NamedTuple):
 def trained_on(config: TrainSettings) -> dict[str, Any]:
     """What decides the weights."""
     trainer = {key: config.trainer[key] for key in LEARNING if key in config.trainer}
-    return config.model_dump(exclude=INCIDENTAL) | {"trainer": trainer}
+    values = config.model_dump(exclude=INCIDENTAL) | {"trainer": trainer}
+    return _without_neutral(values, NEUTRAL) | {
+        "system": _without_neutral(values["system"], NEUTRAL_SYSTEM),
+        "cases": [_without_neutral(case, NEUTRAL_CASE) for case in values["cases"]],
+    }
+
+
+def _without_neutral(values: dict[str, Any], neutral: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: each for name, each in values.items() if each != neutral.get(name, ...)}
 
 
 def fit(config: TrainSettings, folder: Path, names: Mapping[str, Any]) -> Trained | None:

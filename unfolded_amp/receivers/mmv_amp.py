@@ -1,0 +1,106 @@
+"""AMP with the vector MMSE denoiser (Liu and Yu, IEEE TSP 2018, arXiv:1706.06438)."""
+
+from typing import Annotated
+
+import torch
+from pydantic import Field, NonNegativeFloat, PositiveInt
+from torch import Tensor
+
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.estimate import Estimate, Status
+from unfolded_amp.core.settings import Probability, Settings
+from unfolded_amp.core.shapes import Pilots, Received
+from unfolded_amp.numerics.precision import in_double, like
+from unfolded_amp.numerics.signals import normalise, power
+from unfolded_amp.receivers.base import Receiver, each_trial
+
+TINY = 1e-14  # of the signal's power
+FIRST_ACTIVITY = 0.1
+
+
+class MmvAmpSettings(Settings):
+    iterations: PositiveInt = 100  # at most
+    tolerance: NonNegativeFloat = 1e-3  # on the residual's relative change
+    damping: Annotated[float, Field(ge=0, lt=1)] = 0.3
+    activity: Probability | None = None  # the share of users that send; by default learned by EM
+
+
+class MmvAmp(Receiver):
+    """Denoises each user's whole channel at once, as zero or as Gaussian with a known power.
+
+    Model: an active user's entries are independent CN(0, its gain at that site). What AMP has
+        not yet explained is Gaussian, with a variance for each site and subcarrier.
+    Assumes: it is told the `gains`. Pilots that look independent, and G near Ka or above.
+        A `noise_variance` bounds that variance from below. Any array serves.
+    Settings: `MmvAmpSettings`; `iterations`, `tolerance`, `damping` and `activity`.
+    Shapes: [..., P, G, M] and [..., P, G, K] in; an `Estimate` of [..., P, K, M] out.
+    """
+
+    Settings = MmvAmpSettings
+    settings: MmvAmpSettings
+
+    def side_information(self) -> dict[str, bool]:
+        return {"gains": True, "noise_variance": False}
+
+    def estimate(self, received: Received, pilots: Pilots, **told: Tensor) -> Estimate:
+        self.checked(told.get("gains"), told.get("noise_variance"))
+        if received.shape[-1] % told["gains"].shape[-1]:
+            raise InputError("with gains by site, mmv_amp needs every antenna to be live")
+        return each_trial(self._estimate, received, pilots, **told)
+
+    @torch.no_grad()
+    def _estimate(
+        self, received: Tensor, pilots: Tensor, gains: Tensor, noise_variance: Tensor | None = None
+    ) -> Estimate:
+        (y, unit), s = normalise(in_double(received)[0]), in_double(pilots)[0]
+        norms = power(s).sum(1, keepdim=True).sqrt()
+        norms = norms.where(norms > 0, 1)
+        scale = norms.mT / unit  # [P, K, 1] from the caller's channel to that of unit pilots
+        floor = TINY if noise_variance is None else in_double(noise_variance).T[..., None] / unit**2
+        channel, log_odds, iterations, status = self._iterate(
+            y, s / norms, in_double(gains) * scale.square(), floor + TINY
+        )
+        one = torch.ones(1, dtype=torch.int64, device=received.device)
+        score = like(log_odds[None], received.real)
+        channel = like((channel / scale)[None], received)
+        return Estimate(
+            score > 0, score, channel, one * s.shape[1], one * status, one * iterations, {}
+        )
+
+    def _iterate(
+        self, received: Tensor, pilots: Tensor, gains: Tensor, floor: Tensor | float
+    ) -> tuple[Tensor, Tensor, int, Status]:
+        """For pilots of unit length, and gains [P, K, sites]."""
+        settings, (_, slots, users), sites = self.settings, pilots.shape, gains.shape[-1]
+        columns = received.shape[-1] // sites
+
+        def by_site(values: Tensor) -> Tensor:
+            return power(values).unflatten(-1, (sites, columns)).mean(-1)
+
+        residual, channel = received, torch.zeros_like(pilots.mH @ received)
+        activity = gains.new_tensor(settings.activity or FIRST_ACTIVITY)
+        for done in range(1, settings.iterations + 1):
+            observed = channel + pilots.mH @ residual
+            variance = by_site(residual).mean(1, keepdim=True).clamp_min(floor)  # τ²
+            shrink = gains / (gains + variance)
+            evidence = by_site(observed) * shrink / variance - (gains / variance).log1p()
+            log_odds = activity.logit() + columns * evidence.sum((0, 2))
+            chance, shrink = log_odds.sigmoid()[:, None], shrink.repeat_interleave(columns, -1)
+            shrunk = shrink * observed
+
+            # The Onsager term: the denoiser's Jacobian, summed over the users.
+            slope = shrunk / variance.repeat_interleave(columns, -1)
+            jacobian = slope.mH @ (chance * (1 - chance) * shrunk)
+            jacobian = jacobian + (chance * shrink).sum(1).diag_embed()
+            new = received - pilots @ (chance * shrunk) + residual @ jacobian / slots
+            if not power(new).mean() < 1e3:
+                return torch.zeros_like(channel), log_odds.nan_to_num(), done, Status.DIVERGED
+
+            change = power(new - residual).sum() / power(new).sum().clamp_min(TINY)
+            residual = new.lerp(residual, settings.damping)
+            channel = (chance * shrunk).lerp(channel, settings.damping)
+            if settings.activity is None:
+                activity = (chance.sum() + 0.5) / (users + 1)
+            if change <= settings.tolerance**2:
+                return chance * shrunk, log_odds, done, Status.CONVERGED
+        return chance * shrunk, log_odds, done, Status.MAX_ITERATIONS
