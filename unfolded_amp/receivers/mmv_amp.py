@@ -83,24 +83,23 @@ class MmvAmp(Receiver):
             observed = channel + pilots.mH @ residual
             variance = by_site(residual).mean(1, keepdim=True).clamp_min(floor)  # τ²
             shrink = gains / (gains + variance)
-            evidence = by_site(observed) * shrink / variance - (gains / variance).log1p()
-            log_odds = activity.logit() + columns * evidence.sum((0, 2))
-            chance, shrink = log_odds.sigmoid()[:, None], shrink.repeat_interleave(columns, -1)
-            shrunk = shrink * observed
+            energy = by_site(observed) * shrink / variance
+            log_odds = activity.logit() + columns * (energy - (gains / variance).log1p()).sum((0, 2))
+            chance = log_odds.sigmoid()[:, None]
+            gain = chance * shrink
+            denoised = gain.repeat_interleave(columns, -1) * observed
 
-            # The Onsager term: the denoiser's Jacobian, summed over the users.
-            slope = shrunk / variance.repeat_interleave(columns, -1)
-            jacobian = slope.mH @ (chance * (1 - chance) * shrunk)
-            jacobian = jacobian + (chance * shrink).sum(1).diag_embed()
-            new = received - pilots @ (chance * shrunk) + residual @ jacobian / slots
+            # The Onsager term. In the large limit, a site's Jacobian is a multiple of the identity.
+            slope = (gain * (1 + (1 - chance) * energy)).sum(1, keepdim=True) / slots
+            new = received - pilots @ denoised + residual * slope.repeat_interleave(columns, -1)
             if not power(new).mean() < 1e3:
                 return torch.zeros_like(channel), log_odds.nan_to_num(), done, Status.DIVERGED
 
             change = power(new - residual).sum() / power(new).sum().clamp_min(TINY)
             residual = new.lerp(residual, settings.damping)
-            channel = (chance * shrunk).lerp(channel, settings.damping)
+            channel = denoised.lerp(channel, settings.damping)
             if settings.activity is None:
                 activity = (chance.sum() + 0.5) / (users + 1)
             if change <= settings.tolerance**2:
-                return chance * shrunk, log_odds, done, Status.CONVERGED
-        return chance * shrunk, log_odds, done, Status.MAX_ITERATIONS
+                return denoised, log_odds, done, Status.CONVERGED
+        return denoised, log_odds, done, Status.MAX_ITERATIONS
