@@ -21,7 +21,10 @@ class Mixture(NamedTuple):
 
     def log_densities(self, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of the log scores, each with its share: the silent users', and the senders'."""
-        reduced, distance = self.shape * (logs - np.log(self.scale)), (logs - self.centre) / self.width
+        reduced, distance = (
+            self.shape * (logs - np.log(self.scale)),
+            (logs - self.centre) / self.width,
+        )
         silent = np.log((1 - self.share) * self.shape) + reduced - np.exp(reduced)
         return silent, np.log(self.share / self.width / (2 * np.pi) ** 0.5) - distance**2 / 2
 

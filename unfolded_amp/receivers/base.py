@@ -75,7 +75,8 @@ class Receiver(nn.Module, ABC):
         if received.is_cpu:
             _, subcarriers, slots, users = pilots.shape
             require_memory(self.memory(subcarriers, slots, users, received.shape[-1]), "one frame")
-        return unbatch(self.guarded(partial(self.estimate_part, **told), received, pilots), batch)
+        solve: Callable[..., Estimate] = self.estimate_part
+        return unbatch(self.guarded(partial(solve, **told), received, pilots), batch)
 
     def side_information(self) -> dict[str, bool]:
         """What it can be told, and whether it must be: by default, the keywords of `estimate`."""
@@ -84,7 +85,7 @@ class Receiver(nn.Module, ABC):
 
     def checked(self, gains: Any, noise_variance: Any) -> dict[str, Any]:
         """Those that are given, if they are all that it needs and no more than it can use."""
-        usable, given = self.side_information(), {}
+        usable, given = self.side_information(), dict[str, Any]()
         for name, values in zip(NAMES, (gains, noise_variance), strict=True):
             if values is not None and name not in usable:
                 raise InputError(

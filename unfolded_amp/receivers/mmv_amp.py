@@ -19,9 +19,9 @@ FIRST_ACTIVITY = 0.1
 
 
 class MmvAmpSettings(Settings):
-    iterations: PositiveInt = 100  # at most
+    iterations: PositiveInt = 200  # at most
     tolerance: NonNegativeFloat = 1e-3  # on the residual's relative change
-    damping: Annotated[float, Field(ge=0, lt=1)] = 0.3
+    damping: Annotated[float, Field(ge=0, lt=1)] = 0.6  # undamped, it oscillates unless G ≫ M
     activity: Probability | None = None  # the share of users that send; by default learned by EM
 
 
@@ -84,7 +84,9 @@ class MmvAmp(Receiver):
             variance = by_site(residual).mean(1, keepdim=True).clamp_min(floor)  # τ²
             shrink = gains / (gains + variance)
             energy = by_site(observed) * shrink / variance
-            log_odds = activity.logit() + columns * (energy - (gains / variance).log1p()).sum((0, 2))
+            log_odds = activity.logit() + columns * (energy - (gains / variance).log1p()).sum(
+                (0, 2)
+            )
             chance = log_odds.sigmoid()[:, None]
             gain = chance * shrink
             denoised = gain.repeat_interleave(columns, -1) * observed

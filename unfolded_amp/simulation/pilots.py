@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -42,4 +43,8 @@ def _is_prime(number: int) -> bool:
     return all(number % divisor for divisor in range(2, math.isqrt(number) + 1))
 
 
-KINDS = {"gaussian": complex_normal, "qpsk": _qpsk, "zadoff_chu": _zadoff_chu}
+KINDS: dict[str, Callable[..., np.ndarray]] = {
+    "gaussian": complex_normal,
+    "qpsk": _qpsk,
+    "zadoff_chu": _zadoff_chu,
+}

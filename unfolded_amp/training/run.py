@@ -61,7 +61,7 @@ class Trained(NamedTuple):
 def trained_on(config: TrainSettings) -> dict[str, Any]:
     """What decides the weights."""
     trainer = {key: config.trainer[key] for key in LEARNING if key in config.trainer}
-    values = config.model_dump(exclude=INCIDENTAL) | {"trainer": trainer}
+    values: dict[str, Any] = config.model_dump(exclude=INCIDENTAL) | {"trainer": trainer}
     return _without_neutral(values, NEUTRAL) | {
         "system": _without_neutral(values["system"], NEUTRAL_SYSTEM),
         "cases": [_without_neutral(case, NEUTRAL_CASE) for case in values["cases"]],
