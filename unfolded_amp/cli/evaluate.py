@@ -81,7 +81,8 @@ def _refuse_conflicts(config: EvaluateConfig, given: set[str]) -> None:
         raise InputError("full=true and trials both set the number of trials: give one")
     simulated = sorted(key for key in given if key.startswith(("system.", "channel", "scenario")))
     if config.input and simulated:
-        raise InputError(f"{simulated[0]} sets up a simulation, but input= reads a file")
+        hint = ": tell the scheme with scheme.array" * simulated[0].startswith("system.array")
+        raise InputError(f"{simulated[0]} sets up a simulation, but input= reads a file{hint}")
 
 
 def _note_unused(config: EvaluateConfig, given: set[str]) -> None:

@@ -41,7 +41,7 @@ def run_sweep(config: EvaluateConfig) -> None:
     _show(results)
     if chosen("table"):
         print(f"\n{format_table(complexity_rows(results.outcomes))}")
-    elif config.trials < config.paper_trials:
+    elif config.trials < config.paper_trials and chosen("scenario") in (None, "paper"):
         seconds = sum(each.tally.seconds / each.tally.trials for each in results.outcomes)
         print(
             f"For the paper's full size, add full=true (trials={config.paper_trials}, about "

@@ -1,24 +1,37 @@
 """The entry point of `train.py` and `unfolded-amp-train`."""
 
 import shlex
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import yaml
+from hydra import compose
 from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
 from omegaconf import DictConfig
 
 from unfolded_amp.cli.job import chosen, destination, given_keys, has_usual_slots, plain
 from unfolded_amp.cli.launch import launch
+from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.files import write_text
 from unfolded_amp.evaluation.tables import format_table
 from unfolded_amp.numerics.threads import using_threads
 from unfolded_amp.receivers import catalogue
-from unfolded_amp.training.run import Trained, fit, trained_on
+from unfolded_amp.training.run import Trained, fit, holds_run, trained_on
 from unfolded_amp.training.settings import TrainSettings
 
 
 def train(composed: DictConfig) -> None:
+    config, folder = _begun_with_first_network() or _run(composed)
+    with using_threads(config.threads):
+        trained = fit(config, folder, {group: chosen(group) for group in ("model", "channel")})
+    if trained:
+        _write_scheme(folder / "scheme.yaml", config.label, trained.record["trained"])
+        _conclude(trained, folder)
+
+
+def _run(composed: DictConfig) -> tuple[TrainSettings, Path]:
     values = plain(composed)
     # The decay of the learning rate and the last validation follow `steps`.
     values["steps"] = values["trainer"].pop("max_steps", values["steps"])
@@ -27,12 +40,21 @@ def train(composed: DictConfig) -> None:
     if isinstance(slots := values["slots"], list) and has_usual_slots(slots):
         values["slots"] = [min(slots), max(slots)]
     config = TrainSettings(**values)
-    folder = destination(config.output_dir).folder(f"train-{chosen('model')}", trained_on(config))
-    with using_threads(config.threads):
-        trained = fit(config, folder, {group: chosen(group) for group in ("model", "channel")})
-    if trained:
-        _write_scheme(folder / "scheme.yaml", config.label, trained.record["trained"])
-        _conclude(trained, folder)
+    name = f"train-{chosen('model')}"
+    return config, destination(config.output_dir).folder(name, trained_on(config))
+
+
+def _begun_with_first_network() -> tuple[TrainSettings, Path] | None:
+    """The run that this command began when `model=ep` had the defaults of `ep_first`, if any."""
+    if chosen("model") != "ep":
+        return None
+    job = HydraConfig.get()
+    overrides = [each for each in job.overrides.task if not each.startswith("model=")]
+    with suppress(HydraException, InputError):  # such a command could not have begun one
+        config, folder = _run(compose(job.job.config_name, [*overrides, "model=ep_first"]))
+        if holds_run(folder, config):
+            return config, folder
+    return None
 
 
 def _conclude(trained: Trained, folder: Path) -> None:

@@ -140,7 +140,7 @@ def prepare(
         if (sites := gains.shape[-1]) not in (1, array.sites):
             raise InputError(
                 f"gains are for {sites} sites, but the receiver's array has {array.sites}: "
-                f"build it with array={{'sites': {sites}}}"
+                f"set array={{'sites': {sites}}}, or scheme.array.sites={sites} in a shell"
             )
         gains = (in_double(gains[0]) / units.channel.square()).clamp(1e-14, 1e10)
         gains = gains.expand(-1, array.sites)[..., None]

@@ -19,7 +19,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from unfolded_amp.core.errors import InputError, unknown
 from unfolded_amp.core.folders import CHECKPOINTS, require_own
-from unfolded_amp.core.identity import Identity, as_stored, in_words
+from unfolded_amp.core.identity import Differences, Identity, as_stored, in_words
 from unfolded_amp.core.provenance import write_config
 from unfolded_amp.numerics.resources import require_memory
 from unfolded_amp.receivers import catalogue
@@ -78,6 +78,7 @@ def fit(config: TrainSettings, folder: Path, names: Mapping[str, Any]) -> Traine
     if "16" in str(precision := config.trainer.get("precision")):
         raise InputError(f"trainer.precision={precision}: complex layers need 32 bits or more")
     cases = [_conditions(config, case) for case in config.cases or [Case()]]
+    _require_same_run(folder, config)
     data = FrameData(
         cases,
         dtype=torch.complex128 if "64" in str(precision) else torch.complex64,
@@ -86,7 +87,7 @@ def fit(config: TrainSettings, folder: Path, names: Mapping[str, Any]) -> Traine
         ),
     )
     module = Unfolding(
-        catalogue.receiver(config.model.scheme, **config.model.receiver),
+        catalogue.receiver(config.model.scheme, **config.model.receiver | _began_with(folder)),
         loss=config.loss,
         learning_rate=config.learning_rate,
         steps=config.steps,
@@ -96,7 +97,6 @@ def fit(config: TrainSettings, folder: Path, names: Mapping[str, Any]) -> Traine
         trained_on=trained_on(config),
     )
     _require_memory(config, module, cases)
-    _require_same_run(folder, module.trained_on)
 
     last, trainer = folder / "last.ckpt", _trainer(config, folder, names)
     if trainer.is_global_zero:
@@ -129,15 +129,36 @@ def _conditions(config: TrainSettings, case: Case) -> Conditions:
     )
 
 
-def _require_same_run(folder: Path, asked: dict[str, Any]) -> None:
-    for path in filter(Path.exists, (folder / name for name in CHECKPOINTS)):
-        stored = Identity(as_stored(read_record(path)["trained_on"]))
-        if found := stored.differences(Identity(as_stored(asked))):
+def holds_run(folder: Path, config: TrainSettings) -> bool:
+    records = _records(folder)
+    return bool(records) and not any(_differences(each, config) for each in records)
+
+
+def _require_same_run(folder: Path, config: TrainSettings) -> None:
+    for record in _records(folder):
+        if found := _differences(record, config):
             raise InputError(
                 f"{folder} holds a run with other settings ({in_words(found)}): "
                 "choose another output_dir"
             )
     require_own(folder, "training")
+
+
+def _records(folder: Path) -> list[dict[str, Any]]:
+    return [read_record(folder / name) for name in CHECKPOINTS if (folder / name).exists()]
+
+
+def _differences(record: dict[str, Any], config: TrainSettings) -> Differences:
+    stored, asked = (
+        Identity(as_stored(each)) for each in (record["trained_on"], trained_on(config))
+    )
+    return stored.differences(asked)
+
+
+def _began_with(folder: Path) -> dict[str, Any]:
+    """A run's first weights: those that "shipped" or "untrained" name change between releases."""
+    start = next((record["untrained"] for record in _records(folder)), {})
+    return {"weights": start["weights"]} if "weights" in start else {}
 
 
 def _require_memory(config: TrainSettings, module: Unfolding, cases: list[Conditions]) -> None:
