@@ -1,11 +1,11 @@
-"""Measure speed and memory. Run it on an idle machine; all parts take about 20 minutes."""
+"""Measure speed, memory and accuracy. Run it on an idle machine; all parts take about an hour."""
 
 import argparse
 import platform
 
 import torch
 
-from benchmarks import files, growth, speed
+from benchmarks import files, growth, robustness, scenarios, speed
 from unfolded_amp.evaluation.tables import format_table
 
 PARTS = {
@@ -18,6 +18,8 @@ PARTS = {
         growth.growth,
         growth.memory,
         files.files,
+        scenarios.scenarios,
+        robustness.robustness,
     )
 }
 

@@ -62,7 +62,8 @@ def receivers() -> Iterator[Row]:
     """Frames per second on one thread"""
     for name in catalogue.options("scheme"):
         receiver = ua.receiver(name, **({"active": 50} if name in ("somp", "gsp") else {}))
-        receiver.run_on(frames(1, 4, users=60, antennas=4, subcarriers=1))  # compiles
+        needed = [name for name, must in receiver.side_information().items() if must]
+        receiver.load_kernels()
         row: Row = {"scheme": name}
         for antennas, subcarriers, slots, count in ((16, 1, 58, 4), (64, 8, 12, 2)):
             size = f"M={antennas}, P={subcarriers}, G={slots}"
@@ -70,10 +71,10 @@ def receivers() -> Iterator[Row]:
             # These pick their own G, from a start that suits the large size.
             adaptive = receiver.slot_limit() is not None
             if not adaptive or antennas == 64:
-                frame = frames(
-                    count, 40 if adaptive else slots, antennas=antennas, subcarriers=subcarriers
-                )
-                row[size] = count / fastest(partial(receiver.run_on, frame), repeats=1)[0]
+                simulator = ua.Simulator(ua.System(antennas=antennas, subcarriers=subcarriers))
+                frame = simulator.frames(range(count), 40 if adaptive else slots)
+                told = simulator.side_information(range(count), frame, needed)
+                row[size] = count / fastest(partial(receiver.run_on, frame, **told), repeats=1)[0]
         yield row
 
 

@@ -34,6 +34,15 @@ def frames(trials=1, slots=20, dtype=torch.complex64, channel=None, seed=0, **sy
     return ua.Simulator(ua.System(**system), channel, seed).frames(range(trials), slots, dtype)
 
 
+def needed(receiver, frame):
+    """What it must be told, for a frame in which all users have one gain."""
+    if not receiver.side_information().get("gains"):
+        return {}
+    energy = frame.channel.to(torch.complex128).abs().square().mean((1, 3)).sum(-1, keepdim=True)
+    gain = (energy / frame.active.sum(-1, keepdim=True)).where(energy > 0, 10)
+    return {"gains": gain.expand(frame.active.shape)}
+
+
 def nmse_db(estimate, truth):
     error = (estimate - truth).to(torch.complex128).abs().square().sum()
     return float(10 * (error / truth.to(torch.complex128).abs().square().sum()).log10())

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from conftest import frames, nmse_db
+from conftest import frames, needed, nmse_db
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -18,7 +18,8 @@ def run(name, frame, **overrides):
     """The estimate, checked for what must hold of any."""
     told = {"active": int(frame.active[0].sum())} if name in ("somp", "gsp") else {}
     quick = {"first_slots": 22} if name.startswith("adaptive") else {}
-    estimate = ua.receiver(name, **told, **quick, **overrides).run_on(frame)
+    receiver = ua.receiver(name, **told, **quick, **overrides)
+    estimate = receiver.run_on(frame, **needed(receiver, frame))
     assert estimate.channel.shape == frame.channel.shape
     assert estimate.channel.dtype == frame.channel.dtype
     assert estimate.active.shape == estimate.score.shape == frame.active.shape
@@ -87,9 +88,7 @@ EDGES = {
 
 @pytest.mark.parametrize("name", SCHEMES)
 @pytest.mark.parametrize("edge", EDGES)
-def test_an_edge_gives_a_sound_answer(name, edge, request):
-    if edge == "one slot" and name in ("ep", "adaptive_ep"):
-        request.applymarker(pytest.mark.xfail(strict=True, reason="it calls every user active"))
+def test_an_edge_gives_a_sound_answer(name, edge):
     changes, nmse_limit, error_limit = EDGES[edge]
     frame = frames(1, **{"slots": 24} | SIZE | changes)
     estimate = run(name, frame)

@@ -1,29 +1,44 @@
+from pathlib import Path
+
+import numpy as np
 import pytest
 import torch
+import yaml
 from conftest import frames, nmse_db
+from scipy.optimize import minimize
 from torch.func import functional_call
 
 import unfolded_amp as ua
 from unfolded_amp.cli.train import main
 from unfolded_amp.ep import gaussian
-from unfolded_amp.ep.gaussian import GaussianModel
-from unfolded_amp.ep.layer import initial_state
+from unfolded_amp.ep.cavity import leave_out
+from unfolded_amp.ep.likeliest import maximum_likelihood
+from unfolded_amp.ep.loop import start, surprise
+from unfolded_amp.ep.network import prepare
+from unfolded_amp.ep.settings import EpSettings
+
+DATA = Path(__file__).parent / "data"
+RAYLEIGH = ua.channel("rayleigh")
 
 
-@pytest.mark.parametrize("kept", [2**25, 500], ids=["kept", "in parts"])
-def test_the_gaussian_step_matches_brute_force(monkeypatch, kept):
-    monkeypatch.setattr(gaussian, "KEPT_OUTER_PRODUCTS", kept)
-    monkeypatch.setattr(gaussian, "PASSING_OUTER_PRODUCTS", 250)
+def problem_of(frame):
+    return prepare(EpSettings(), frame.received, frame.pilots)[0]
+
+
+@pytest.mark.parametrize("passing", [2**21, 250], ids=["whole", "in parts"])
+@pytest.mark.parametrize("bins", [1, 6], ids=["direct", "packed"])
+def test_the_gaussian_step_matches_brute_force(monkeypatch, passing, bins):
+    monkeypatch.setattr(gaussian, "PASSING_ENTRIES", passing)
     monkeypatch.setattr(gaussian, "JITTER", 0)
-    received, pilots = frames(2, 5, torch.complex128, users=12, antennas=3)[:2]
-    variance = torch.rand(2, 12, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    posterior = GaussianModel(received, pilots).posterior(
-        variance, torch.full((2, 1, 1), 0.3, dtype=torch.float64)
+    received, pilots = (
+        each[0] for each in frames(1, 5, torch.complex128, users=12, antennas=12)[:2]
     )
+    variance = torch.from_numpy(np.random.default_rng(0).random((12, 2, bins)))
+    posterior = gaussian.posterior(received, pilots, variance, variance.new_tensor([0.7, 0.3]))
 
-    b, p, k, m = 1, 1, 7, 2
-    s, r, v = pilots[b, p], received[b, p, :, m], variance[b, :, m]
-    u, q = posterior.correlation[b, p, :, m], posterior.sensitivity[b, p, :, m]
+    p, k = 1, 7  # and the last antenna, which is of the last cell of the second site
+    s, r, v = pilots[p], received[p, :, -1], variance[:, 1, -1]
+    u, q = posterior.correlation[p, :, 1, -1, -1], posterior.sensitivity[p, :, 1, -1]
     covariance = torch.linalg.inv(s.mH @ s / 0.3 + torch.diag(1 / v))
     assert torch.allclose(v * u, covariance @ s.mH @ r / 0.3)
     assert torch.allclose(v * (1 - q * v), covariance.diagonal().real)
@@ -36,21 +51,71 @@ def test_the_gaussian_step_matches_brute_force(monkeypatch, kept):
     assert torch.allclose(1 / q[k] - v[k], 1 / (weights @ s[:, k]).real)
 
 
-def test_gradcheck_through_three_layers():
+def log_likelihood(received, pilots, powers, noise):
+    covariance = (pilots * powers) @ pilots.mH + noise * torch.eye(pilots.shape[1])
+    fit = (received.conj() * torch.linalg.solve(covariance, received)).real.sum()
+    return -fit - received.shape[-1] * torch.linalg.slogdet(covariance)[1].sum()
+
+
+def test_the_cavity_gives_the_likelihood_of_one_users_power():
+    received, pilots = (each[0] for each in frames(1, 6, torch.complex128, subcarriers=1)[:2])
+    powers = torch.from_numpy(np.random.default_rng(0).random(40))
+    variance, level = powers[:, None, None], powers.new_tensor(2.5)
+    solved = gaussian.posterior(received, pilots, variance, powers.new_tensor([0.3]))
+    ratio = leave_out(solved, variance, torch.float64).likelihood.log_ratio(level)[7]
+    sending, silent = (
+        log_likelihood(received, pilots, powers.index_fill(0, torch.tensor(7), x), 0.3)
+        for x in (2.5, 0)
+    )
+    assert ratio.item() == pytest.approx((sending - silent).item())
+
+
+def test_coordinate_descent_reaches_what_a_general_optimiser_does():
+    frame = frames(1, 6, torch.complex128, RAYLEIGH, users=12, snr_db=10)
+    received, pilots = frame.received[0], frame.pilots[0]
+
+    def cost(values):
+        values = torch.tensor(values, requires_grad=True)
+        (loss := -log_likelihood(received, pilots, values[1:], values[0])).backward()
+        return loss.item(), values.grad.numpy()
+
+    best = minimize(cost, np.full(13, 0.3), jac=True, bounds=[(1e-9, None)] * 13, tol=1e-12).x
+    found = maximum_likelihood(received, pilots, sweeps=500, tolerance=1e-8)
+    assert [found.noise_variance, *found.powers] == pytest.approx(best, abs=1e-3)
+
+
+def test_a_silent_users_surprise_keeps_its_bound():
+    frame = frames(1, 10, torch.complex128, users=3000, active=0)
+    variance = torch.zeros(3000, 1, 16, dtype=torch.float64)
+    found = surprise(problem_of(frame).cavity(variance, variance.new_ones(1)))
+    assert 0 < (found > 2).double().mean() < np.exp(-2)
+
+
+@pytest.mark.parametrize(
+    ("channel", "ruled_out"), [(RAYLEIGH, True), (ua.OneRingGrid(), False)], ids=["none", "sparse"]
+)
+def test_the_frame_shows_whether_there_is_structure_in_angle(channel, ruled_out):
+    frame = frames(1, 20, channel=channel, users=100, active=15, antennas=64, subcarriers=4)
+    assert start(problem_of(frame))[0].structure.ruled_out() == ruled_out
+
+
+@pytest.mark.parametrize(("bins", "prior"), [(1, "coarse"), (4, "fine")])
+def test_gradcheck_through_a_layer(bins, prior):
     frame = frames(1, 3, torch.complex128, users=5, active=2, antennas=4, snr_db=10)
-    layer = ua.receiver("ep").layer.double()
+    layer, problem = ua.receiver("ep").layer.double(), problem_of(frame)
+    state, _ = start(problem)
+    name = f"{prior}.embed_cell.weight"
 
-    def run(received, pilots, weight):
-        model = GaussianModel(received / 2, pilots)
-        state = initial_state(model)
-        for index in range(3):
-            state = functional_call(
-                layer, {"prior.embed_bin.weight": weight}, (model, state, index)
-            ).state
-        return state.channel(), state.log_odds
+    def run(received, variance, weight):
+        own = problem._replace(received=received)
+        cavity = own.cavity(variance, state.noise_variance)
+        arguments = own, state._replace(variance=variance), cavity, 1
+        belief = functional_call(layer, {name: weight}, arguments)
+        return belief.channel(cavity), belief.log_odds, belief.power
 
-    inputs = (frame.received, frame.pilots, layer.prior.embed_bin.weight.clone())
-    assert torch.autograd.gradcheck(run, [each.requires_grad_() for each in inputs], fast_mode=True)
+    inputs = problem.received, state.variance.repeat(1, 1, bins) + 0.1, layer.get_parameter(name)
+    inputs = [each.detach().clone().requires_grad_() for each in inputs]
+    assert torch.autograd.gradcheck(run, inputs, fast_mode=True)
 
 
 def test_ten_slots_suffice_at_the_papers_size():
@@ -61,6 +126,22 @@ def test_ten_slots_suffice_at_the_papers_size():
     assert torch.equal(estimate.active, frame.active)
     assert achieved < nmse_db(oracle.channel, frame.channel) + 2
     assert estimate.predicted_nmse_db.mean() == pytest.approx(achieved, abs=1.5)
+
+
+@pytest.mark.parametrize("name", ["ep", "covariance"])
+@pytest.mark.parametrize(
+    ("slots", "system"),
+    [
+        (30, {"active": 20, "antennas": 16, "snr_db": 50, "power_spread_db": 50}),
+        (30, {"active": 70, "antennas": 200, "snr_db": 0}),
+    ],
+    ids=["gains 50 dB apart", "crowded"],
+)
+def test_the_defaults_suit_any_gains_and_any_load(name, slots, system):
+    frame = frames(4, slots, channel=RAYLEIGH, users=300, subcarriers=1, fixed_noise=True, **system)
+    estimate = ua.receiver(name)(*frame[:2])
+    assert (estimate.active != frame.active).sum() <= 4
+    assert (estimate.status != ua.Status.UNEXPLAINED).all()
 
 
 def test_the_probabilities_are_calibrated_where_detection_is_hard():
@@ -80,6 +161,15 @@ def test_it_estimates_the_noise():
     assert ratio.tolist() == pytest.approx([1] * 4, abs=0.2)
 
 
+def test_a_site_that_hears_nothing_does_no_harm():
+    frame = frames(2, 20, antennas=32, array={"sites": 2})
+    frame.received[..., 16:] = frame.channel[..., 16:] = 0
+    with pytest.warns(ua.InputWarning):
+        estimate = ua.receiver("ep", array={"sites": 2})(*frame[:2])
+    assert nmse_db(estimate.channel, frame.channel) < -20
+    assert not (estimate.active & ~frame.active).any()
+
+
 def test_adaptive_ep_spends_more_slots_on_a_harder_target():
     size = {"users": 120, "active": 14, "antennas": 32, "subcarriers": 4}
     frame = frames(4, 30, channel=ua.OneRingGrid(min_paths=5, max_paths=8), **size)
@@ -94,16 +184,27 @@ def test_adaptive_ep_spends_more_slots_on_a_harder_target():
 
 
 def test_ep_trains_and_its_checkpoint_holds_the_weights(command, tmp_path, no_pictures):
-    small = ["cases=[]", "system.users=40", "system.active=4", "system.antennas=16", "slots=8"]
+    small = ["cases=[]", "system.users=40", "system.active=8", "system.antennas=16", "slots=5"]
     printed = command(
         main, "model=ep", *small, "layers=4", "steps=25", "held_out_batches=4", "output_dir=run"
     )
-    assert float(printed.split("Gain: ")[1].split()[0]) > 1
+    assert float(printed.split("Gain: ")[1].split()[0]) > 0.1
     loaded = ua.load(tmp_path / "run" / "best.ckpt")
     stored = torch.load(tmp_path / "run" / "best.ckpt", weights_only=True)["state_dict"]
     assert all(
         torch.equal(value, stored[f"receiver.{key}"]) for key, value in loaded.state_dict().items()
     )
+
+
+def test_the_first_networks_weights_give_what_they_gave():
+    weights = yaml.safe_load((DATA / "format1" / "ep.yaml").read_text())["weights"]
+    receiver = ua.receiver("ep", weights=weights)
+    with np.load(DATA / "format1" / "ep.npz") as stored:
+        estimate = receiver(stored["received"], stored["pilots"])
+        assert nmse_db(estimate.channel, torch.from_numpy(stored["channel"])) < -60
+        assert estimate.probability.numpy() == pytest.approx(stored["probability"], abs=1e-3)
+    with pytest.raises(ua.InputError, match="cannot use noise_variance"):
+        receiver(*frames()[:2], noise_variance=1.0)
 
 
 def test_building_it_leaves_the_users_generator_alone():

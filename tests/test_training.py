@@ -16,9 +16,10 @@ from unfolded_amp.cli.train import main
 from unfolded_amp.core.amp_constants import Constants
 from unfolded_amp.receivers import catalogue, checkpoints
 from unfolded_amp.receivers.losses import Loss
+from unfolded_amp.simulation.conditions import Conditions
 from unfolded_amp.simulation.simulator import Split
 from unfolded_amp.training import module
-from unfolded_amp.training.data import FrameData, Scenario
+from unfolded_amp.training.data import FrameData
 
 TRAIN = Path(__file__).parents[1] / "train.py"
 TINY = [
@@ -90,21 +91,21 @@ def test_every_variant_starts_at_the_paper_and_moves(train, tmp_path, no_picture
 
 
 def test_no_frame_repeats_across_epochs_ranks_workers_and_splits():
-    scenario = Scenario(
+    conditions = Conditions(
         ua.OneRingGrid(),
         {"users": 9, "active": [1, 3], "antennas": 2, "snr_db": [0, 30], "slots": [2, 5]},
     )
     data = FrameData(
-        [scenario], batch_size=2, steps=7, validate_every=3, held_out_batches=2, workers=2
+        [conditions], batch_size=2, steps=7, validate_every=3, held_out_batches=2, workers=2
     )
     indices = [i for e in range(3) for rank in range(2) for i in data.training_indices(e, rank, 2)]
     assert sorted(indices) == list(range(14))
-    training = [data.batches[Split.TRAINING][index] for index in indices]
-    batches = [*training, *data.val_dataloader(), *data.test_dataloader()]
+    training = [data.batches[Split.TRAINING][index].frame for index in indices]
+    batches = [*training, *(b.frame for b in (*data.val_dataloader(), *data.test_dataloader()))]
     assert len({complex(p[0, 0, 0]) for batch in batches for p in batch.pilots}) == 36
     assert {batch.pilots.shape[2] for batch in training} == {2, 3, 4, 5}
     assert {int(batch.active[0].sum()) for batch in training} == {1, 2, 3}
-    assert torch.equal(next(iter(data.val_dataloader())).received, batches[14].received)
+    assert torch.equal(next(iter(data.val_dataloader())).frame.received, batches[14].received)
 
 
 @pytest.mark.parametrize(("scheme", "learn"), [("spatial", Constants._fields), ("ep", True)])

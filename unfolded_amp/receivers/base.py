@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import torch
 from pydantic import BaseModel
@@ -192,7 +192,7 @@ class Receiver(nn.Module, ABC):
 
     # What training asks.
 
-    def on_array(self, array: AntennaArray) -> Self:
+    def on_array(self, array: AntennaArray) -> "Receiver":
         """A view with the same parameters that knows this array, if it has a use for one."""
         return self
 

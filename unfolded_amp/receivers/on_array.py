@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 from torch import Tensor
 
@@ -28,7 +28,7 @@ class OnArray(Receiver):
         array = AntennaArray(**system.get("array", {}))
         return super().told_at(system, slots) | ({"array": array} if self._lacks(array) else {})
 
-    def on_array(self, array: AntennaArray) -> Self:
+    def on_array(self, array: AntennaArray) -> Receiver:
         if not self._lacks(array):
             return self
         other = copy.copy(self)
