@@ -40,6 +40,7 @@ def needed(receiver, frame):
         return {}
     energy = frame.channel.to(torch.complex128).abs().square().mean((1, 3)).sum(-1, keepdim=True)
     gain = (energy / frame.active.sum(-1, keepdim=True)).where(energy > 0, 10)
+    gain = 2 ** gain.log2().round()  # so that a dead antenna, say, does not change it
     return {"gains": gain.expand(frame.active.shape)}
 
 

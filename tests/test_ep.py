@@ -10,9 +10,8 @@ from torch.func import functional_call
 
 import unfolded_amp as ua
 from unfolded_amp.cli.train import main
-from unfolded_amp.ep import gaussian
+from unfolded_amp.ep import gaussian, likeliest
 from unfolded_amp.ep.cavity import leave_out
-from unfolded_amp.ep.likeliest import maximum_likelihood
 from unfolded_amp.ep.loop import start, surprise
 from unfolded_amp.ep.network import prepare
 from unfolded_amp.ep.settings import EpSettings
@@ -70,7 +69,8 @@ def test_the_cavity_gives_the_likelihood_of_one_users_power():
     assert ratio.item() == pytest.approx((sending - silent).item())
 
 
-def test_coordinate_descent_reaches_what_a_general_optimiser_does():
+def test_coordinate_descent_reaches_what_a_general_optimiser_does(monkeypatch):
+    monkeypatch.setattr(likeliest, "SOAKED_ENTRIES", 0)
     frame = frames(1, 6, torch.complex128, RAYLEIGH, users=12, snr_db=10)
     received, pilots = frame.received[0], frame.pilots[0]
 
@@ -80,7 +80,7 @@ def test_coordinate_descent_reaches_what_a_general_optimiser_does():
         return loss.item(), values.grad.numpy()
 
     best = minimize(cost, np.full(13, 0.3), jac=True, bounds=[(1e-9, None)] * 13, tol=1e-12).x
-    found = maximum_likelihood(received, pilots, sweeps=500, tolerance=1e-8)
+    found = likeliest.maximum_likelihood(received, pilots, sweeps=500, tolerance=1e-8)
     assert [found.noise_variance, *found.powers] == pytest.approx(best, abs=1e-3)
 
 

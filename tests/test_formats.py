@@ -1,5 +1,6 @@
 """What format 1 stored must open in every later release."""
 
+import math
 import shutil
 import sqlite3
 from contextlib import closing
@@ -77,7 +78,10 @@ def test_it_takes_more_trials_and_more_points(larger, simulated, no_pictures):
     (old,) = (r for r in before if (r["scheme"], r["slots"], r["snr_db"]) == ("gsp", 8, 25))
     rows = ua.sweep(gsp, output_dir=larger, **added).rows
     assert min(trial for _, slots, trial in simulated if slots == 8) == old["trials"] > 0
-    assert_close_rows(rows, ua.sweep(gsp, **added).rows)
+    fresh = ua.sweep(gsp, **added).rows
+    # Format 1 kept no sums by user or by link, so an extended point does not know these means.
+    unknown = {name: math.nan for name in fresh[0] if name.startswith(("user_nmse", "home_nmse"))}
+    assert_close_rows(rows, [fresh[0] | unknown, fresh[1]])
     untouched = [row for row in before if row is not old]
     assert as_text(ua.read_results(larger).rows) == as_text(untouched + rows)
 

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from conftest import frames, nmse_db
+from conftest import frames, needed, nmse_db
 from test_edges import SCHEMES, SIZE
 from torch.utils._pytree import tree_leaves
 
@@ -12,6 +12,10 @@ from unfolded_amp.receivers.losses import Loss
 FRAME = frames(1, 20, **SIZE)
 QUICK = {"active": 5, "rounds": 2, "first_slots": 20, "iterations": 6}
 LEARNING = {"learning ep": ("ep", True), "learning spatial": ("spatial", ["mean_damping"])}
+
+
+def run(receiver, frame):
+    return receiver.run_on(frame, **needed(receiver, frame))
 
 
 def build(name, **settings):
@@ -24,9 +28,9 @@ def build(name, **settings):
 @pytest.mark.parametrize("name", [*SCHEMES, *LEARNING])
 def test_autocast_changes_nothing(name):
     receiver = build(name, fused=False)
-    plain = receiver.run_on(FRAME)
+    plain = run(receiver, FRAME)
     with torch.autocast("cpu"):
-        assert torch.equal(receiver.run_on(FRAME).channel, plain.channel)
+        assert torch.equal(run(receiver, FRAME).channel, plain.channel)
 
 
 @pytest.mark.parametrize("name", LEARNING)
@@ -39,13 +43,13 @@ def test_nor_does_it_change_training(name):
 @pytest.mark.filterwarnings("ignore:Complex modules")
 @pytest.mark.parametrize("name", [*SCHEMES, *LEARNING])
 def test_a_receiver_that_is_cast_still_works(name):
-    plain = build(name).run_on(FRAME)
+    plain = run(build(name), FRAME)
     double = frames(1, 20, torch.complex128, **SIZE)
     for receiver in (build(name).double(), build(name).to(torch.complex128)):
         assert {each.dtype for each in receiver.parameters()} <= {torch.float64}
         assert receiver.current_settings() == build(name).current_settings()
         for frame in (FRAME, double):
-            estimate = receiver.run_on(frame)
+            estimate = run(receiver, frame)
             assert estimate.channel.dtype == frame.received.dtype
             assert nmse_db(estimate.channel.detach(), plain.channel.detach()) < -35
 
@@ -75,5 +79,8 @@ class OnMps(torch.Tensor):
 def test_no_double_precision_is_asked_of_mps(name, snr_db):
     frame = frames(1, 24, **SIZE, snr_db=snr_db)
     receiver = build(name, final_solve=True)
-    estimate = receiver.run_on(ua.Frame(*(each.as_subclass(OnMps) for each in frame)))
-    assert nmse_db(estimate.channel.cpu(), receiver.run_on(frame).channel) < -25
+    estimate = receiver.run_on(
+        ua.Frame(*(each.as_subclass(OnMps) for each in frame)),
+        **{k: v.float().as_subclass(OnMps) for k, v in needed(receiver, frame).items()},
+    )
+    assert nmse_db(estimate.channel.cpu(), run(receiver, frame).channel) < -25

@@ -66,10 +66,10 @@ def test_a_sweep_tells_only_when_asked_and_records_it():
             return ua.receiver("covariance")(received, pilots)
 
     run = {"system": SYSTEM | {"power_spread_db": 20}, "slots": 12, "trials": 1}
-    assert [row["told"] for row in ua.sweep(Listening(), **run).rows] == [""]
+    assert [row["told"] for row in ua.sweep(Listening(), **run).rows] == ["nothing"]
     assert seen == [None]
     rows = ua.sweep([Listening(), "somp", "ep"], gains=True, noise_variance=True, **run).rows
-    assert [row["told"] for row in rows] == ["gains", "active", "gains+noise_variance"]
+    assert [row["told"] for row in rows] == ["gains", "active", "gains + noise_variance"]
     true = ua.Simulator(ua.System(**run["system"])).gains([0])
     assert torch.allclose(seen[1][..., 0], true)
 

@@ -176,11 +176,11 @@ def test_whatever_an_instance_holds_counts(holding):
 def test_a_shipped_receiver_with_a_part_of_ones_own_is_another_point(stored, simulated):
     ep = ua.receiver("ep", iterations=2)
 
-    class Prior(type(ep.layer.prior)):
+    class Prior(type(ep.layer.fine)):
         pass
 
     stored(ep)
-    ep.layer.prior.__class__ = Prior
+    ep.layer.fine.__class__ = Prior
     stored(ep)
     assert len(simulated) == 3
 

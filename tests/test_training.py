@@ -166,6 +166,7 @@ def test_a_terminated_run_does_not_pass_for_finished(train, monkeypatch, tmp_pat
             signal.raise_signal(signal.SIGTERM)
         return loss(receiver, frame, weights, step)
 
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # an earlier test may have left Ray's handler
     with monkeypatch.context() as patch, pytest.raises(SystemExit, match="143"):
         patch.setattr(ua.Receiver, "training_loss", terminated)
         train("steps=6", "validate_every=2", "output_dir=run")

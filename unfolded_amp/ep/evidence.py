@@ -45,7 +45,7 @@ def gather_evidence(problem: Problem, state: State, cavity: Cavity, layer: int) 
 
     slots = problem.pilots.shape[1]
     heard = power(problem.received).mean((0, 1)).view(*variance.shape[1:], -1).mean(-1).to(dtype)
-    fit = cavity.posterior.fit.to(dtype) + TINY
+    heard, fit = heard + TINY, cavity.posterior.fit.to(dtype) + TINY
     error, link_error = cell.standard_error(), link.standard_error()
     reference = (cavity.observed - cavity.resolution).relu() + error
     reference = torch.minimum(reference, 4 * heard) + TINY
@@ -139,8 +139,8 @@ def _site_features(
         _score(10 * (solved.noise_ratio + TINY).log()),
         _ratio(noise, solved.floor),
         noise / solved.floor,
-        _ratio(noise, heard.mean(-1) + TINY) / 2,
-        _ratio(heard.mean(-1) + TINY, 1),
+        _ratio(noise, heard.mean(-1)) / 2,
+        _ratio(heard.mean(-1), 1),
         cavity.share.mean(-1).sum(0) / slots,
     ]
     columns = [*heard.new_tensor(facts), *(each.to(heard) for each in measured)]

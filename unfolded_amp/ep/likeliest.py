@@ -9,6 +9,9 @@ from torch import Tensor
 from unfolded_amp.numerics.signals import power
 
 MIN_NOISE = 1e-10  # of the signal's power
+# With few samples of each slot, every fitted power soaks up about this many entries' worth of
+# noise, and plain maximum likelihood would end with none. Both numbers are from simulations.
+SOAKED_ENTRIES, FEW_SAMPLES = 4.5, 32
 
 
 class Likeliest(NamedTuple):
@@ -37,6 +40,7 @@ def maximum_likelihood(
     level = float(power(received).mean()) or 1.0
     known = 0.0 if noise_variance is None else max(float(noise_variance), MIN_NOISE * level)
     noise, done, converged = max(level / 2, known), 0, False
+    soaked = SOAKED_ENTRIES / (1 + received[:, 0].numel() / FEW_SAMPLES) / received.numel()
     while done < sweeps and not converged:
         planes = _planes(_inverse(pilots, powers, noise), -3)
         moved = sweep(*arrays, planes, powers.numpy(), random.permutation(len(powers)))
@@ -44,11 +48,10 @@ def maximum_likelihood(
         inverse = torch.complex(*torch.from_numpy(planes).unbind(1))
         trace = float(inverse.diagonal(0, 1, 2).real.mean())
         ratio = float(power(inverse @ received).mean()) / trace
+        ratio *= 1 + soaked * int(powers.count_nonzero())
         # A known one is approached from above too, so that the strong users are found first.
-        before, noise = (
-            noise,
-            max(noise * (min(ratio, 0.5) if known else ratio), known, MIN_NOISE * level),
-        )
+        before, ratio = noise, min(ratio, 0.5) if known else ratio
+        noise = max(noise * ratio, known, MIN_NOISE * level)
         moved += abs(noise - before) * trace
         done, converged = done + 1, moved <= tolerance and noise > 0.9 * before
     return Likeliest(

@@ -38,7 +38,8 @@ class Point(BaseModel):
 
     def conditions(self) -> dict[str, Any]:
         """The system's columns. One that an earlier release stored has fewer settings."""
-        return System(**self.system).columns()
+        system = dict(self.system)
+        return System().columns() | system.pop("array", {}) | system
 
 
 def chunk_size(system: System) -> int:

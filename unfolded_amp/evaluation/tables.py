@@ -19,7 +19,7 @@ from unfolded_amp.simulation.system import System
 FORMAT_VERSION = 1
 CONDITIONS = ("channel", *System().columns())
 NAMES = ("scheme", "detector", "channel")  # text, even where it looks like a number
-WORDS = {"": None, "True": True, "False": False}
+WORDS = {"True": True, "False": False}
 # These stand after format_version, so that a script that counts columns finds the others.
 APPENDED = (
     "told",
@@ -53,7 +53,10 @@ def result_rows(outcomes: Sequence[Outcome]) -> list[Row]:
 
 
 def point_columns(point: Point) -> Row:
-    return point.conditions() | {"told": " + ".join(point.told) or "nothing"}
+    conditions = {
+        name: "none" if each is None else each for name, each in point.conditions().items()
+    }
+    return conditions | {"told": " + ".join(point.told) or "nothing"}
 
 
 def _in_order(row: Row) -> Row:

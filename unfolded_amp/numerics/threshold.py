@@ -49,7 +49,7 @@ def fitted_threshold(scores: np.ndarray, samples: float) -> float:
 def _fit(logs: np.ndarray, sends: np.ndarray, samples: float) -> Mixture:
     """Each estimate counts in a few imagined scores, which decide where a frame has none."""
     # With many samples of a user, the law is near a half-normal one. With few, it reaches further.
-    shape, widest = max(1.27 - 1.5 / samples, 0.7), 0.9 + 30 / samples
+    shape, widest = max(1.27 - 1.5 / samples, 0.7), 0.9 + 10 / samples
     for _ in range(STEPS):
         silent, senders = (1 - sends).sum(), sends.sum() + 0.3
         moment = ((1 - sends) @ np.exp(shape * logs) + 3) / (silent + 3)

@@ -1,5 +1,7 @@
 """From whatever a caller passes to checked tensors with one batch axis, and back."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,7 +12,7 @@ from unfolded_amp.core.estimate import Estimate
 Array = Tensor | np.ndarray
 
 
-def as_tensor(name: str, values: Array) -> Tensor:
+def as_tensor(name: str, values: Any) -> Tensor:
     """A tensor of finite numbers, or an error that names the input."""
     if not isinstance(values, Tensor):
         array = np.asarray(values)

@@ -119,6 +119,7 @@ class OracleMmse(Oracle, OnArray):
     """
 
     Settings = ArraySettings
+    settings: ArraySettings
     needs = ("active", "channel", "noise_variance")
 
     def channels(self, received: Tensor, pilots: Tensor, truth: dict[str, Tensor]) -> Tensor:
