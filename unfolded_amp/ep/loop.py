@@ -13,7 +13,7 @@ from unfolded_amp.ep.likeliest import MIN_NOISE, maximum_likelihood
 from unfolded_amp.ep.state import Problem, State
 from unfolded_amp.ep.structure import measure_structure
 
-START_SWEEPS, START_TOLERANCE = 12, 0.03
+START_SWEEPS, START_TOLERANCE = 30, 0.02
 OPENING = 3  # coarse layers that every frame gets
 RULED_OUT = -7.0  # log-odds; a user that stays below for two layers is dropped
 REVIEW_EVERY, RETURN_SURPRISE = 4, 3.5  # layers, and the `surprise` that brings it back
