@@ -105,3 +105,12 @@ def test_a_copy_of_the_whole_folder_takes_the_place_of_ours(asked, tmp_path):
         for choice in ([], ["scheme=turbo"]):
             scheme = asked(f"--config-path={tmp_path}/copy", *flags, *choice)["scheme"]
             assert scheme["turbo"].settings.rounds == 2
+
+
+def test_a_users_option_hides_one_that_we_ship(evaluate, tmp_path, no_pictures):
+    (tmp_path / "mine" / "channel").mkdir(parents=True)
+    target = "unfolded_amp.simulation.channels.OneRingGrid"
+    (tmp_path / "mine/channel/rayleigh.yaml").write_text(f"_target_: {target}\nmax_paths: 9\n")
+    keys = "channel=rayleigh", "scheme=oracle_ls", "slots=4", "trials=1", "output_dir=out"
+    evaluate("--config-dir=mine", *keys)
+    assert "max_paths: 9" in (tmp_path / "out" / "config.yaml").read_text()

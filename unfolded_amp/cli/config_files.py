@@ -26,10 +26,11 @@ _PACKAGE = re.compile(r"[- \t]*#[ \t]*@package[ \t]+(\S+)")
 
 
 @contextmanager
-def forgiving_files(job: str, study: Path | None) -> Iterator[None]:
+def forgiving_files(job: str, study: Path | None, folder: Path | None) -> Iterator[None]:
     """Hydra's own reader takes only UTF-8, and `# @package` only before any other line.
 
     It is offered the `study` under a name of its own, since ours would hide one called the same.
+    For that reason too, an option in the user's `folder` is read in place of one that we ship.
     """
     sources: list[Any] = Plugins.instance().discover(ConfigSource)
     files = next(each for each in sources if each.scheme() == "file")
@@ -41,6 +42,8 @@ def forgiving_files(job: str, study: Path | None) -> Iterator[None]:
     def load(source: ConfigSource, config_path: str) -> ConfigResult:
         name = config_path.removesuffix(".yaml")
         path = study if study and name == STUDY else Path(source.path, f"{name}.yaml")
+        if folder and "/" in name and (own := folder / f"{name}.yaml").is_file():
+            path = own
         content, package = read_config(path)
         if name.startswith("scheme/") and "_target_" in content:
             package = package or f"scheme.{path.stem}"

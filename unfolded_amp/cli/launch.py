@@ -54,7 +54,7 @@ def launch(name: str, task: Callable[[DictConfig], None]) -> None:
         flag = argument.partition("=")[0]
         if flag.startswith("--") and flag[2:] in {*GROUPS[name], *TEXT_KEYS, "slots", "trials"}:
             _fail(f"write {flag[2:]}=VALUE, with no dashes")
-    arguments, study = _with_study(arguments)
+    arguments, study, folder = _with_study(arguments)
 
     @wraps(task)
     def job(config: DictConfig) -> None:
@@ -63,14 +63,17 @@ def launch(name: str, task: Callable[[DictConfig], None]) -> None:
 
     try:
         sys.argv = [original[0], *(_rewrite(argument, multirun) for argument in arguments)]
-        with _one_line_errors(name), forgiving_files(name, study):
+        with _one_line_errors(name), forgiving_files(name, study, folder):
             hydra.main(str(CONF), name, version_base="1.3")(job)()
     finally:
         sys.argv = original
 
 
-def _with_study(arguments: list[str]) -> tuple[list[str], Path | None]:
-    """Finds the file of --config-name: in a folder that the flags name, or by its path."""
+def _with_study(arguments: list[str]) -> tuple[list[str], Path | None, Path | None]:
+    """Finds the file of --config-name: in a folder that the flags name, or by its path.
+
+    It also returns the folder of the user's own options.
+    """
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     for long, short in (("name", "-cn"), ("dir", "-cd"), ("path", "-cp")):
         parser.add_argument(f"--config-{long}", short, dest=long)
@@ -79,11 +82,15 @@ def _with_study(arguments: list[str]) -> tuple[list[str], Path | None]:
     names = [f"{given.name}{suffix}" for suffix in ("", ".yaml", ".yml")]
     files = (folder / Path(name).expanduser() for folder in folders for name in names)
     if (study := next((file.resolve() for file in files if file.is_file()), None)) is None:
-        return arguments, None
+        return arguments, None, Path(given.dir) if given.dir else None
     flags = {"name": STUDY, "dir": given.dir or study.parent}
     if given.path and Path(given.path, "common.yaml").is_file():  # a copy of our whole folder
         flags["path"] = Path(given.path).resolve()
-    return [*(f"--config-{key}={value}" for key, value in flags.items()), *rest], study
+    return (
+        [*(f"--config-{key}={value}" for key, value in flags.items()), *rest],
+        study,
+        Path(flags["dir"]),
+    )
 
 
 @contextmanager
