@@ -3,9 +3,12 @@
 python docs/make_figures.py published RUN          Scheme 1 over the authors' curve
 python docs/make_figures.py headline GRID UMA      the README's picture
 python docs/make_figures.py reliability RUN...     EP's probabilities against what happened
+python docs/make_figures.py cell_free RUN          our curves over the authors'
+python docs/make_figures.py near_far RUN           or crowded, spread, planar: Pe and NMSE
 """
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -47,6 +50,23 @@ def headline(grid: Path, uma: Path) -> Figure:
     return figure
 
 
+def scenario(run: Path, nmse: str = "nmse_db") -> Figure:
+    figure = plots.new_figure(2)
+    rows = [row for row in read_results(run).rows if row["detector"] != "gain"]
+    for axes, metric in zip(figure.axes, ("pe", nmse), strict=True):
+        plots.draw(axes, rows, metric)
+    return figure
+
+
+def cell_free(run: Path) -> Figure:
+    figure, theirs = scenario(run, "home_nmse_db"), read_csv(DOCS / "published_cell_free.csv")
+    for axes, column in zip(figure.axes, ("pe", "nmse_db"), strict=True):
+        points = np.array([(row["slots"], row[column]) for row in theirs])
+        axes.plot(*points.T, color="#BBBBBB", lw=3, zorder=1, label="published by Ke et al.")
+        axes.autoscale()
+    return figure
+
+
 def reliability(*runs: Path) -> Figure:
     figure = plots.new_figure(1)
     (axes,) = figure.axes
@@ -69,7 +89,7 @@ def reliability(*runs: Path) -> Figure:
             points.append((claimed, hits / users, *binomial_interval(hits, users)))
         claimed, observed, low, high = np.array(points).T
         style = plots.line_style(index)
-        axes.plot(claimed, observed, label=outcomes[0].point.channel, **style)
+        axes.plot(claimed, observed, label=run.name, **style)
         axes.vlines(claimed, low, high, style["color"], lw=0.8, alpha=0.6)
     axes.set(xlabel="Probability that EP gave", ylabel="Share that was active")
     return figure
@@ -77,5 +97,9 @@ def reliability(*runs: Path) -> Figure:
 
 if __name__ == "__main__":
     name, *folders = sys.argv[1:]
-    draw = {"published": published, "headline": headline, "reliability": reliability}[name]
+    draw = {
+        **{each.__name__: each for each in (published, headline, reliability, cell_free)},
+        **dict.fromkeys(("crowded", "spread", "planar"), scenario),
+        "near_far": partial(scenario, nmse="user_nmse_db"),
+    }[name]
     plots.finish(draw(*map(Path, folders))).savefig(DOCS / "images" / f"{name}.png", dpi=130)

@@ -173,3 +173,14 @@ def test_a_scenario_exports_and_trains(evaluate, command, tmp_path, no_pictures)
     command(main, "scenario=near_far", "model=ep", *SMALL, *quick)
     trained_on = torch.load(tmp_path / "run" / "best.ckpt")["unfolded_amp"]["trained_on"]
     assert (trained_on["cases"], trained_on["system"]["placement"]) == ([], "distance")
+
+
+def test_state_evolution_does_not_depend_on_a_books_scale(tmp_path):
+    predicted = []
+    for scale in (1, 0.1):
+        np.save(path := tmp_path / f"{scale}.npy", scale * frames(1, 30).pilots[0, 0].numpy())
+        drawn = ua.Simulator(ua.System(**SYSTEM, pilot_file=str(path)))
+        predicted.append(
+            ua.state_evolution(ua.receiver("spatial", iterations=20), drawn, 30)[-1].item()
+        )
+    assert predicted[0] == pytest.approx(predicted[1], rel=1e-3)

@@ -110,3 +110,43 @@ def test_covariance_obeys_a_dynamic_range_that_is_set():
     assert found[below_db < 14].all()
     assert (frame.active & (below_db > 23)).any()
     assert not found[below_db > 23].any()
+
+
+def test_gains_by_site_keep_every_antenna_in_its_place():
+    frame, told = told_frames(1, 24, antennas=24, array={"sites": 2}, power_spread_db=0)
+    signal = frame.pilots @ frame.channel
+    frame.received[..., 12:] -= signal[..., 12:]  # this site hears only noise
+    frame.channel[..., 12:], told["gains"][..., 1] = 0, 1e-6
+    estimate = ua.receiver("mmv_amp").run_on(frame, **told)
+    assert torch.equal(estimate.active, frame.active)
+    assert nmse_db(estimate.channel, frame.channel) < -30
+
+
+def test_a_shape_with_two_readings_gets_a_warning():
+    with pytest.warns(ua.InputWarning, match="taken to be by frame"):
+        ua.receiver("covariance")(*frames(2)[:2], noise_variance=np.array([0.1, 0.2]))
+
+
+def test_over_a_fixed_noise_a_baseline_is_told_the_snr_of_the_sum():
+    system = SYSTEM | {"active": 10, "fixed_noise": True, "snr_db": 5}
+    assert ua.Simulator(ua.System(**system)).total_snr_db == pytest.approx(15)
+    schemes = ["dsamp", ua.receiver("dsamp", snr_db=15)]
+    told, given = ua.sweep(schemes, system=system, slots=20, trials=2).rows
+    assert told["mse"] == pytest.approx(given["mse"])
+
+
+def test_a_subclass_that_draws_for_itself_has_its_own_gains_on_any_array():
+    class Flat(ua.OneRing):
+        def draw(self, random, users, antennas, subcarriers):
+            return np.full((subcarriers, users, antennas), 3 + 0j)
+
+    simulator = ua.Simulator(ua.System(**SYSTEM, array={"rows": 2}), Flat())
+    assert simulator.frames([0], 1).channel.abs().max() == 3
+    assert simulator.gains([0]).numpy() == pytest.approx(9)
+
+
+def test_a_bank_that_keeps_its_powers_has_no_gains_to_tell(tmp_path):
+    np.save(tmp_path / "bank.npy", np.arange(1, 481).reshape(30, 16) + 0j)
+    bank = ua.channel("file", path=str(tmp_path / "bank.npy"), normalise=False)
+    with pytest.raises(ua.InputError, match="gains are not known"):
+        ua.sweep("mmv_amp", channel=bank, system=SYSTEM, slots=8, trials=1)

@@ -196,6 +196,7 @@ def export_frames(config: EvaluateConfig, path: Path) -> None:
         raise InputError("these frames pass MATLAB's 2 GB limit: add export_format=v7.3")
     simulator = Simulator(system, build_channel(config.channel, config.max_input_gb), config.seed)
     frames = simulator.frames(range(config.trials), slots, DTYPES[config.precision])
-    told = simulator.side_information(range(config.trials), frames, ["gains"])
+    known = ["gains"] * simulator.channel.has_even_powers()
+    told = simulator.side_information(range(config.trials), frames, known)
     write_frames(path, frames, file_format, **told)
     print(f"Wrote {config.trials} frame(s) of {slots} slots to {path}")

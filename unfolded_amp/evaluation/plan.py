@@ -79,6 +79,8 @@ def systems(settings: dict[str, Any]) -> Iterator[System]:
     for name in settings:
         if name not in System.model_fields:
             raise unknown("setting of system", name, System.model_fields)
+    if settings.get("activity") is not None and len(as_list(settings.get("active"))) > 1:
+        raise InputError("system.activity takes the place of system.active: vary one of them")
     for values in _combinations("system", settings):
         try:
             yield System(**values)
@@ -143,7 +145,8 @@ def _jobs(
             simulator = simulators.setdefault(system, Simulator(system, channel, settings.seed))
             simulator.check(slots)
             receiver = placed[name]
-            if filled := receiver.told_at(system.model_dump(), slots):
+            facts = system.model_dump() | {"snr_db": simulator.total_snr_db}
+            if filled := receiver.told_at(facts, slots):
                 receiver = receiver.with_settings(**filled).to(here)
             receiver.antenna_array().shape(system.antennas)
             known = [*told, *(each for each in filled if each in System.model_fields)]

@@ -39,6 +39,7 @@ class Point(BaseModel):
     def conditions(self) -> dict[str, Any]:
         """The system's columns. One that an earlier release stored has fewer settings."""
         system = dict(self.system)
+        system |= {"pilot_type": "file"} if system.get("pilot_file") else {}
         return System().columns() | system.pop("array", {}) | system
 
 

@@ -26,7 +26,8 @@ def state_evolution(receiver: Receiver, simulator: Simulator, slots: int) -> Ten
     frame = simulator.frames(range(min(count, 256)), slots=1)
     array = receiver.on_array(system.array).antenna_array()
     channel = to_angular(frame.channel, array) if network.domain == "angular" else frame.channel
-    return evolve(network, channel, frame.noise_variance, slots, simulator.seed)
+    noise_variance = frame.noise_variance / simulator.pilot_power
+    return evolve(network, channel, noise_variance, slots, simulator.seed)
 
 
 def slots_needed(receiver: Receiver, simulator: Simulator, mse: float) -> int:

@@ -76,7 +76,8 @@ class Receiver(nn.Module, ABC):
             _, subcarriers, slots, users = pilots.shape
             require_memory(self.memory(subcarriers, slots, users, received.shape[-1]), "one frame")
         solve: Callable[..., Estimate] = self.estimate_part
-        return unbatch(self.guarded(partial(solve, **told), received, pilots), batch)
+        sites = told["gains"].shape[-1] if "gains" in told else 1
+        return unbatch(self.guarded(partial(solve, **told), received, pilots, sites), batch)
 
     def side_information(self) -> dict[str, bool]:
         """What it can be told, and whether it must be: by default, the keywords of `estimate`."""
@@ -100,12 +101,16 @@ class Receiver(nn.Module, ABC):
         return LINE
 
     def guarded(
-        self, solve: Callable[[Tensor, Tensor, Part], Estimate], received: Tensor, pilots: Tensor
+        self,
+        solve: Callable[[Tensor, Tensor, Part], Estimate],
+        received: Tensor,
+        pilots: Tensor,
+        sites: int = 1,
     ) -> Estimate:
         """How every frame reaches a receiver: in full precision, and without its dead parts."""
         with without_autocast():
-            lines = self.antenna_array().shape(received.shape[-1])[:3]
-            return on_live_parts(solve, received, pilots, self.takes_any_size(), max(lines) == 1)
+            lines = max(sites, *self.antenna_array().shape(received.shape[-1])[:3])
+            return on_live_parts(solve, received, pilots, self.takes_any_size(), lines == 1)
 
     def takes_any_size(self) -> bool:
         """If not, it gets whole frames. Weights may fix a size, so by default those say no."""

@@ -50,12 +50,12 @@ def on_live_parts(
         whole = Part(slice(None), *(torch.arange(size, device=received.device) for size in sizes))
         return solve(received, pilots, whole)
     live = live_parts(received, pilots)
+    if has_holes(received, live):
+        warnings.warn(HOLES, InputWarning, stacklevel=6)
     if not any_antennas:
         if not (received != 0).any((1, 2))[~live.antennas].all():
             warnings.warn(DEAF, InputWarning, stacklevel=6)
         live = live._replace(antennas=torch.ones_like(live.antennas))
-    if has_holes(received, live):
-        warnings.warn(HOLES, InputWarning, stacklevel=6)
 
     def part(trials: slice) -> Part:
         return Part(trials, *(mask[trials][0].nonzero()[:, 0] for mask in live))

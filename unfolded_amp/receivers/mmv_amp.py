@@ -6,7 +6,6 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor
 
-from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.settings import Probability, Settings
 from unfolded_amp.core.shapes import Pilots, Received
@@ -44,8 +43,6 @@ class MmvAmp(Receiver):
 
     def estimate(self, received: Received, pilots: Pilots, **told: Tensor) -> Estimate:
         self.checked(told.get("gains"), told.get("noise_variance"))
-        if received.shape[-1] % told["gains"].shape[-1]:
-            raise InputError("with gains by site, mmv_amp needs every antenna to be live")
         return each_trial(self._estimate, received, pilots, **told)
 
     @torch.no_grad()

@@ -50,6 +50,9 @@ class Bank(ChannelModel):
     def fingerprint(self) -> dict[str, Any]:
         return {"sha256": hashlib.sha256(np.ascontiguousarray(self.vectors).data).hexdigest()}
 
+    def has_even_powers(self) -> bool:
+        return self.normalise
+
     def check(self, users: int, antennas: int, subcarriers: int) -> None:
         if (count := len(self._arranged(antennas, subcarriers).usable)) < users:
             raise InputError(f"{self.path} offers {count} users, fewer than system.active={users}")
@@ -57,6 +60,7 @@ class Bank(ChannelModel):
     def draw(
         self, random: np.random.Generator, users: int, antennas: int, subcarriers: int
     ) -> np.ndarray:
+        self.check(users, antennas, subcarriers)  # with `activity`, their number varies
         order, usable = self._arranged(antennas, subcarriers)
         bank = self._view(order)
         drop, user = np.divmod(random.choice(usable, users, replace=False), bank.shape[2])

@@ -2,6 +2,8 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
@@ -48,8 +50,14 @@ class ChannelModel(Settings):
     def mean_power(self, panel: Panel, subcarriers: int) -> float:
         """That of an entry, which a user's gain includes. By default it is measured."""
         random = np.random.default_rng(0)
-        draws = [self.draw_on(random, 1, panel, subcarriers) for _ in range(POWER_DRAWS)]
+        draws = [
+            fitting(self, "draw_on")(random, 1, panel, subcarriers) for _ in range(POWER_DRAWS)
+        ]
         return float(np.mean(np.abs(draws) ** 2))
+
+    def has_even_powers(self) -> bool:
+        """Whether `mean_power` holds for every user, so that their gains are known."""
+        return True
 
     def check(self, users: int, antennas: int, subcarriers: int) -> None:
         """Raise `InputError` for sizes that `draw` cannot serve, before a run begins."""
@@ -57,6 +65,12 @@ class ChannelModel(Settings):
     def fingerprint(self) -> dict[str, Any]:
         """Whatever decides the draws besides the settings, so that a run notices a change."""
         return {}
+
+
+def fitting(channel: ChannelModel, method: str) -> Callable[..., Any]:
+    """Its `draw_on` or `mean_power`; the default one if a subclass has since replaced `draw`."""
+    owner = next(kind for kind in type(channel).__mro__ if {method, "draw"} & vars(kind).keys())
+    return partial(vars(owner).get(method, vars(ChannelModel)[method]), channel)
 
 
 def complex_normal(random: np.random.Generator, *shape: int) -> np.ndarray:
@@ -115,16 +129,9 @@ class Multipath(ChannelModel):
     def draw(
         self, random: np.random.Generator, users: int, antennas: int, subcarriers: int
     ) -> np.ndarray:
-        return self._paths(random, users, Panel(1, 1, antennas), subcarriers)
+        return Multipath.draw_on(self, random, users, Panel(1, 1, antennas), subcarriers)
 
     def draw_on(
-        self, random: np.random.Generator, users: int, panel: Panel, subcarriers: int
-    ) -> np.ndarray:
-        if panel.polarisations == panel.rows == 1:  # a subclass may have a `draw` of its own
-            return self.draw(random, users, panel.columns, subcarriers)
-        return self._paths(random, users, panel, subcarriers)
-
-    def _paths(
         self, random: np.random.Generator, users: int, panel: Panel, subcarriers: int
     ) -> np.ndarray:
         paths = random.integers(self.min_paths, self.max_paths, (users, 1), endpoint=True)

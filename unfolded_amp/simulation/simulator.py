@@ -1,6 +1,7 @@
 """The uplink of equations (1) to (12)."""
 
 import hashlib
+import math
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -15,7 +16,13 @@ from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.simulation.book import read_book
 from unfolded_amp.simulation.cell import edge_gain, link_gains, senders_first
-from unfolded_amp.simulation.channels import ChannelModel, OneRingGrid, Panel, complex_normal
+from unfolded_amp.simulation.channels import (
+    ChannelModel,
+    OneRingGrid,
+    Panel,
+    complex_normal,
+    fitting,
+)
 from unfolded_amp.simulation.pilots import draw_pilots
 from unfolded_amp.simulation.system import System
 
@@ -95,6 +102,21 @@ class Simulator:
 
     def gains(self, trials: Iterable[int]) -> Tensor:
         """The mean power that each user's channel has if it sends: [N, K], or [N, K, sites]."""
+        if not self.channel.has_even_powers():
+            raise InputError(
+                "this channel keeps its users' own powers, so their gains are not known: "
+                "set channel.normalise=true, or tell no gains"
+            )
+        return self._gains(trials)
+
+    @cached_property
+    def total_snr_db(self) -> float:
+        """That of all senders together, which over a fixed noise is a mean over their places."""
+        if not self.system.fixed_noise:
+            return self.system.snr_db
+        return 10 * math.log10(max(self.system.active, 1) * self._gains(range(16)).mean())
+
+    def _gains(self, trials: Iterable[int]) -> Tensor:
         drops = map(self._drop, self._streams(trials))
         scales = np.stack([drop.scales[drop.order.argsort()] for drop in drops])
         return torch.from_numpy(scales * self._fading_power).squeeze(-1)
@@ -126,7 +148,7 @@ class Simulator:
         return read_book(path, self.system) if path else None
 
     @cached_property
-    def _pilot_power(self) -> float:
+    def pilot_power(self) -> float:
         """A file's pilots keep their scale, and the noise follows, so that the SNR holds."""
         return 1.0 if self._book is None else float(np.mean(np.abs(self._book) ** 2))
 
@@ -136,7 +158,7 @@ class Simulator:
 
     @cached_property
     def _fading_power(self) -> float:
-        return self.channel.mean_power(self._panel, self.system.subcarriers)
+        return float(fitting(self.channel, "mean_power")(self._panel, self.system.subcarriers))
 
     def _drop(self, random: _Streams) -> _Drop:
         system = self.system
@@ -153,7 +175,8 @@ class Simulator:
     def _fading(self, random: _Streams, scales: np.ndarray) -> np.ndarray:
         """[P, users, M]. A user's links to different sites are independent."""
         system = self.system
-        links = self.channel.draw_on(random.fading, scales.size, self._panel, system.subcarriers)
+        draw_on = fitting(self.channel, "draw_on")
+        links: np.ndarray = draw_on(random.fading, scales.size, self._panel, system.subcarriers)
         fading = links * np.sqrt(scales).reshape(-1, 1)
         if system.array.sites > 1:
             fading = fading.reshape(system.subcarriers, len(scales), system.antennas)
@@ -175,7 +198,7 @@ class Simulator:
         if not system.fixed_noise:  # by the mean of |S X|² over the pilots, the same for every G
             signal_power = (np.abs(fading) ** 2).sum(1).mean(-1)
             noise_variance = signal_power * 10 ** (-system.snr_db / 10)
-        noise_variance = noise_variance * self._pilot_power
+        noise_variance = noise_variance * self.pilot_power
         noise = complex_normal(random.noise, slots, subcarriers, antennas).swapaxes(0, 1)
         # Unlike BLAS, einsum sums in an order that neither G nor the threads can change.
         signal = np.einsum("pgk,pkm->pgm", pilots[..., senders], channel[:, senders])

@@ -54,8 +54,8 @@ class System(Settings):
             raise ValueError(f"system.active={self.active} exceeds system.users={self.users}")
         if self.fixed_noise and self.snr_db > 200:
             raise ValueError(f"system.snr_db={self.snr_db} is too high for fixed_noise=true")
-        if self.pilot_file and (self.pilot_type != "gaussian" or self.pilot_seed is not None):
-            raise ValueError("system.pilot_file takes the place of pilot_type and pilot_seed")
+        if self.pilot_file and self.pilot_seed is not None:
+            raise ValueError("system.pilot_file and system.pilot_seed each fix a book: give one")
         self.array.shape(self.antennas)
         return self
 

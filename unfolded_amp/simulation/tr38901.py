@@ -40,19 +40,12 @@ class Tr38901(ChannelModel):
     def draw(
         self, random: np.random.Generator, users: int, antennas: int, subcarriers: int
     ) -> np.ndarray:
-        return self._on_panel(random, users, Panel(1, 1, antennas), subcarriers)
-
-    def draw_on(
-        self, random: np.random.Generator, users: int, panel: Panel, subcarriers: int
-    ) -> np.ndarray:
-        if panel.polarisations == panel.rows == 1:  # a subclass may have a `draw` of its own
-            return self.draw(random, users, panel.columns, subcarriers)
-        return self._on_panel(random, users, panel, subcarriers)
+        return Tr38901.draw_on(self, random, users, Panel(1, 1, antennas), subcarriers)
 
     def mean_power(self, panel: Panel, subcarriers: int) -> float:
         return 1.0
 
-    def _on_panel(
+    def draw_on(
         self, random: np.random.Generator, users: int, panel: Panel, subcarriers: int
     ) -> np.ndarray:
         if panel.polarisations > 2:

@@ -157,7 +157,7 @@ def _differences(record: dict[str, Any], config: TrainSettings) -> Differences:
 
 def _began_with(folder: Path) -> dict[str, Any]:
     """A run's first weights: those that "shipped" or "untrained" name change between releases."""
-    start = next((record["untrained"] for record in _records(folder)), {})
+    start: dict[str, Any] = next((record["untrained"] for record in _records(folder)), {})
     return {"weights": start["weights"]} if "weights" in start else {}
 
 
