@@ -21,6 +21,10 @@ class Belief(NamedTuple):
     error: Tensor  # [K, S] the mean squared error that is expected of `channel`
     noise_variance: Tensor  # [S]
 
+    def variance(self) -> Tensor:
+        """[K, S, N] of the stand-in prior that it calls for, in double precision."""
+        return (self.log_odds.clamp_min(-30).sigmoid()[:, None, None] * self.power).double()
+
     def channel(self, cavity: Cavity, users: Tensor | slice = slice(None)) -> Tensor:
         """[P, K, M] by angular bin."""
         shrunk = cavity.shrunk(self.slab[users], users)

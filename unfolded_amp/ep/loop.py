@@ -17,6 +17,7 @@ START_SWEEPS, START_TOLERANCE = 30, 0.02
 OPENING = 3  # coarse layers that every frame gets
 RULED_OUT = -7.0  # log-odds; a user that stays below for two layers is dropped
 REVIEW_EVERY, RETURN_SURPRISE = 4, 3.5  # layers, and the `surprise` that brings it back
+SWING = 0.05  # the least `_pull` that counts as an overshoot
 SETTLED = 2e-3  # the change of Σ in one layer, relative to itself
 
 Layer = Callable[[Problem, State, Cavity, int], Belief]
@@ -32,6 +33,21 @@ class Step(NamedTuple):
     settled: bool  # the layer changed next to nothing, even after a review
 
 
+class Pace(NamedTuple):
+    """The share of the way that a layer moves.
+
+    All users answer a common misfit at once, and so may overshoot. It slows while they do.
+    """
+
+    share: float
+    most: float
+    pull: float = 0.0
+
+    def after(self, pull: float) -> "Pace":
+        swung = pull * self.pull < 0 and abs(pull) > max(abs(self.pull) / 2, SWING)
+        return Pace(min(self.share * (0.5 if swung else 1.2), self.most), self.most, pull)
+
+
 def steps(
     problem: Problem, layer: Layer, count: int, damping: float, isolated: bool = False
 ) -> Iterator[Step]:
@@ -39,11 +55,12 @@ def steps(
     state, cavity = start(problem)
     bins = problem.received.shape[-1] // problem.array.sites
     fine = problem.array.calibrated and not state.structure.ruled_out()
-    calm = reviewed = False
+    calm, reviewed, pace = False, False, Pace(1 - damping, 1 - damping)
     for index in range(OPENING + count):
         belief = layer(problem, state, cavity, index - OPENING * (fine and index >= OPENING))
         passed = Belief(*map(Tensor.detach, belief)) if isolated else belief
-        before, state = state, _advance(problem, state, passed, damping)
+        pace = pace.after(_pull(state, passed, cavity))
+        before, state = state, _advance(problem, state, passed, pace.share)
         calm = index > OPENING and _change(before, state, cavity, problem) < SETTLED
         yield Step(before.candidates, cavity, belief, state, calm and reviewed)
         if index + 1 == OPENING + count:
@@ -83,11 +100,17 @@ def surprise(cavity: Cavity) -> Tensor:
     return torch.maximum(by_link, by_cell).amax(-1) - math.log(by_link.shape[-1])
 
 
-def _advance(problem: Problem, state: State, belief: Belief, damping: float) -> State:
+@torch.no_grad()
+def _pull(state: State, belief: Belief, cavity: Cavity) -> float:
+    """The growth of Σ that the belief asks for, over the users' part of it."""
+    q, now = cavity.posterior.sensitivity.mean(0), state.variance[state.candidates]
+    return float((q * (belief.variance() - now)).sum() / ((q * now).sum() + len(q[0].flatten())))
+
+
+def _advance(problem: Problem, state: State, belief: Belief, share: float) -> State:
     users = state.candidates
     # Damping amplitudes, not powers, lets a silent user's variance fall twice as fast.
-    wanted = belief.log_odds.clamp_min(-30).sigmoid()[:, None, None] * belief.power
-    amplitude = wanted.double().sqrt().lerp((state.variance[users] + 1e-30).sqrt(), damping)
+    amplitude = (state.variance[users] + 1e-30).sqrt().lerp(belief.variance().sqrt(), share)
     known = problem.noise_variance
     noise = belief.noise_variance if known is None else known.expand(problem.array.sites)
     return state._replace(
