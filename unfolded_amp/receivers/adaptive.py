@@ -34,7 +34,7 @@ class AdaptiveReceiver(Receiver):
     """Tries one more slot at a time. Given whole frames, it uses as few slots as it can.
 
     The status is CONVERGED when the rule was met, and MAX_SLOTS when the slots ran out first,
-    unless the last attempt diverged, left the signal unexplained, or met only or mostly noise.
+    unless the last attempt diverged or met only, or mostly, noise.
     A subclass whose `attempt` takes side information as keywords names it in `side_information`.
     """
 
@@ -86,7 +86,7 @@ class AdaptiveReceiver(Receiver):
         if previous is not None:
             estimate = estimate._replace(iterations=estimate.iterations + previous.iterations)
         out_of_slots = received.shape[-2] >= last
-        if estimate.status in (Status.DIVERGED, Status.UNEXPLAINED):
+        if estimate.status == Status.DIVERGED:
             return estimate, out_of_slots
         if estimate.status in (Status.ONLY_NOISE, Status.MOSTLY_NOISE):
             return estimate, satisfied or out_of_slots

@@ -163,4 +163,5 @@ class AdaptiveEp(AdaptiveReceiver, OnArray):
         accurate = not estimate.active.any() or (
             nmse_db is not None and nmse_db <= self.settings.target_nmse_db
         )
-        return estimate, bool(accurate and expected_pe <= self.settings.target_pe)
+        trusted = estimate.status != Status.UNEXPLAINED
+        return estimate, bool(trusted and accurate and expected_pe <= self.settings.target_pe)
