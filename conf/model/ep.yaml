@@ -9,9 +9,9 @@ optimizer: muon
 trainer:
   gradient_clip_val: 15.0 # seldom reached: clipping plays down the surprises that calibrate it
 loss:
-  detection: 1.0
+  detection: 1.5
 validate_every: 1500
-held_out_batches: 74
+held_out_batches: 59
 model:
   scheme: ep
   receiver:
@@ -191,4 +191,63 @@ cases:
   - channel: one_ring_grid
     slots: [5, 12]
     system: {<<: *varied, users: [200, 400], active: [25, 45], antennas: [48, 72], subcarriers: [5, 10], snr_db: [8, 40], power_spread_db: 0}
+    gains: 0.1
+
+  # Around the named scenarios, whose users' powers end more sharply than most above. They come
+  # often, since a frame says little of how many users are too weak to be heard.
+  - &spread
+    channel: rayleigh
+    slots: [44, 84]
+    system: {users: [600, 1400], active: [35, 65], antennas: [16, 72], subcarriers: 1, fixed_noise: true, snr_db: [-2, 2], power_spread_db: [12, 18],
+      pilot_type: {one_of: [qpsk, qpsk, gaussian]}}
+  - &crowded
+    channel: rayleigh
+    slots: [70, 110]
+    system: {users: [1100, 2400], active: [170, 330], antennas: [120, 256], subcarriers: 1, fixed_noise: true, snr_db: [-18, 3]}
+  - &independent
+    channel: rayleigh
+    slots: [8, 14]
+    system: &paper {users: [400, 600], active: [40, 60], antennas: [48, 80], subcarriers: [6, 10], snr_db: [10, 40]}
+  - &uncalibrated
+    channel: one_ring_grid
+    slots: [8, 16]
+    system: {<<: *paper, array: {calibrated: false}}
+    array: 0.8
+  - &planar
+    channel: uma
+    slots: [6, 13]
+    system: {<<: *paper, antennas: 64, array: {rows: 4, polarisations: 2}}
+    gains: 0.1
+  - *spread
+  - &cell_free
+    channel: narrow_ring
+    slots: [14, 40]
+    system: {users: [1400, 2800], active: [90, 140], antennas: 112, array: {sites: 7}, subcarriers: 1, fixed_noise: true, snr_db: [14, 20],
+      power_control: [0.2, 0.35], nearest_km: 0.01}
+    gains: 0.5
+    noise_variance: 0.5
+  - *crowded
+  - &near_far
+    channel: rayleigh
+    slots: [75, 120]
+    system: {users: [1000, 2400], active: [75, 110], antennas: [5, 14], subcarriers: 1, fixed_noise: true, snr_db: [0, 8], power_control: 0,
+      placement: distance, nearest_km: 0.05}
+  - *independent
+  - *spread
+  - channel: one_ring
+    channel_settings: {min_paths: 1, max_paths: 4}
+    slots: [5, 12]
+    system: {<<: *paper, antennas: 64, array: {rows: 8}}
+  - *crowded
+  - *uncalibrated
+  - *spread
+  - *planar
+  - *near_far
+  - *independent
+  - *cell_free
+  - *crowded
+  - *spread
+  - channel: one_ring_grid
+    slots: [4, 7]
+    system: *paper
     gains: 0.1
