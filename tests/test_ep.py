@@ -1,10 +1,11 @@
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 import yaml
-from conftest import frames, nmse_db
+from conftest import SMALL, frames, nmse_db
 from scipy.optimize import minimize
 from torch.func import functional_call
 
@@ -12,6 +13,8 @@ import unfolded_amp as ua
 from unfolded_amp.cli.train import main
 from unfolded_amp.ep import gaussian, likeliest
 from unfolded_amp.ep.cavity import leave_out
+from unfolded_amp.ep.first.network import FirstNetwork
+from unfolded_amp.ep.fit import explained
 from unfolded_amp.ep.loop import start, surprise
 from unfolded_amp.ep.network import prepare
 from unfolded_amp.ep.settings import EpSettings
@@ -205,6 +208,36 @@ def test_the_first_networks_weights_give_what_they_gave():
         assert estimate.probability.numpy() == pytest.approx(stored["probability"], abs=1e-3)
     with pytest.raises(ua.InputError, match="cannot use noise_variance"):
         receiver(*frames()[:2], noise_variance=1.0)
+
+
+def test_a_run_that_began_with_the_first_network_resumes_with_it(command, tmp_path, no_pictures):
+    folder = Path("outputs", "train-ep-74e623bb")
+    shutil.copytree(DATA / "format1" / folder.name, tmp_path / folder)
+    keys = "cases=[] slots=10 layers=4 batch_size=2 held_out_batches=2 steps=12 validate_every=2"
+    assert f"Resuming in {folder}" in command(main, "model=ep", *SMALL, *keys.split())
+    assert torch.load(folder / "last.ckpt")["global_step"] == 12
+    assert isinstance(ua.load(folder / "last.ckpt").layer, FirstNetwork)
+
+
+def test_the_status_says_when_a_user_is_left_unexplained():
+    frame = frames(1, 16, channel=RAYLEIGH, fixed_noise=True, snr_db=10)
+    problem = problem_of(frame)
+    state = start(problem)[0]._replace(log_odds=20 * frame.active[0].float() - 10)
+    assert explained(problem, state)
+    sender = frame.active[0].nonzero()[0]
+    lost = {"variance": state.variance.index_fill(0, sender, 0)}
+    assert not explained(
+        problem, state._replace(**lost, log_odds=state.log_odds.index_fill(0, sender, -10))
+    )
+
+
+def test_a_sweep_counts_and_prints_the_frames_with_too_few_slots(evaluate, no_pictures):
+    system = ["system.users=200", "system.active=40", "system.antennas=8", "system.subcarriers=2"]
+    keys = "scheme=ep channel=rayleigh slots=[6,60] trials=3 output_dir=out"
+    assert "unexplained" in evaluate(*system, *keys.split())
+    hopeless, easy = ua.read_results("out").rows
+    assert (hopeless["unexplained"], hopeless["erroneous_frames"]) == (3, 3)
+    assert (easy["unexplained"], easy["erroneous_frames"]) == (0, 0)
 
 
 def test_building_it_leaves_the_users_generator_alone():
