@@ -85,6 +85,8 @@ def run(command, line):
         and not re.search("target_mse|oracle|matched|export", line)
     ):
         small = [*small, "scheme.iterations=3"]
+    if "scenario=cell_free" in line:  # its seven sites share the antennas
+        small = [each.replace("antennas=16", "antennas=14") for each in small]
     printed = command(main, *flags, *overrides, *small)
     asked = dict(each.split("=", 1) for each in overrides if "=" in each)
     (check_evaluate if script == "evaluate.py" else check_train)(asked, printed)
