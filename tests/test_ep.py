@@ -231,6 +231,22 @@ def test_the_status_says_when_a_user_is_left_unexplained():
     )
 
 
+@pytest.mark.parametrize(("active", "likeness"), [(200, 0), (0, 0), (0, 1)])
+def test_the_status_tells_a_crowd_from_noise_though_nobody_stands_out(active, likeness):
+    size = {"users": 600, "antennas": 8, "subcarriers": 1, "fixed_noise": True, "snr_db": 0}
+    frame = frames(6, 64, channel=RAYLEIGH, active=active, **size)
+    frame = frame._replace(pilots=frame.pilots + likeness * frame.pilots[..., :1])
+    for trial in range(6):
+        problem = problem_of(ua.Frame(*(each[trial, None] for each in frame)))
+        state = start(problem)[0]
+        nobody = state._replace(
+            variance=0 * state.variance,
+            noise_variance=torch.ones_like(state.noise_variance),
+            log_odds=torch.full_like(state.log_odds, -20),
+        )
+        assert explained(problem, nobody) == (active == 0)
+
+
 def test_a_sweep_counts_and_prints_the_frames_with_too_few_slots(evaluate, no_pictures):
     system = ["system.users=200", "system.active=40", "system.antennas=8", "system.subcarriers=2"]
     keys = "scheme=ep channel=rayleigh slots=[6,60] trials=3 output_dir=out"

@@ -30,7 +30,7 @@ def test_what_is_told_is_in_the_callers_units_and_any_form(name):
 
 
 def test_ep_makes_fewer_errors_when_it_is_told_the_gains():
-    frame, told = told_frames(12, 8, users=80, active=16, subcarriers=1, snr_db=20)
+    frame, told = told_frames(16, 14, users=120, active=14, antennas=4, subcarriers=1, snr_db=25)
     errors = [
         (ua.receiver("ep").run_on(frame, **t).active != frame.active).sum() for t in (told, {})
     ]

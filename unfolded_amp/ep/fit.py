@@ -1,28 +1,62 @@
-"""The test of whether an estimate explains its frame."""
+"""The tests of whether an estimate explains its frame."""
 
 import math
 
 import torch
+from torch import Tensor
 
+from unfolded_amp.ep.cavity import Cavity, leave_out
+from unfolded_amp.ep.gaussian import Posterior
 from unfolded_amp.ep.loop import surprise
 from unfolded_amp.ep.state import Problem, State
+from unfolded_amp.numerics.signals import power
 
 # The `surprise`, beyond ln K, of a user left unexplained. Were Σ exact, 7 would be a chance of
 # 1e-3 a frame, but it is fitted, and channels are not Gaussian.
 UNEXPLAINED = 12.0
+CROWD = 3.0  # standard errors
 DOUBTFUL = 0.02  # the least chance of being wrong that counts towards the expected errors
 # The errors that it may expect: this many, or this share of the users that it found.
-TOLERATED, TOLERATED_SHARE = 2.5, 0.1
+TOLERATED, TOLERATED_SHARE = 5.0, 0.1
 
 
 @torch.no_grad()
 def explained(problem: Problem, state: State) -> bool:
-    """Whether no silent user's pilot gathers the whitened signal, and few users are in doubt."""
     silent = state.log_odds < 0
-    left = surprise(problem.cavity(state.variance, state.noise_variance))[silent]
-    if (left > UNEXPLAINED + math.log(len(silent))).any():
+    solved = problem.solve(state.variance, state.noise_variance).of(silent)
+    return not (
+        (silent.any() and _one_is_left(leave_out(solved, state.variance[silent], problem.dtype)))
+        or _a_crowd_is_left(solved, problem.pilots[..., silent])
+        or _many_are_in_doubt(state.log_odds)
+    )
+
+
+def _one_is_left(cavity: Cavity) -> bool:
+    """One of these pilots gathers far more of the whitened signal than chance allows."""
+    cells = cavity.likelihood
+    scores = cells.pooled().standard_score()
+    # Channels that are alike across bins or subcarriers widen the scatter of all the scores.
+    scatter = (scores - scores.median(0).values).abs().median() / 0.6745  # 1 for a standard normal
+    energy = cells.precision.lerp(cells.energy, 1 / scatter.clamp_min(1))
+    left = surprise(cavity._replace(likelihood=cells._replace(energy=energy)))
+    return bool(left.max() > UNEXPLAINED + math.log(len(left)))
+
+
+def _a_crowd_is_left(solved: Posterior, pilots: Tensor) -> bool:
+    """These pilots gather more of it than other directions do, though none stands out."""
+    _, slots, users = pilots.shape
+    if users <= slots:
         return False
-    # With too few slots, many sets of users fit equally well.
-    wrong = (-state.log_odds.abs()).sigmoid()
-    tolerated = max(TOLERATED, TOLERATED_SHARE * int((~silent).sum()))
-    return bool(wrong[wrong > DOUBTFUL].sum() <= tolerated)
+    gathered = power(solved.correlation).mean(-1) / solved.noise_ratio[:, None]
+    excess = (gathered - solved.sensitivity).sum((0, 3)) @ solved.floor
+    # Pilots that resemble each other more than random ones do are not independent witnesses.
+    gram = pilots @ pilots.mH / (power(pilots).mean((1, 2), keepdim=True) * users + 1e-30)
+    likeness = users * power(gram - torch.eye(slots).to(gram)).mean()
+    return bool(excess.mean() > CROWD * excess.std() * (likeness.clamp_min(1) / users).sqrt())
+
+
+def _many_are_in_doubt(log_odds: Tensor) -> bool:
+    """With too few slots, many sets of users fit equally well."""
+    wrong = (-log_odds.abs()).sigmoid()
+    tolerated = max(TOLERATED, TOLERATED_SHARE * int((log_odds > 0).sum()))
+    return bool(wrong[wrong > DOUBTFUL].sum() > tolerated)
