@@ -19,6 +19,9 @@ RULED_OUT = -7.0  # log-odds; a user that stays below for two layers is dropped
 REVIEW_EVERY, RETURN_SURPRISE = 4, 3.5  # layers, and the `surprise` that brings it back
 SWING = 0.05  # the least `_pull` that counts as an overshoot
 SETTLED = 2e-3  # the change of Σ in one layer, relative to itself
+# The same if the sites stay whole. What follows is a slow drift in which faint users vouch for
+# each other: it raises every probability, and seldom finds a sender.
+SETTLED_COARSE = 3e-2
 
 Layer = Callable[[Problem, State, Cavity, int], Belief]
 
@@ -30,7 +33,7 @@ class Step(NamedTuple):
     cavity: Cavity
     belief: Belief
     state: State
-    settled: bool  # the layer changed next to nothing, even after a review
+    settled: bool  # the layer changed next to nothing; with bins, even after a review
 
 
 class Pace(NamedTuple):
@@ -55,14 +58,15 @@ def steps(
     state, cavity = start(problem)
     bins = problem.received.shape[-1] // problem.array.sites
     fine = problem.array.calibrated and not state.structure.ruled_out()
+    tolerance = SETTLED if fine else SETTLED_COARSE
     calm, reviewed, pace = False, False, Pace(1 - damping, 1 - damping)
     for index in range(OPENING + count):
         belief = layer(problem, state, cavity, index - OPENING * (fine and index >= OPENING))
         passed = Belief(*map(Tensor.detach, belief)) if isolated else belief
         pace = pace.after(_pull(state, passed, cavity))
         before, state = state, _advance(problem, state, passed, pace.share)
-        calm = index > OPENING and _change(before, state, cavity, problem) < SETTLED
-        yield Step(before.candidates, cavity, belief, state, calm and reviewed)
+        calm = index >= OPENING + fine and _change(before, state, cavity, problem) < tolerance
+        yield Step(before.candidates, cavity, belief, state, calm and (reviewed or not fine))
         if index + 1 == OPENING + count:
             return
 
