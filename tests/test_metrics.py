@@ -38,6 +38,20 @@ def test_tallies_add_up_and_survive_json():
     assert total.active_scores == whole.active_scores
 
 
+def test_over_a_fixed_noise_the_nmse_interval_covers_an_energy_that_varies():
+    random, covered = np.random.default_rng(0), []
+    truth = 10 * np.log10(1 / np.exp(0.5))  # the mean of a standard log-normal energy
+    total = tally(ua.receiver("oracle_ls").run_on(frame := frames(30)), frame)
+    for _ in range(400):
+        total.squared_error = Sample.of(random.gamma(100, 0.01, 30).tolist())
+        total.channel_power = Sample.of(random.lognormal(size=30).tolist())
+        rows = total.summary(""), total.summary("", fixed_noise=True)
+        covered.append([row["nmse_db_low"] <= truth <= row["nmse_db_high"] for row in rows])
+    without, with_energy = np.mean(covered, 0)
+    assert without < 0.3
+    assert 0.92 < with_energy < 0.995
+
+
 @pytest.mark.parametrize(
     ("trials", "failure_rate", "burst"),
     [(1000, 0.005, 1), (300, 0.05, 12), (16, 1, 70), (40, 0.2, 3)],

@@ -13,7 +13,12 @@ from torch import Tensor
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.frame import Frame
-from unfolded_amp.evaluation.statistics import Sample, binomial_interval, decibels
+from unfolded_amp.evaluation.statistics import (
+    Sample,
+    binomial_interval,
+    decibels,
+    ratio_interval_db,
+)
 from unfolded_amp.numerics.signals import power
 
 SCORE_BINS_PER_UNIT = 32  # of asinh(score): fine near zero, and few bins for any range
@@ -82,7 +87,7 @@ class Tally(BaseModel):
         }
         return cls(detection=detection, **sums)
 
-    def summary(self, detector: str) -> dict[str, Any]:
+    def summary(self, detector: str, fixed_noise: bool = False) -> dict[str, Any]:
         """The measured columns of `results.csv`."""
         active, silent = self.active_scores.total(), self.silent_scores.total()
         users = (active + silent) // self.trials
@@ -92,10 +97,7 @@ class Tally(BaseModel):
         success_low, success_high = binomial_interval(self.trials - errors.nonzero, self.trials)
         mse = self.squared_error.mean
         mse_low, mse_high = self.squared_error.interval()
-
-        def relative_db(error: float) -> float:
-            return decibels(_ratio(error, self.channel_power.mean))
-
+        nmse_low, nmse_high = self._nmse_interval_db(fixed_noise)
         return {
             "trials": self.trials,
             "errors": int(errors.total),
@@ -111,9 +113,9 @@ class Tally(BaseModel):
             "mse": mse,
             "mse_low": mse_low,
             "mse_high": mse_high,
-            "nmse_db": relative_db(mse),
-            "nmse_db_low": relative_db(mse_low),
-            "nmse_db_high": relative_db(mse_high),
+            "nmse_db": decibels(_ratio(mse, self.channel_power.mean)),
+            "nmse_db_low": nmse_low,
+            "nmse_db_high": nmse_high,
             "mean_slots": sum(used * count for used, count in self.slots.items()) / self.trials,
             "diverged": self.statuses[Status.DIVERGED],
             "capped": self.statuses[Status.MAX_SLOTS],
@@ -122,6 +124,17 @@ class Tally(BaseModel):
             **self._mean_ratio("user_nmse_db", self.user_errors, active),
             **self._mean_ratio("home_nmse_db", self.home_error, self.channel_power.nonzero),
         }
+
+    def _nmse_interval_db(self, fixed_noise: bool) -> tuple[float, float]:
+        """Noise that follows a frame's energy makes the error follow it too.
+
+        Over a fixed noise, the energy is a second source of doubt.
+        """
+        error, energy = self.squared_error, self.channel_power
+        if fixed_noise and error.total and energy.total:
+            return ratio_interval_db(error, energy)
+        low, high = (decibels(_ratio(end, energy.mean)) for end in error.interval())
+        return low, high
 
     def _mean_ratio(self, name: str, sums: Sample, ratios: int) -> dict[str, float]:
         """In dB, with its interval. It is unknown if an earlier release stored some trials."""

@@ -68,6 +68,15 @@ class Sample(BaseModel):
         return low / trials, min(high / trials, ceiling)
 
 
+def ratio_interval_db(over: Sample, under: Sample) -> tuple[float, float]:
+    """For the ratio of two independent, positive means: the logs' margins add in squares."""
+    (down, up), (less, more) = (
+        [abs(decibels(end / each.mean)) for end in each.interval()] for each in (over, under)
+    )
+    ratio = decibels(over.mean / under.mean)
+    return ratio - math.hypot(down, more), ratio + math.hypot(up, less)
+
+
 def binomial_interval(hits: int, trials: int) -> tuple[float, float]:
     """Clopper and Pearson's exact 95 % interval for a share of independent trials."""
     low = betaincinv(hits, trials - hits + 1, TAIL) if hits else 0

@@ -39,7 +39,7 @@ def result_rows(outcomes: Sequence[Outcome]) -> list[Row]:
                 "scheme": outcome.point.scheme,
                 "detector": detector,
                 "slots": outcome.point.slots,
-                **outcome.tally.summary(detector),
+                **outcome.tally.summary(detector, outcome.point.conditions()["fixed_noise"]),
                 "stopped_by": outcome.stopped_by,
                 "channel": outcome.point.channel,
                 **point_columns(outcome.point),
