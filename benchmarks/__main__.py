@@ -5,7 +5,7 @@ import platform
 
 import torch
 
-from benchmarks import files, growth, robustness, scenarios, speed
+from benchmarks import files, growth, robustness, scenarios, speed, wideband
 from unfolded_amp.evaluation.tables import format_table
 
 PARTS = {
@@ -20,6 +20,7 @@ PARTS = {
         files.files,
         scenarios.scenarios,
         robustness.robustness,
+        wideband.wideband,
     )
 }
 

@@ -58,6 +58,7 @@ def memory() -> Iterator[Row]:
         f"{small} trials=5000",
         f"scheme=turbo scheme.rounds=2 scheme.iterations=20 {LARGE}",
         f"scheme=ep scheme.iterations=2 {LARGE}",
+        "scheme=wideband scheme.iterations=5 system.subcarriers=64 slots=20 trials=1",
     ):
         yield {"command": arguments, "MB": round(sweep(arguments)[1])}
 

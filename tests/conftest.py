@@ -90,6 +90,7 @@ def pytest_collection_modifyitems(items):
     first = [
         "edges",
         "ep",
+        "wideband",
         "containers",
         "config_files",
         "channels",

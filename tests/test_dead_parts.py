@@ -42,7 +42,8 @@ def test_a_scheme_gives_what_it_gives_on_the_live_part(name, filling):
         estimate = run(name, spoilt(filling))
     y, s, h, active, noise = (each[:1] for each in WHOLE)
     live = y[:, P][:, :, G][..., M], s[:, P][:, :, G][..., K], h[:, P][:, :, K][..., M]
-    alone = run(name, ua.Frame(*live, active[:, K], noise[:, P]))
+    gaps = {"subcarrier_indices": P} if "wideband" in name else {}
+    alone = run(name, ua.Frame(*live, active[:, K], noise[:, P]), **gaps)
     assert torch.equal(estimate.active, WHOLE.active)
     assert torch.equal(estimate.channel[:1, P][:, :, K][..., M], alone.channel)
     assert estimate.channel[0].count_nonzero() == alone.channel.count_nonzero()

@@ -33,7 +33,11 @@ def write_estimate(path: Path, estimate: Estimate, order: str, settings: Any) ->
         "settings": json.dumps(settings),
         "format_version": FORMAT_VERSION,
     }
-    for_matlab: Format = "v7" if estimate.channel.nbytes < V7_MAX_BYTES else "v7.3"
+    channels = [estimate.channel]
+    if estimate.extra_channel is not None:
+        channels.append(estimate.extra_channel)
+        variables["extra_channel"] = from_ours(channels[1].numpy(), "channel", order)
+    for_matlab: Format = "v7" if max(each.nbytes for each in channels) < V7_MAX_BYTES else "v7.3"
     write_variables(path, variables, "npz" if path.suffix == ".npz" else for_matlab)
 
 

@@ -48,6 +48,7 @@ class Estimate(NamedTuple):
     predicted_nmse_db: Tensor | None = None  # [...] the error that the receiver expects of itself
     # Masks of the dead "subcarriers", "slots", "antennas" and "users", such as [..., P].
     set_aside: dict[str, Tensor] | None = None
+    extra_channel: Tensor | None = None  # [..., E, K, M] on further subcarriers, if asked for
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Estimate":
         """Apply a function to every tensor, such as `lambda tensor: tensor.cpu()`."""

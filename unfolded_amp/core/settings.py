@@ -2,6 +2,7 @@
 
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from unfolded_amp.core.errors import InputError, unknown
@@ -45,7 +46,7 @@ class Settings(BaseModel):
             name = ".".join(str(part) for part in first["loc"])
             if first["type"] == "value_error":
                 reason = str(first["ctx"]["error"])
-            elif first["input"] != first["input"]:
+            elif np.isscalar(first["input"]) and first["input"] != first["input"]:
                 reason = "NaN is not a valid value"
             else:
                 reason = f"{first['msg']}, not {first['input']!r}"

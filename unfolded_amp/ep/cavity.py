@@ -54,6 +54,7 @@ class Cavity(NamedTuple):
     """Each entry is observed as C = u/q, in noise of variance D = 1/q - v."""
 
     posterior: Posterior
+    variance: Tensor  # v [K, S, N], under which that was taken
     unexplained: Tensor  # 1 - q v [P, K, S, N]
     likelihood: Likelihood  # [K, S, N], as are the rest
     # Means over the cell, with the weights of Fisher scoring from v.
@@ -77,6 +78,7 @@ def leave_out(posterior: Posterior, variance: Tensor, dtype: torch.dtype) -> Cav
     terms = precision, precision.square(), energy / unexplained.square()
     return Cavity(
         posterior=posterior,
+        variance=variance,
         unexplained=unexplained,
         likelihood=Likelihood(*(columns * each.sum(0) for each in terms)),
         observed=energy.sum(0) / curvature,

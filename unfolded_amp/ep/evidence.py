@@ -55,43 +55,43 @@ def gather_evidence(problem: Problem, state: State, cavity: Cavity, layer: int) 
     narrow = cell.log_ratio(level / FILLED)
     total = cavity.resolution + variance
     cells = [
-        _ratio(reference, level),
-        _ratio(error, level),
-        _ratio(variance + 0.03 * error, error),
-        _ratio(cavity.resolution * slots, noise),
-        _ratio(cavity.observed + 0.05 * total, total),
-        _ratio(variance + 0.01 * level, level),
-        _score(cell.standard_score()),
-        _score(rescaled.standard_score()),
-        _score(cell.log_ratio(level)),
-        _score(narrow),
+        ratio(reference, level),
+        ratio(error, level),
+        ratio(variance + 0.03 * error, error),
+        ratio(cavity.resolution * slots, noise),
+        ratio(cavity.observed + 0.05 * total, total),
+        ratio(variance + 0.01 * level, level),
+        score(cell.standard_score()),
+        score(rescaled.standard_score()),
+        score(cell.log_ratio(level)),
+        score(narrow),
         cavity.share,
-        _ratio(fit, 1).expand_as(variance),
+        ratio(fit, 1).expand_as(variance),
     ]
 
     told = float(gains is not None)
     links = [
-        _score(link.standard_score()),
-        _score(rescaled.pooled().standard_score()),
+        score(link.standard_score()),
+        score(rescaled.pooled().standard_score()),
         link.standard_score().clamp(-8, 8) / 4,
-        _score(link.log_ratio(level)),
-        _score(population.log_ratio),
-        _score(_sparse_log_ratio(narrow)),
-        _score(_sparse_log_ratio(cell.log_ratio(median / FILLED))),
-        *(_ratio(level, each) for each in (link_error, seeming, population.level)),
-        *(_ratio(level, each) for each in (weakest, weak, median, strong)),
-        *(_ratio(each, median) for each in (link_error, seeming)),
-        _ratio(link_error, weakest),
-        _ratio(level, heard.mean(-1, keepdim=True)),
-        _ratio(level, level.sum(1, keepdim=True)),
-        _ratio(variance.mean(-1, keepdim=True) + 0.01 * level, level),
-        told * _ratio(scale, link_error),
-        told * _ratio(scale, level),
-        told * _score(link.log_ratio(scale)),
+        score(link.log_ratio(level)),
+        score(population.log_ratio),
+        score(_sparse_log_ratio(narrow)),
+        score(_sparse_log_ratio(cell.log_ratio(median / FILLED))),
+        *(ratio(level, each) for each in (link_error, seeming, population.level)),
+        *(ratio(level, each) for each in (weakest, weak, median, strong)),
+        *(ratio(each, median) for each in (link_error, seeming)),
+        ratio(link_error, weakest),
+        ratio(level, heard.mean(-1, keepdim=True)),
+        ratio(level, level.sum(1, keepdim=True)),
+        ratio(variance.mean(-1, keepdim=True) + 0.01 * level, level),
+        told * ratio(scale, link_error),
+        told * ratio(scale, level),
+        told * score(link.log_ratio(scale)),
         link.samples().log() / 4,
         cavity.share.mean(-1, keepdim=True),
-        *(each[:, None, None].expand_as(level) for each in (_score(log_odds), log_odds.sigmoid())),
-        _score(2 * state.structure.by_link[users]),
+        *(each[:, None, None].expand_as(level) for each in (score(log_odds), log_odds.sigmoid())),
+        score(2 * state.structure.by_link[users]),
     ]
     guesses = level, seeming, population.level, seeming if gains is None else gains
     senders = state.log_odds.sigmoid().sum()
@@ -129,18 +129,18 @@ def _site_features(
         math.log(len(state.candidates) / users) / 2,
     ]
     measured = [
-        *(_ratio(senders, each) for each in (users / 10, slots, 20)),
-        _ratio((chance * (1 - chance)).sum() + 0.03, senders),
-        _ratio(atoms[STRONG], atoms[WEAK]),
-        *_score(3 * state.structure.typical),
-        _ratio(state.structure.standard_error[0], 0.1),
-        _ratio(fit + TINY, 1),
-        _score((fit - 1) * (subcarriers * slots * antennas / array.sites) ** 0.5),
-        _score(10 * (solved.noise_ratio + TINY).log()),
-        _ratio(noise, solved.floor),
+        *(ratio(senders, each) for each in (users / 10, slots, 20)),
+        ratio((chance * (1 - chance)).sum() + 0.03, senders),
+        ratio(atoms[STRONG], atoms[WEAK]),
+        *score(3 * state.structure.typical),
+        ratio(state.structure.standard_error[0], 0.1),
+        ratio(fit + TINY, 1),
+        score((fit - 1) * (subcarriers * slots * antennas / array.sites) ** 0.5),
+        score(10 * (solved.noise_ratio + TINY).log()),
+        ratio(noise, solved.floor),
         noise / solved.floor,
-        _ratio(noise, heard.mean(-1)) / 2,
-        _ratio(heard.mean(-1), 1),
+        ratio(noise, heard.mean(-1)) / 2,
+        ratio(heard.mean(-1), 1),
         cavity.share.mean(-1).sum(0) / slots,
     ]
     columns = [*heard.new_tensor(facts), *(each.to(heard) for each in measured)]
@@ -153,10 +153,10 @@ def _sparse_log_ratio(by_cell: Tensor) -> Tensor:
     return filled.sum(-1, keepdim=True)
 
 
-def _ratio(over: Tensor, under: Tensor | float) -> Tensor:
-    return 1.5 * _score((over / under).log())
+def ratio(over: Tensor, under: Tensor | float) -> Tensor:
+    return 1.5 * score((over / under).log())
 
 
-def _score(values: Tensor) -> Tensor:
+def score(values: Tensor) -> Tensor:
     """Linear near zero, and logarithmic far from it."""
     return values.sign() * values.abs().log1p() / 2

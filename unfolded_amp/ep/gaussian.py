@@ -2,6 +2,9 @@
 
 The M columns of a frame fall into cells that share a variance for each user: one cell for a site,
 or one for each of its angular bins. Cells are indexed [S, N], by site and within it.
+
+Subcarriers are independent, unless there is a grid of `Delays`. Then each cell has a variance for
+every delay, so that N counts (bin, delay) atoms, and bands take the place of the subcarriers.
 """
 
 from collections.abc import Iterator
@@ -10,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_amp.ep.delays import Delays, Lagged
 from unfolded_amp.numerics.signals import power
 
 PASSING_ENTRIES = 2**21  # of any temporary that is formed a part at a time
@@ -22,7 +26,7 @@ class Posterior(NamedTuple):
 
     correlation: Tensor  # u = sᴴ Σ⁻¹ r [P, K, S, N, columns of a cell]
     sensitivity: Tensor  # q = sᴴ Σ⁻¹ s [P, K, S, N]
-    fit: Tensor  # rᴴ Σ⁻¹ r / G [S, N]: 1 where the scale of Σ has the greatest likelihood
+    fit: Tensor  # rᴴ Σ⁻¹ r / G [S, cells]: 1 where the scale of Σ has the greatest likelihood
     noise_ratio: Tensor  # |Σ⁻¹ r|² / tr Σ⁻¹ [S]: 1 where σ has
     floor: Tensor  # G / tr Σ⁻¹ [S]: near σ if the users leave any direction free
 
@@ -32,39 +36,55 @@ class Posterior(NamedTuple):
         )
 
 
-def posterior(received: Tensor, pilots: Tensor, variance: Tensor, noise: Tensor) -> Posterior:
+def posterior(
+    received: Tensor, pilots: Tensor, variance: Tensor, noise: Tensor, delays: Delays | None = None
+) -> Posterior:
     """For R = S W + N, with R [P, G, M], S [P, G, K], variances [K, S, N] and noise [S].
 
     It needs double precision: a near user can stand 80 dB above the noise.
     """
-    subcarriers, slots, users = pilots.shape
-    cells, shape = variance.flatten(1), variance.shape[1:]
-    diagonal = (noise[:, None] + JITTER * variance.sum(0)).reshape(-1, 1, 1)
-    diagonal = diagonal * torch.eye(slots, dtype=cells.dtype, device=cells.device)
-    columns = received.unflatten(-1, (cells.shape[1], -1)).movedim(2, 1)  # [P, cells, G, columns]
+    subcarriers, _, users = pilots.shape
+    atoms, shape = variance.flatten(1), variance.shape[1:]
+    totals = variance.sum(0).unflatten(1, (-1, delays.size if delays else 1)).sum(-1)
+    diagonal = (noise[:, None] + JITTER * totals).reshape(-1, 1, 1)
+    columns = received.unflatten(-1, (len(diagonal), -1)).movedim(2, 1)  # [P, cells, G, columns]
 
     # Filled in place: small results kept between large temporaries would fragment the heap.
-    u = received.new_empty(subcarriers, users, received.shape[-1])
-    q = cells.new_empty(subcarriers, *cells.shape)
-    fit = energy = trace = cells.new_zeros(cells.shape[1])
-    for some in _parts(subcarriers, cells.shape[1] * slots**2 * 4):
-        products = (_Direct if cells.shape[1] <= FEW_CELLS else _Packed)(pilots[some])
-        inverse = torch.linalg.inv_ex(products.covariance(cells) + diagonal).inverse
-        inverse = (inverse + inverse.mH) / 2  # as the packing assumes
-        whitened = inverse @ columns[some]
-        u[some] = pilots[some].mH @ whitened.movedim(1, 2).flatten(2)
-        q[some] = products.quadratic(inverse).clamp_min(1e-12)
-        fit = fit + (columns[some].conj() * whitened).real.mean((2, 3)).sum(0)
-        energy = energy + power(whitened).mean((2, 3)).sum(0)
-        trace = trace + inverse.diagonal(0, -2, -1).real.mean(-1).sum(0)
-    energy, trace = (each.view(shape).mean(1) / subcarriers for each in (energy, trace))
+    rows = len(delays.bands) if delays else subcarriers
+    u = received.new_empty(rows, users, atoms.shape[1] * columns.shape[-1])
+    q = atoms.new_empty(rows, *atoms.shape)
+    fit = energy = trace = atoms.new_zeros(len(diagonal))
+    for row, some, products in _systems(pilots, len(diagonal), delays):
+        signal = products.stack(columns[some])
+        identity = torch.eye(signal.shape[2], dtype=atoms.dtype, device=atoms.device)
+        inverse = torch.linalg.inv_ex(products.covariance(atoms) + diagonal * identity).inverse
+        inverse = (inverse + inverse.mH) / 2  # as the products assume
+        whitened, joined = inverse @ signal, signal.shape[2] // pilots.shape[1]
+        u[row] = products.correlations(whitened)
+        q[row] = products.quadratic(inverse).clamp_min(1e-12)
+        fit = fit + joined * (signal.conj() * whitened).real.mean((2, 3)).sum(0)
+        energy = energy + joined * power(whitened).mean((2, 3)).sum(0)
+        trace = trace + joined * inverse.diagonal(0, -2, -1).real.mean(-1).sum(0)
+    energy, trace = (each.view_as(totals).mean(1) / subcarriers for each in (energy, trace))
     return Posterior(
         correlation=u.unflatten(-1, (*shape, -1)),
         sensitivity=q.unflatten(-1, shape),
-        fit=fit.view(shape) / subcarriers,
+        fit=fit.view_as(totals) / subcarriers,
         noise_ratio=energy / trace,
         floor=1 / trace,
     )
+
+
+def _systems(
+    pilots: Tensor, cells: int, delays: Delays | None
+) -> Iterator[tuple[slice, slice | Tensor, "_Direct | Lagged"]]:
+    """Those that are solved together: their place in the posterior, and their subcarriers."""
+    if delays:
+        for index, band in enumerate(delays.bands):
+            yield slice(index, index + 1), band.positions, Lagged(pilots, delays, band)
+    else:
+        for some in _parts(len(pilots), cells * pilots.shape[1] ** 2 * 4):
+            yield some, some, (_Direct if cells <= FEW_CELLS else _Packed)(pilots[some])
 
 
 def _parts(count: int, entries_each: int) -> list[slice]:
@@ -78,6 +98,12 @@ class _Direct:
     def __init__(self, pilots: Tensor) -> None:
         self.pilots = pilots
 
+    def stack(self, columns: Tensor) -> Tensor:
+        return columns
+
+    def correlations(self, whitened: Tensor) -> Tensor:
+        return self.pilots.mH @ whitened.movedim(1, 2).flatten(2)
+
     def covariance(self, variance: Tensor) -> Tensor:
         return torch.stack([(self.pilots * own) @ self.pilots.mH for own in variance.T], 1)
 
@@ -86,7 +112,7 @@ class _Direct:
         return torch.stack([each.sum(1) for each in forms], -1)
 
 
-class _Packed:
+class _Packed(_Direct):
     """The same for all cells at once, as real products with each user's s sᴴ.
 
     A Hermitian matrix is packed as its real plus its imaginary part, which loses nothing

@@ -48,21 +48,23 @@ class EpLayer(nn.Module):
         gain = slab / (slab + cavity.resolution)
         found, doubt = gain.square() * cavity.observed, gain * cavity.resolution
         error = (filled * (doubt + (1 - filled) * found)).mean(-1)
-
-        # Fitted powers soak up noise, so maximum likelihood alone finds too little of it.
-        solved = cavity.posterior
-        guesses = state.noise_variance * solved.noise_ratio.clamp(0.1, 10), 0.02 * solved.floor
-        noise = (torch.stack(guesses, -1) * _factor(opinion.log_noise)).sum(-1)
         return Belief(
             log_odds=opinion.log_odds,
             slab=slab,
             filled=filled,
-            power=filled * (found + doubt) * _factor(opinion.log_power) + TINY,
-            error=error * _factor(opinion.log_error) + TINY,
-            noise_variance=noise,
+            power=filled * (found + doubt) * factor(opinion.log_power) + TINY,
+            error=error * factor(opinion.log_error) + TINY,
+            noise_variance=next_noise(state, cavity, opinion.log_noise),
         )
 
 
-def _factor(logarithm: Tensor) -> Tensor:
+def next_noise(state: State, cavity: Cavity, log_factors: Tensor) -> Tensor:
+    """Fitted powers soak up noise, so maximum likelihood alone finds too little of it."""
+    solved = cavity.posterior
+    guesses = state.noise_variance * solved.noise_ratio.clamp(0.1, 10), 0.02 * solved.floor
+    return (torch.stack(guesses, -1) * factor(log_factors)).sum(-1)
+
+
+def factor(logarithm: Tensor) -> Tensor:
     """Within e to the ±6."""
     return (6 * (logarithm / 6).tanh()).exp()

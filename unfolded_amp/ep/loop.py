@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ START_SWEEPS, START_TOLERANCE = 30, 0.02
 OPENING = 3  # coarse layers that every frame gets
 RULED_OUT = -7.0  # log-odds; a user that stays below for two layers is dropped
 REVIEW_EVERY, RETURN_SURPRISE = 4, 3.5  # layers, and the `surprise` that brings it back
-SWING = 0.05  # the least `_pull` that counts as an overshoot
+SWING = 0.05  # the least `pull` that counts as an overshoot
 SETTLED = 2e-3  # the change of Σ in one layer, relative to itself
 # The same if the sites stay whole. What follows is a slow drift in which faint users vouch for
 # each other: it raises every probability, and seldom finds a sender.
@@ -26,12 +26,27 @@ SETTLED_COARSE = 3e-2
 Layer = Callable[[Problem, State, Cavity, int], Belief]
 
 
-class Step(NamedTuple):
+class Proposal(Protocol):
+    """What the loop reads of a layer's belief."""
+
+    @property
+    def log_odds(self) -> Tensor: ...
+    @property
+    def power(self) -> Tensor: ...
+    @property
+    def noise_variance(self) -> Tensor: ...
+    def variance(self) -> Tensor: ...
+
+
+AnyBelief = TypeVar("AnyBelief", bound=Proposal, covariant=True)
+
+
+class Step(NamedTuple, Generic[AnyBelief]):
     """A layer's input, its belief, and the state that follows."""
 
     candidates: Tensor
     cavity: Cavity
-    belief: Belief
+    belief: AnyBelief
     state: State
     settled: bool  # the layer changed next to nothing; with bins, even after a review
 
@@ -53,7 +68,7 @@ class Pace(NamedTuple):
 
 def steps(
     problem: Problem, layer: Layer, count: int, damping: float, isolated: bool = False
-) -> Iterator[Step]:
+) -> Iterator[Step[Belief]]:
     """The opening and `count` more layers. If `isolated`, no gradient passes between them."""
     state, cavity = start(problem)
     bins = problem.received.shape[-1] // problem.array.sites
@@ -63,9 +78,9 @@ def steps(
     for index in range(OPENING + count):
         belief = layer(problem, state, cavity, index - OPENING * (fine and index >= OPENING))
         passed = Belief(*map(Tensor.detach, belief)) if isolated else belief
-        pace = pace.after(_pull(state, passed, cavity))
-        before, state = state, _advance(problem, state, passed, pace.share)
-        calm = index >= OPENING + fine and _change(before, state, cavity, problem) < tolerance
+        pace = pace.after(pull(state, passed, cavity))
+        before, state = state, advance(problem, state, passed, pace.share)
+        calm = index >= OPENING + fine and change(before, state, cavity, problem) < tolerance
         yield Step(before.candidates, cavity, belief, state, calm and (reviewed or not fine))
         if index + 1 == OPENING + count:
             return
@@ -74,7 +89,14 @@ def steps(
             state = state._replace(variance=state.variance.expand(-1, -1, bins))
         reviewed = calm or (index > OPENING and (index - OPENING) % REVIEW_EVERY == 2)
         doubtful = torch.maximum(before.log_odds, state.log_odds) > RULED_OUT
-        state, cavity = _solve(problem, state, doubtful, reviewed)
+        state, cavity = solve_for(problem, state, doubtful, reviewed)
+
+
+def until_settled(course: Iterator[Step[AnyBelief]]) -> Iterator[Step[AnyBelief]]:
+    for step in course:
+        yield step
+        if step.settled:
+            return
 
 
 def start(problem: Problem) -> tuple[State, Cavity]:
@@ -105,13 +127,13 @@ def surprise(cavity: Cavity) -> Tensor:
 
 
 @torch.no_grad()
-def _pull(state: State, belief: Belief, cavity: Cavity) -> float:
+def pull(state: State, belief: Proposal, cavity: Cavity) -> float:
     """The growth of Σ that the belief asks for, over the users' part of it."""
     q, now = cavity.posterior.sensitivity.mean(0), state.variance[state.candidates]
     return float((q * (belief.variance() - now)).sum() / ((q * now).sum() + len(q[0].flatten())))
 
 
-def _advance(problem: Problem, state: State, belief: Belief, share: float) -> State:
+def advance(problem: Problem, state: State, belief: Proposal, share: float) -> State:
     users = state.candidates
     # Damping amplitudes, not powers, lets a silent user's variance fall twice as fast.
     amplitude = (state.variance[users] + 1e-30).sqrt().lerp(belief.variance().sqrt(), share)
@@ -125,7 +147,7 @@ def _advance(problem: Problem, state: State, belief: Belief, share: float) -> St
     )
 
 
-def _solve(problem: Problem, state: State, kept: Tensor, review: bool) -> tuple[State, Cavity]:
+def solve_for(problem: Problem, state: State, kept: Tensor, review: bool) -> tuple[State, Cavity]:
     """Without the users that are ruled out, unless a review finds that the signal asks for them."""
     kept = kept.index_fill(0, state.log_odds.argmax()[None], True)
     variance, noise = state.variance * kept[:, None, None], state.noise_variance
@@ -140,7 +162,7 @@ def _solve(problem: Problem, state: State, kept: Tensor, review: bool) -> tuple[
 
 
 @torch.no_grad()
-def _change(before: State, after: State, cavity: Cavity, problem: Problem) -> float:
+def change(before: State, after: State, cavity: Cavity, problem: Problem) -> float:
     """Of the shares q v, per slot, and of the noise's and the users' chances."""
     users, slots = before.candidates, problem.pilots.shape[1]
     moved = cavity.posterior.sensitivity.mean(0) * (after.variance - before.variance)[users].abs()

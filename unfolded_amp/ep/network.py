@@ -13,8 +13,8 @@ from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Stage, Status
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.ep.fit import explained
-from unfolded_amp.ep.layer import EpLayer
-from unfolded_amp.ep.loop import OPENING, Step, steps
+from unfolded_amp.ep.layer import Belief, EpLayer
+from unfolded_amp.ep.loop import OPENING, AnyBelief, Proposal, Step, steps, until_settled
 from unfolded_amp.ep.objective import Truth, layer_loss
 from unfolded_amp.ep.settings import EpSettings
 from unfolded_amp.ep.state import Problem
@@ -32,6 +32,13 @@ class Units(NamedTuple):
     noise_variance: Tensor
 
 
+class Found(NamedTuple):
+    channel: Tensor  # [P, K, M] the candidates' posterior mean, by angular bin
+    nmse: Tensor  # that it expects
+    layers: int
+    steady: bool  # the last one changed no decision
+
+
 class Network(EpLayer, Unrolled):
     """Its methods take one frame with a batch axis, and any side information as keywords."""
 
@@ -39,7 +46,7 @@ class Network(EpLayer, Unrolled):
 
     def steps(
         self, problem: Problem, settings: EpSettings, isolated: bool = False
-    ) -> Iterator[Step]:
+    ) -> Iterator[Step[Belief]]:
         layer = partial(self.run_layer, self)
         return steps(problem, layer, settings.iterations, settings.damping, isolated)
 
@@ -49,7 +56,7 @@ class Network(EpLayer, Unrolled):
         problem, units = prepare(settings, received, pilots, **told)
         for index, step in enumerate(self.steps(problem, settings)):
             if index >= OPENING:
-                channel = _channel(problem, step)[None] * units.channel
+                channel = to_everyone(_mean(step), problem, step)[None] * units.channel
                 yield Stage(like(channel, received), like(step.state.log_odds[None], received.real))
 
     def loss(
@@ -62,11 +69,7 @@ class Network(EpLayer, Unrolled):
     ) -> Tensor:
         """No gradient crosses a layer, and only some layers take part, which keeps a step cheap."""
         problem, units = prepare(settings, frame.received, frame.pilots, **told)
-        truth = Truth(
-            channel=to_angular(in_double(frame.channel[0]) / units.channel, problem.array),
-            active=frame.active[0].to(problem.received.device),
-            noise_variance=in_double(frame.noise_variance).mean() / units.noise_variance,
-        )
+        truth = true_values(frame, problem, units)
         course, terms = self.steps(problem, settings, isolated=True), []
         for index in range(OPENING + settings.iterations):
             with torch.set_grad_enabled(learning := (step + index) % LEARNING_EVERY == 0):
@@ -81,34 +84,53 @@ class Network(EpLayer, Unrolled):
         self, settings: EpSettings, received: Tensor, pilots: Tensor, **told: Tensor
     ) -> Estimate:
         problem, units = prepare(settings, received, pilots, **told)
-        decisions, layers = deque[Tensor](maxlen=2), -OPENING
-        for step in self.steps(problem, settings):
-            decisions.append(step.state.log_odds > 0)
-            layers += 1
-            if step.settled:
-                break
-        channel, log_odds = _channel(problem, step), step.state.log_odds
-        status = Status.CONVERGED if torch.equal(*decisions) else Status.MAX_ITERATIONS
-        if not (channel.isfinite().all() and log_odds.isfinite().all()):
-            return silence(received, pilots, Status.DIVERGED)
-        if not explained(problem, step.state):
-            status = Status.UNEXPLAINED
+        step, found = self.find(problem, settings)
+        return conclude(problem, units, step, found, settings, received, pilots)
 
-        log_odds = like(log_odds[None] * (settings.log_odds_scale or 1), received.real)
-        noise = step.state.noise_variance.mean() * units.noise_variance
-        one = torch.ones(1, dtype=torch.int64, device=received.device)
-        return Estimate(
-            active=log_odds.sigmoid() > settings.belief_threshold,
-            score=log_odds,
-            channel=like(channel[None] * units.channel, received),
-            slots=one * received.shape[-2],
-            status=one * status,
-            iterations=one * layers,
-            detections={},
-            noise_variance=like(noise[None], log_odds),
-            probability=log_odds.sigmoid(),
-            predicted_nmse_db=like(10 * _predicted_nmse(step)[None].log10(), log_odds),
-        )
+    def find(self, problem: Problem, settings: EpSettings) -> tuple[Step[Belief], Found]:
+        step, layers, steady = follow(self.steps(problem, settings))
+        return step, Found(_mean(step), _predicted_nmse(step), layers - OPENING, steady)
+
+
+def follow(course: Iterator[Step[AnyBelief]]) -> tuple[Step[AnyBelief], int, bool]:
+    """Until it settles: its last step, their number, and whether that changed no decision."""
+    decisions, layers = deque[Tensor](maxlen=2), 0
+    for step in until_settled(course):
+        decisions.append(step.state.log_odds > 0)
+        layers += 1
+    return step, layers, len(decisions) == 2 and torch.equal(*decisions)
+
+
+def conclude(
+    problem: Problem,
+    units: Units,
+    step: Step[Proposal],
+    found: Found,
+    settings: EpSettings,
+    received: Tensor,
+    pilots: Tensor,
+) -> Estimate:
+    state, status = step.state, Status.CONVERGED if found.steady else Status.MAX_ITERATIONS
+    if not (found.channel.isfinite().all() and state.log_odds.isfinite().all()):
+        return silence(received, pilots, Status.DIVERGED)
+    if not explained(problem, state):
+        status = Status.UNEXPLAINED
+
+    log_odds = like(state.log_odds[None] * (settings.log_odds_scale or 1), received.real)
+    noise = state.noise_variance.mean() * units.noise_variance
+    one = torch.ones(1, dtype=torch.int64, device=received.device)
+    return Estimate(
+        active=log_odds.sigmoid() > settings.belief_threshold,
+        score=log_odds,
+        channel=like(to_everyone(found.channel, problem, step)[None] * units.channel, received),
+        slots=one * received.shape[-2],
+        status=one * status,
+        iterations=one * found.layers,
+        detections={},
+        noise_variance=like(noise[None], log_odds),
+        probability=log_odds.sigmoid(),
+        predicted_nmse_db=like(10 * found.nmse[None].log10(), log_odds),
+    )
 
 
 def silence(received: Tensor, pilots: Tensor, status: Status) -> Estimate:
@@ -148,14 +170,25 @@ def prepare(
     return Problem(angular, pilots[0], array, gains, noise_variance, dtype), units
 
 
-def _channel(problem: Problem, step: Step) -> Tensor:
-    """The posterior mean [P, K, M], on the antennas."""
-    found = step.belief.channel(step.cavity) * step.belief.log_odds.sigmoid()[:, None]
+def true_values(frame: Frame, problem: Problem, units: Units) -> Truth:
+    return Truth(
+        channel=to_angular(in_double(frame.channel[0]) / units.channel, problem.array),
+        active=frame.active[0].to(problem.received.device),
+        noise_variance=in_double(frame.noise_variance).mean() / units.noise_variance,
+    )
+
+
+def to_everyone(found: Tensor, problem: Problem, step: Step[Proposal]) -> Tensor:
+    """From the candidates' channels by angular bin to all users' [..., K, M] on the antennas."""
     whole = found.new_zeros(len(found), len(step.state.log_odds), found.shape[-1])
     return whole.index_copy(1, step.candidates, to_antennas(found, problem.array))
 
 
-def _predicted_nmse(step: Step) -> Tensor:
+def _mean(step: Step[Belief]) -> Tensor:
+    return step.belief.channel(step.cavity) * step.belief.log_odds.sigmoid()[:, None]
+
+
+def _predicted_nmse(step: Step[Belief]) -> Tensor:
     odds, error = step.belief.log_odds, step.belief.error.mean(-1)
     energy = power(step.belief.channel(step.cavity)).mean((0, 2))
     doubt = (odds.sigmoid() * (error + (-odds).sigmoid() * energy)).sum()

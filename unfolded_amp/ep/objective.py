@@ -5,7 +5,8 @@ from typing import NamedTuple
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
-from unfolded_amp.ep.loop import Step
+from unfolded_amp.ep.layer import Belief
+from unfolded_amp.ep.loop import Proposal, Step
 from unfolded_amp.numerics.signals import power
 
 LEAST_NOISE = 1e-2  # of the floor: any less makes no difference, and cannot be told
@@ -19,8 +20,16 @@ class Truth(NamedTuple):
     noise_variance: Tensor
 
 
-def layer_loss(step: Step, truth: Truth, slots: int, channel: float, detection: float) -> Tensor:
+def layer_loss(
+    step: Step[Belief], truth: Truth, slots: int, channel: float, detection: float
+) -> Tensor:
     """Proper scoring rules, so the network learns posterior means, and is calibrated."""
+    loss = activity_and_noise_loss(step, truth, detection)
+    senders = truth.active[step.candidates].nonzero()[:, 0]
+    return loss + channel * _channel_loss(step, truth, senders, slots) if len(senders) else loss
+
+
+def activity_and_noise_loss(step: Step[Proposal], truth: Truth, detection: float) -> Tensor:
     belief, active = step.belief, truth.active[step.candidates]
     chance = belief.log_odds.detach().sigmoid()
     entropy, expected = (
@@ -33,17 +42,14 @@ def layer_loss(step: Step, truth: Truth, slots: int, channel: float, detection: 
     # Hopeless frames must not drown the rest. A weight that saw the truth would reward luck.
     loss = detection * entropy / (expected + 5) ** (2 / 3)
 
-    floor = LEAST_NOISE * step.cavity.posterior.floor
+    floor = LEAST_NOISE * step.cavity.posterior.floor.detach()
     noise, true_noise = (
         (each + floor).log() for each in (belief.noise_variance, truth.noise_variance)
     )
-    loss = loss + 0.3 * (smooth_l1_loss(noise, true_noise, beta=0.1) + 0.2).log()
-    if active.any():
-        loss = loss + channel * _channel_loss(step, truth, active.nonzero()[:, 0], slots)
-    return loss
+    return loss + 0.3 * (smooth_l1_loss(noise, true_noise, beta=0.1) + 0.2).log()
 
 
-def _channel_loss(step: Step, truth: Truth, senders: Tensor, slots: int) -> Tensor:
+def _channel_loss(step: Step[Belief], truth: Truth, senders: Tensor, slots: int) -> Tensor:
     belief, cavity = step.belief, step.cavity
     true = truth.channel[:, step.candidates[senders]]
     guess, resolution = belief.power[senders], cavity.resolution[senders]

@@ -59,7 +59,7 @@ class Alone(nn.Linear):
         return super().forward(cells)
 
 
-def _perceptron(inputs: int) -> nn.Sequential:
+def perceptron(inputs: int) -> nn.Sequential:
     return nn.Sequential(nn.Linear(inputs, WIDTH), nn.ReLU(), nn.Linear(WIDTH, WIDTH))
 
 
@@ -69,15 +69,15 @@ class LearnedPrior(nn.Module):
     def __init__(self, mixing: type[AlongBins] | type[Alone], width: int) -> None:
         super().__init__()
         self.embed_site, self.embed_link = (
-            _perceptron(SITE_FEATURES),
+            perceptron(SITE_FEATURES),
             nn.Linear(LINK_FEATURES, WIDTH),
         )
         self.embed_cell, self.brief = nn.Linear(CELL_FEATURES, width), nn.Linear(WIDTH, width)
         self.near, self.far, self.last = (mixing(width, n, n) for n in (1, 2, 1))
-        self.summarise, self.gather = _perceptron(2 * width + WIDTH), _perceptron(2 * WIDTH)
-        self.survey, self.compare = _perceptron(2 * WIDTH), _perceptron(WIDTH)
+        self.summarise, self.gather = perceptron(2 * width + WIDTH), perceptron(2 * WIDTH)
+        self.survey, self.compare = perceptron(2 * WIDTH), perceptron(WIDTH)
         self.inform, self.advise = nn.Linear(WIDTH, WIDTH), nn.Linear(WIDTH, width)
-        self.weigh_noise = _perceptron(2 * WIDTH)
+        self.weigh_noise = perceptron(2 * WIDTH)
 
         self.of_user, self.of_link = nn.Linear(WIDTH, 2), nn.Linear(WIDTH, ANCHORS + 4)
         self.of_cell, self.of_site = nn.Linear(width, 4), nn.Linear(WIDTH, 2)

@@ -1,8 +1,10 @@
 """What a user can set of EP."""
 
+from collections import Counter
 from typing import Annotated
 
-from pydantic import Field, PositiveFloat, PositiveInt
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat, PositiveInt
 
 from unfolded_amp.core.array import ArraySettings
 from unfolded_amp.core.settings import Probability
@@ -15,3 +17,28 @@ class EpSettings(ArraySettings):
     log_odds_scale: PositiveFloat | None = None  # the shipped network needs none
     weights: str = "shipped"  # or "untrained", or the text that training wrote
     learn: bool = False
+
+
+def _distinct(indices: list[int]) -> list[int]:
+    if repeated := [index for index, count in Counter(indices).items() if count > 1]:
+        raise ValueError(f"{repeated[0]} stands there twice")
+    return indices
+
+
+Indices = Annotated[
+    list[Annotated[int, Field(gt=-(2**31), lt=2**31)]],
+    Field(min_length=1),
+    BeforeValidator(lambda given: np.atleast_1d(np.squeeze(given)).tolist()),  # as MATLAB has them
+    AfterValidator(_distinct),
+]
+
+
+class BandSettings(ArraySettings):
+    subcarrier_indices: Indices | None = None  # by default 0 to P - 1
+    largest_system: PositiveInt = 192  # subcarriers x slots; a larger one is split into bands
+
+
+class WidebandSettings(BandSettings, EpSettings):
+    damping: Annotated[float, Field(ge=0, lt=1)] = 0.2
+    extra_indices: Indices | None = None  # of subcarriers on which the channel is wanted too
+    ep_weights: str = "shipped"  # of the EP that it starts from

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from unfolded_amp.core.array import AntennaArray
 from unfolded_amp.ep.cavity import Cavity, leave_out
+from unfolded_amp.ep.delays import Delays
 from unfolded_amp.ep.gaussian import Posterior, posterior
 from unfolded_amp.ep.structure import Structure
 
@@ -20,12 +21,15 @@ class Problem(NamedTuple):
     gains: Tensor | None  # [K, S, 1], if told
     noise_variance: Tensor | None  # if told
     dtype: torch.dtype  # of the evidence
+    delays: Delays | None = None  # if the subcarriers are tied together
 
     def solve(
         self, variance: Tensor, noise: Tensor, users: Tensor | slice = slice(None)
     ) -> Posterior:
         """As if there were only these users."""
-        return posterior(self.received, self.pilots[..., users], variance[users], noise)
+        return posterior(
+            self.received, self.pilots[..., users], variance[users], noise, self.delays
+        )
 
     def cavity(
         self, variance: Tensor, noise: Tensor, users: Tensor | slice = slice(None)

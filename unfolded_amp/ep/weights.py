@@ -1,13 +1,22 @@
 """A network's weights as text, which YAML files and checkpoints can hold."""
 
 import base64
+from functools import cache
+from importlib import resources
 
 import numpy as np
 import torch
+import yaml
 from torch import nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from unfolded_amp.core.errors import InputError
+
+
+@cache
+def shipped(package: str) -> str:
+    text = resources.files(package).joinpath("shipped.yaml").read_text(encoding="utf-8")
+    return str(yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))["weights"])
 
 
 def encode(network: nn.Module) -> str:
@@ -17,6 +26,8 @@ def encode(network: nn.Module) -> str:
 
 
 def decode(text: str, network: nn.Module) -> None:
+    if text == "untrained":
+        return
     count = sum(parameter.numel() for parameter in network.parameters())
     try:
         vector = np.frombuffer(base64.b64decode(text), "<f4").reshape(count)

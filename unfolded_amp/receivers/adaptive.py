@@ -17,7 +17,7 @@ from unfolded_amp.receivers.base import Receiver, each_trial
 from unfolded_amp.receivers.inputs import Array, as_batch, as_tensor, unbatch
 from unfolded_amp.receivers.live import Part
 from unfolded_amp.receivers.on_array import OnArray
-from unfolded_amp.receivers.side_information import as_told, of_part
+from unfolded_amp.receivers.side_information import as_told
 from unfolded_amp.receivers.turbo import Turbo, TurboSettings
 
 
@@ -137,7 +137,7 @@ class Stream:
         }
         if previous is None or not all(same.values()):  # or else the new slot was blank
             goes_on = same["subcarriers"] and same["antennas"] and same["users"]
-            settings, told = self._receiver.settings, of_part(self._told, part)
+            settings, told = self._receiver.settings, self._receiver.told_of_part(self._told, part)
             previous, stop = self._receiver.decide(
                 received, pilots, previous if goes_on else None, settings.max_slots, **told
             )

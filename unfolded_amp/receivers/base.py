@@ -120,9 +120,13 @@ class Receiver(nn.Module, ABC):
         self, received: Tensor, pilots: Tensor, part: Part, **told: Tensor
     ) -> Estimate:
         """For a receiver that needs to know where the live subcarriers, say, lie in the whole."""
-        estimate = self.estimate(received, pilots, **of_part(told, part))
+        estimate = self.estimate(received, pilots, **self.told_of_part(told, part))
         require_estimate(estimate, f"what {type(self).__name__}.estimate returns", len(received))
         return estimate
+
+    def told_of_part(self, told: Mapping[str, Tensor], part: Part) -> dict[str, Tensor]:
+        """The keywords that `estimate` gets for that part."""
+        return of_part(told, part)
 
     @abstractmethod
     def estimate(self, received: Received, pilots: Pilots) -> Estimate:

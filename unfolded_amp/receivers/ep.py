@@ -1,14 +1,11 @@
 """Expectation propagation with a learned prior, on a fixed or an adaptive number of slots."""
 
 from collections.abc import Iterator
-from functools import cache
-from importlib import resources
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
-import yaml
 from pydantic import PositiveInt
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfolded_amp.core.estimate import Estimate, Stage, Status
 from unfolded_amp.core.frame import Frame
@@ -19,7 +16,7 @@ from unfolded_amp.ep.gaussian import PASSING_ENTRIES
 from unfolded_amp.ep.likeliest import load_kernel
 from unfolded_amp.ep.network import Network, silence
 from unfolded_amp.ep.settings import EpSettings
-from unfolded_amp.ep.weights import decode, encode
+from unfolded_amp.ep.weights import decode, encode, shipped
 from unfolded_amp.receivers.adaptive import AdaptiveReceiver, SlotSettings
 from unfolded_amp.receivers.base import each_trial
 from unfolded_amp.receivers.losses import Loss
@@ -27,10 +24,8 @@ from unfolded_amp.receivers.on_array import OnArray
 from unfolded_amp.receivers.side_information import of_trial
 
 
-@cache
 def shipped_weights() -> str:
-    text = resources.files("unfolded_amp.ep").joinpath("shipped.yaml").read_text(encoding="utf-8")
-    return str(yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))["weights"])
+    return shipped("unfolded_amp.ep")
 
 
 class Ep(OnArray):
@@ -50,16 +45,16 @@ class Ep(OnArray):
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
-        weights = self.settings.weights
-        weights = shipped_weights() if weights == "shipped" else weights
-        current = weights == "untrained" or ":" in weights
         # The same start each time, and none of the user's draws.
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
-            self.layer: Any = Network() if current else FirstNetwork()
-        if weights != "untrained":
-            decode(weights.removeprefix(self.layer.tag), self.layer)
-        self.requires_grad_(self.settings.learn)
+            self.layer: Any = self._network()
+
+    def _network(self) -> nn.Module:
+        weights = shipped_weights() if self.settings.weights == "shipped" else self.settings.weights
+        network = Network() if weights == "untrained" or ":" in weights else FirstNetwork()
+        decode(weights.removeprefix(network.tag), network)
+        return network.requires_grad_(self.settings.learn)
 
     def takes_any_size(self) -> bool:
         return True
@@ -69,8 +64,10 @@ class Ep(OnArray):
         return {name: usable[name] for name in self.layer.side_information if name in usable}
 
     def current_settings(self) -> dict[str, Any]:
-        weights = self.layer.tag + encode(self.layer)
-        return super().current_settings() | {"weights": weights, "learn": False}
+        return super().current_settings() | self._weights() | {"learn": False}
+
+    def _weights(self) -> dict[str, str]:
+        return {"weights": self.layer.tag + encode(self.layer)}
 
     def memory(self, subcarriers: int, slots: int, users: int, antennas: int) -> int:
         outer = min(subcarriers * slots**2 * users, 4 * PASSING_ENTRIES)
@@ -136,16 +133,19 @@ class AdaptiveEp(AdaptiveReceiver, OnArray):
 
     Settings = AdaptiveEpSettings
     settings: AdaptiveEpSettings
+    Fixed: ClassVar[type[Ep]] = Ep  # what it runs on each G
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
-        self.ep = Ep(**self.settings.model_dump(include=set(EpSettings.model_fields)))
+        own = set(self.Fixed.Settings.model_fields)
+        self.ep = self.Fixed(**self.settings.model_dump(include=own))
 
     def current_settings(self) -> dict[str, Any]:
         return super().current_settings() | self.ep.current_settings()
 
     def memory(self, subcarriers: int, slots: int, users: int, antennas: int) -> int:
-        return self.ep.memory(subcarriers, min(slots, self.settings.max_slots), users, antennas)
+        tried = range(1, min(slots, self.settings.max_slots) + 1)
+        return max(self.ep.memory(subcarriers, each, users, antennas) for each in tried)
 
     def side_information(self) -> dict[str, bool]:
         return self.ep.side_information()

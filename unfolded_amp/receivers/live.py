@@ -88,13 +88,18 @@ def _in_place(estimate: Estimate, part: Part, whole: Masks) -> Estimate:
     def by_user(values: Tensor, fill: float = 0.0) -> Tensor:
         return widened(values, 1, part.users, whole.users, fill)
 
-    channel = widened(estimate.channel, 1, part.subcarriers, whole.subcarriers)
-    channel = widened(channel, 2, part.users, whole.users)
+    def by_link(channel: Tensor) -> Tensor:
+        return widened(
+            widened(channel, 2, part.users, whole.users), 3, part.antennas, whole.antennas
+        )
+
+    extra = estimate.extra_channel
     return estimate._replace(
         active=by_user(estimate.active),
         score=by_user(estimate.score, min(UNHEARD_SCORE, float(estimate.score.detach().min()))),
-        channel=widened(channel, 3, part.antennas, whole.antennas),
+        channel=by_link(widened(estimate.channel, 1, part.subcarriers, whole.subcarriers)),
         detections={name: by_user(found) for name, found in estimate.detections.items()},
         probability=None if estimate.probability is None else by_user(estimate.probability),
         set_aside=None,
+        extra_channel=None if extra is None else by_link(extra),
     )

@@ -78,6 +78,7 @@ class Oracle(Receiver):
                     own["channel"] = live[..., part.antennas]
                 if "noise_variance" in own:
                     own["noise_variance"] = own["noise_variance"][part.subcarriers]
+                own |= self.told_of_part({}, part)
                 channel[trial][:, senders] = self.channels(
                     received[trial], pilots[trial][..., senders], own
                 )

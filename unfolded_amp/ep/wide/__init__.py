@@ -1,0 +1,1 @@
+"""Expectation propagation over angle and delay."""

@@ -1,0 +1,61 @@
+"""One iteration over angle and delay as a differentiable layer."""
+
+from typing import NamedTuple
+
+from torch import Tensor, nn
+
+from unfolded_amp.ep.cavity import Cavity
+from unfolded_amp.ep.delays import Delays
+from unfolded_amp.ep.evidence import TINY
+from unfolded_amp.ep.layer import factor, next_noise
+from unfolded_amp.ep.state import Problem, State
+from unfolded_amp.ep.wide.evidence import gather_evidence
+from unfolded_amp.ep.wide.prior import PlanePrior
+
+LEAST_ODDS = -6.0  # in the stand-in of a candidate, so that evidence for it can still grow
+
+
+class PlaneBelief(NamedTuple):
+    """Of the candidates."""
+
+    log_odds: Tensor  # [K] of being active
+    power: Tensor  # [K, S, N D] that is expected, if so
+    weight: Tensor  # [K, S, N D] a factor on an atom's mean under the stand-in
+    error: Tensor  # [K, S, N] the mean squared error that is expected in each cell
+    noise_variance: Tensor  # [S]
+
+    def variance(self) -> Tensor:
+        """[K, S, N D] of the stand-in prior that it calls for, in double precision."""
+        return (_chance(self.log_odds.detach()) * self.power).double()
+
+    def amplitudes(self, cavity: Cavity, delays: Delays) -> Tensor:
+        """The atoms' means in each band, [bands, K, M, D]."""
+        means = cavity.posterior.correlation * (cavity.variance * self.weight)[..., None]
+        return means.unflatten(3, (-1, delays.size)).mT.flatten(2, 4)
+
+
+class PlaneLayer(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.prior = PlanePrior()
+
+    def forward(
+        self, problem: Problem, state: State, cavity: Cavity, opening: Tensor, index: int
+    ) -> PlaneBelief:
+        assert problem.delays
+        evidence = gather_evidence(problem, problem.delays, state, cavity, opening, index)
+        opinion = self.prior(evidence, problem.array)
+        v, q, *_ = evidence.atoms
+        # Each dimension that a cell takes up lets in one of noise.
+        error = (v * q).sum(-1) / q.mean(-1) * factor(opinion.log_error)
+        return PlaneBelief(
+            log_odds=opinion.log_odds,
+            power=opinion.variance.flatten(2) / _chance(evidence.odds[:, 0]) + TINY**1.5,
+            weight=opinion.weight.flatten(2),
+            error=error + TINY,
+            noise_variance=next_noise(state, cavity, opinion.log_noise),
+        )
+
+
+def _chance(log_odds: Tensor) -> Tensor:
+    return log_odds.clamp_min(LEAST_ODDS).sigmoid()[:, None, None]

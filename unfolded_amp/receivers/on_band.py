@@ -1,0 +1,52 @@
+"""What the receivers that work in delay share: they know where each subcarrier lies."""
+
+from collections.abc import Callable, Mapping
+
+import torch
+from torch import Tensor
+
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.estimate import Estimate
+from unfolded_amp.ep.delays import Delays
+from unfolded_amp.receivers.live import Part
+from unfolded_amp.receivers.on_array import OnArray
+
+
+class OnBand(OnArray):
+    """Its settings include those of `BandSettings`. It is told the live subcarriers' `indices`."""
+
+    def indices(self, subcarriers: int) -> Tensor:
+        """[P] for a whole frame."""
+        given = dict(self.settings)["subcarrier_indices"]
+        if given and len(given) != subcarriers:
+            raise InputError(
+                f"subcarrier_indices has {len(given)} entries, but the frame has {subcarriers} "
+                "subcarriers: give one for each, in the frame's order"
+            )
+        return torch.tensor(given) if given else torch.arange(subcarriers)
+
+    def memory_in_delay(
+        self, subcarriers: int, slots: int, users: int, antennas: int, oversampling: int
+    ) -> int:
+        """The bytes for the atoms, and for the systems of one band."""
+        most = dict(self.settings)["largest_system"] // slots
+        delays = Delays.over(self.indices(subcarriers), most, oversampling)
+        size = slots * max(len(band.offsets) for band in delays.bands)
+        atoms = users * antennas * delays.size * (len(delays.bands) + 1)
+        return 70 * atoms + 100 * antennas * size**2
+
+    def guarded(
+        self,
+        solve: Callable[[Tensor, Tensor, Part], Estimate],
+        received: Tensor,
+        pilots: Tensor,
+        sites: int = 1,
+    ) -> Estimate:
+        self.indices(received.shape[1])
+        return super().guarded(solve, received, pilots, sites)
+
+    def told_of_part(self, told: Mapping[str, Tensor], part: Part) -> dict[str, Tensor]:
+        given, live = dict(self.settings)["subcarrier_indices"], part.subcarriers.cpu()
+        return super().told_of_part(told, part) | {
+            "indices": torch.tensor(given)[live] if given else live
+        }
