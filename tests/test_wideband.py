@@ -109,7 +109,7 @@ def test_a_mistake_is_named(settings, message):
 
 def test_adaptive_wideband_spends_more_slots_on_a_harder_target():
     frame, used = frames(1, 12, **SIZE | {"subcarriers": 6}), []
-    for target in (-6, -26):
+    for target in (-6, -33):
         receiver = ua.receiver("adaptive_wideband", target_nmse_db=target, target_pe=0.02)
         estimate = receiver.run_on(frame)
         assert nmse_db(estimate.channel, frame.channel) < target + 2.5
@@ -159,7 +159,7 @@ def test_a_held_belief_lets_the_gradient_see_that_a_strong_paths_mean_ignores_it
 
 def test_it_trains_from_plain_bayesian_learning_and_keeps_its_ep(command, tmp_path, no_pictures):
     size = {"users": 30, "active": 8, "antennas": 8, "subcarriers": 6, "snr_db": 10}
-    keys = "model=wideband cases=[] slots=3 layers=2 steps=12 held_out_batches=2 output_dir=run"
+    keys = "model=wideband cases=[] slots=3 layers=2 steps=20 held_out_batches=2 output_dir=run"
     system = (f"system.{key}={value}" for key, value in size.items())
     command(main, *keys.split(), *system, "learning_rate=0.01")
     trained = ua.load(tmp_path / "run" / "last.ckpt")
