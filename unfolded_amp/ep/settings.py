@@ -37,6 +37,10 @@ class BandSettings(ArraySettings):
     subcarrier_indices: Indices | None = None  # by default 0 to P - 1
     largest_system: PositiveInt = 192  # subcarriers x slots; a larger one is split into bands
 
+    def band_limit(self, slots: int) -> int:
+        """The most subcarriers in one band."""
+        return self.largest_system // slots
+
 
 class WidebandSettings(BandSettings, EpSettings):
     damping: Annotated[float, Field(ge=0, lt=1)] = 0.2

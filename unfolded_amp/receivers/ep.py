@@ -144,7 +144,8 @@ class AdaptiveEp(AdaptiveReceiver, OnArray):
         return super().current_settings() | self.ep.current_settings()
 
     def memory(self, subcarriers: int, slots: int, users: int, antennas: int) -> int:
-        tried = range(1, min(slots, self.settings.max_slots) + 1)
+        last = min(slots, self.settings.max_slots)
+        tried = range(min(self.settings.first_slots, last), last + 1)
         return max(self.ep.memory(subcarriers, each, users, antennas) for each in tried)
 
     def side_information(self) -> dict[str, bool]:

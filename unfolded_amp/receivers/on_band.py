@@ -8,16 +8,19 @@ from torch import Tensor
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate
 from unfolded_amp.ep.delays import Delays
+from unfolded_amp.ep.settings import BandSettings
 from unfolded_amp.receivers.live import Part
 from unfolded_amp.receivers.on_array import OnArray
 
 
 class OnBand(OnArray):
-    """Its settings include those of `BandSettings`. It is told the live subcarriers' `indices`."""
+    """It is told the live subcarriers' `indices`."""
+
+    settings: BandSettings
 
     def indices(self, subcarriers: int) -> Tensor:
         """[P] for a whole frame."""
-        given = dict(self.settings)["subcarrier_indices"]
+        given = self.settings.subcarrier_indices
         if given and len(given) != subcarriers:
             raise InputError(
                 f"subcarrier_indices has {len(given)} entries, but the frame has {subcarriers} "
@@ -29,8 +32,8 @@ class OnBand(OnArray):
         self, subcarriers: int, slots: int, users: int, antennas: int, oversampling: int
     ) -> int:
         """The bytes for the atoms, and for the systems of one band."""
-        most = dict(self.settings)["largest_system"] // slots
-        delays = Delays.over(self.indices(subcarriers), most, oversampling)
+        limit = self.settings.band_limit(slots)
+        delays = Delays.over(self.indices(subcarriers), limit, oversampling)
         size = slots * max(len(band.offsets) for band in delays.bands)
         atoms = users * antennas * delays.size * (len(delays.bands) + 1)
         return 70 * atoms + 100 * antennas * size**2
@@ -46,7 +49,7 @@ class OnBand(OnArray):
         return super().guarded(solve, received, pilots, sites)
 
     def told_of_part(self, told: Mapping[str, Tensor], part: Part) -> dict[str, Tensor]:
-        given, live = dict(self.settings)["subcarrier_indices"], part.subcarriers.cpu()
+        given, live = self.settings.subcarrier_indices, part.subcarriers.cpu()
         return super().told_of_part(told, part) | {
             "indices": torch.tensor(given)[live] if given else live
         }

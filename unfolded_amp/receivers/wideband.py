@@ -19,7 +19,7 @@ from unfolded_amp.ep.weights import decode, encode, shipped
 from unfolded_amp.ep.wide.network import PlaneNetwork
 from unfolded_amp.ep.wide.paths import path_powers
 from unfolded_amp.numerics.precision import in_double, like
-from unfolded_amp.numerics.signals import even_noise, power
+from unfolded_amp.numerics.signals import even_noise, normalise
 from unfolded_amp.receivers.base import each_trial
 from unfolded_amp.receivers.ep import AdaptiveEp, AdaptiveEpSettings, Ep, shipped_weights
 from unfolded_amp.receivers.losses import Loss
@@ -51,17 +51,17 @@ class Wideband(OnBand, Ep):
         network, settings = PlaneNetwork(), self.settings
         own = shipped("unfolded_amp.ep.wide") if settings.weights == "shipped" else settings.weights
         opening = shipped_weights() if settings.ep_weights == "shipped" else settings.ep_weights
-        decode(own.removeprefix(network.tag), network.prior)
+        decode(own.removeprefix(network.tag), network.learned())
         try:
             decode(opening.removeprefix(network.ep.tag), network.ep)
         except InputError as error:
             raise InputError(f"ep_{error}") from None
-        network.requires_grad_(False).prior.requires_grad_(settings.learn)
+        network.requires_grad_(False).learned().requires_grad_(settings.learn)
         return network
 
     def _weights(self) -> dict[str, str]:
         own, ep = self.layer, self.layer.ep
-        return {"weights": own.tag + encode(own.prior), "ep_weights": ep.tag + encode(ep)}
+        return {"weights": own.tag + encode(own.learned()), "ep_weights": ep.tag + encode(ep)}
 
     def memory(self, subcarriers: int, slots: int, users: int, antennas: int) -> int:
         extra = 64 * len(self.settings.extra_indices or ()) * users * antennas
@@ -160,16 +160,15 @@ class OracleWideband(OnBand, Oracle):
         return self.memory_in_delay(*size, ORACLE_OVERSAMPLING) // 2 + super().memory(*size)
 
     def channels(self, received: Tensor, pilots: Tensor, truth: dict[str, Tensor]) -> Tensor:
-        most = self.settings.largest_system // pilots.shape[1]
-        delays = Delays.over(truth["indices"], most, ORACLE_OVERSAMPLING)
+        limit = self.settings.band_limit(pilots.shape[1])
+        delays = Delays.over(truth["indices"], limit, ORACLE_OVERSAMPLING)
         signal, known, noise = even_noise(
             *map(in_double, (received, pilots, truth["noise_variance"]))
         )
-        # In units in which the signal and the pilots have unit power.
-        heard, sent = (power(each).mean().sqrt().clamp_min(1e-300) for each in (signal, known))
+        (signal, heard), (known, sent) = normalise(signal), normalise(known)
         true = self.to_angular(in_double(truth["channel"])) * (sent / heard)
         variance = path_powers(true, delays).flatten(1)[:, None]
-        noise = (noise[None] / heard**2).clamp_min(MIN_NOISE)
-        solved = posterior(self.to_angular(signal) / heard, known / sent, variance, noise, delays)
+        noise = (noise / heard.flatten() ** 2).clamp_min(MIN_NOISE)
+        solved = posterior(self.to_angular(signal), known, variance, noise, delays)
         means = (solved.correlation[..., 0] * variance)[:, :, 0].unflatten(-1, (-1, delays.size))
         return like(self.to_antennas(delays.synthesise(means)) * (heard / sent), received)

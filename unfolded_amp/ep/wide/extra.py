@@ -18,7 +18,7 @@ AMBIGUOUS = (
 )
 UNKNOWN = (
     "extra_channel is zero on some subcarriers, since the pilots say nothing of them: they lie "
-    "further from a band than it is wide, or the frame shows no structure in delay"
+    "further from a band than it is wide, or the frame has too little structure in delay to use"
 )
 
 

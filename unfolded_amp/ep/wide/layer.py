@@ -10,6 +10,7 @@ from unfolded_amp.ep.evidence import TINY
 from unfolded_amp.ep.layer import factor, next_noise
 from unfolded_amp.ep.state import Problem, State
 from unfolded_amp.ep.wide.evidence import gather_evidence
+from unfolded_amp.ep.wide.judge import Judge, bin_features
 from unfolded_amp.ep.wide.prior import PlanePrior
 
 LEAST_ODDS = -6.0  # in the stand-in of a candidate, so that evidence for it can still grow
@@ -21,7 +22,7 @@ class PlaneBelief(NamedTuple):
     log_odds: Tensor  # [K] of being active
     power: Tensor  # [K, S, N D] that is expected, if so
     weight: Tensor  # [K, S, N D] a factor on an atom's mean under the stand-in
-    error: Tensor  # [K, S, N] the mean squared error that is expected in each cell
+    error: Tensor  # [S, N] the squared error to expect of a bin's entries, summed over all users
     noise_variance: Tensor  # [S]
 
     def variance(self) -> Tensor:
@@ -37,7 +38,7 @@ class PlaneBelief(NamedTuple):
 class PlaneLayer(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.prior = PlanePrior()
+        self.prior, self.judge = PlanePrior(), Judge()
 
     def forward(
         self, problem: Problem, state: State, cavity: Cavity, opening: Tensor, index: int
@@ -46,14 +47,26 @@ class PlaneLayer(nn.Module):
         evidence = gather_evidence(problem, problem.delays, state, cavity, opening, index)
         opinion = self.prior(evidence, problem.array)
         v, q, *_ = evidence.atoms
+        power = opinion.variance / _chance(evidence.odds[:, 0])[..., None] + TINY**1.5
+        noise = next_noise(state, cavity, opinion.log_noise)
+
         # Each dimension that a cell takes up lets in one of noise.
-        error = (v * q).sum(-1) / q.mean(-1) * factor(opinion.log_error)
+        error = ((v * q).sum(-1) / q.mean(-1) * factor(opinion.log_error) + TINY).sum(0)
+        features = bin_features(
+            evidence.atoms,
+            proposed=power * _chance(opinion.log_odds)[..., None],
+            chance=opinion.log_odds.sigmoid(),
+            error=error,
+            fit=cavity.posterior.fit.to(v),
+            noise=noise.to(v),
+            dimensions=problem.pilots.shape[:2].numel() / len(problem.delays.bands),
+        )
         return PlaneBelief(
             log_odds=opinion.log_odds,
-            power=opinion.variance.flatten(2) / _chance(evidence.odds[:, 0]) + TINY**1.5,
+            power=power.flatten(2),
             weight=opinion.weight.flatten(2),
-            error=error + TINY,
-            noise_variance=next_noise(state, cavity, opinion.log_noise),
+            error=self.judge(features, error, v.detach().sum((0, 3))),
+            noise_variance=noise,
         )
 
 

@@ -3,9 +3,10 @@
 import warnings
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfolded_amp.core.errors import InputWarning
 from unfolded_amp.core.estimate import Estimate, Stage, Status
@@ -16,6 +17,7 @@ from unfolded_amp.ep.loop import Step
 from unfolded_amp.ep.network import (
     Found,
     Network,
+    Units,
     conclude,
     follow,
     prepare,
@@ -23,7 +25,8 @@ from unfolded_amp.ep.network import (
     true_values,
 )
 from unfolded_amp.ep.settings import EpSettings, WidebandSettings
-from unfolded_amp.ep.state import Problem, State
+from unfolded_amp.ep.state import Problem
+from unfolded_amp.ep.structure import Structure
 from unfolded_amp.ep.wide.extra import on_other_subcarriers
 from unfolded_amp.ep.wide.layer import PlaneBelief, PlaneLayer
 from unfolded_amp.ep.wide.loop import plane_steps
@@ -34,8 +37,21 @@ from unfolded_amp.numerics.signals import power
 from unfolded_amp.numerics.unrolled import Unrolled
 
 OPENING_SETTINGS = EpSettings()
-WORSE = 1.25  # than the error that EP expects: beyond that, EP's estimate stands
 LEARNING = 4  # layers in a row, in one step of training
+
+
+class Start(NamedTuple):
+    """A frame after EP."""
+
+    problem: Problem
+    units: Units
+    narrow: Step[Belief]
+    found: Found
+    delays: Delays
+    structure: Structure  # in delay
+
+    def wide_problem(self) -> Problem:
+        return self.problem._replace(delays=self.delays)
 
 
 class PlaneNetwork(PlaneLayer, Unrolled):
@@ -47,26 +63,39 @@ class PlaneNetwork(PlaneLayer, Unrolled):
         super().__init__()
         self.ep = Network()
 
+    def learned(self) -> nn.Module:
+        """The parts that training changes."""
+        return nn.ModuleList([self.prior, self.judge])
+
     def steps(
-        self, problem: Problem, state: State, settings: WidebandSettings, isolated: bool = False
+        self, start: Start, settings: WidebandSettings, isolated: bool = False
     ) -> Iterator[Step[PlaneBelief]]:
-        layer = partial(self.run_layer, self)
+        problem, layer = start.wide_problem(), partial(self.run_layer, self)
+        state = start.narrow.state._replace(structure=start.structure)
         return plane_steps(problem, state, layer, settings.iterations, settings.damping, isolated)
 
-    def unroll(
+    def start(
         self,
         settings: WidebandSettings,
         received: Tensor,
         pilots: Tensor,
         indices: Tensor,
         **told: Tensor,
-    ) -> Iterator[Stage]:
+    ) -> Start:
         problem, units = prepare(settings, received, pilots, **told)
-        narrow, _ = self.ep.find(problem, OPENING_SETTINGS)
-        delays = _delays(indices, pilots, settings)
-        for step in self.steps(*_widened(problem, narrow, delays), settings):
-            by_bin = delays.synthesise(step.belief.amplitudes(step.cavity, delays))
-            channel = to_everyone(by_bin, problem, step)[None] * units.channel
+        narrow, found = self.ep.find(problem, OPENING_SETTINGS)
+        slots = pilots.shape[-2]
+        delays = Delays.over(indices[0], settings.band_limit(slots))
+        structure = measure_delay_structure(narrow.cavity, delays, slots)
+        return Start(problem, units, narrow, found, delays, structure)
+
+    def unroll(
+        self, settings: WidebandSettings, received: Tensor, pilots: Tensor, **told: Tensor
+    ) -> Iterator[Stage]:
+        start = self.start(settings, received, pilots, **told)
+        for step in self.steps(start, settings):
+            by_bin = start.delays.synthesise(step.belief.amplitudes(step.cavity, start.delays))
+            channel = to_everyone(by_bin, start.problem, step)[None] * start.units.channel
             yield Stage(like(channel, received), like(step.state.log_odds[None], received.real))
 
     def loss(
@@ -75,47 +104,39 @@ class PlaneNetwork(PlaneLayer, Unrolled):
         frame: Frame,
         weights: tuple[float, float],
         step: int,
-        indices: Tensor,
         **told: Tensor,
     ) -> Tensor:
-        problem, units = prepare(settings, frame.received, frame.pilots, **told)
-        truth, slots = true_values(frame, problem, units), problem.pilots.shape[1]
-        with torch.no_grad():
-            narrow, _ = self.ep.find(problem, OPENING_SETTINGS)
-        delays = _delays(indices, frame.pilots, settings)
-        course = self.steps(*_widened(problem, narrow, delays), settings, isolated=True)
         random, count = torch.Generator().manual_seed(step), min(LEARNING, settings.iterations)
         place = torch.rand((), generator=random) ** 2  # the early layers do the most
         with torch.no_grad():
+            start = self.start(settings, frame.received, frame.pilots, **told)
+            course = self.steps(start, settings, isolated=True)
             for _ in range(int(place * (settings.iterations - count + 1))):
                 next(course)
+        truth, slots = true_values(frame, start.problem, start.units), frame.pilots.shape[-2]
         terms = [
-            plane_loss(next(course), truth, delays, slots, weights, random) for _ in range(count)
+            plane_loss(next(course), truth, start.delays, slots, weights, random)
+            for _ in range(count)
         ]
         return like(torch.stack(terms).mean(), frame.noise_variance)
 
     def estimate(
-        self,
-        settings: WidebandSettings,
-        received: Tensor,
-        pilots: Tensor,
-        indices: Tensor,
-        **told: Tensor,
+        self, settings: WidebandSettings, received: Tensor, pilots: Tensor, **told: Tensor
     ) -> Estimate:
-        problem, units = prepare(settings, received, pilots, **told)
-        narrow, found = self.ep.find(problem, OPENING_SETTINGS)
-        delays, amplitudes = _delays(indices, pilots, settings), None
-        _warn_of_scraps(delays, settings.largest_system // pilots.shape[-2])
-        wide, state = _widened(problem, narrow, delays)
-        step: Step[Belief | PlaneBelief] = narrow
-        if len(delays.bands) < len(delays.indices) and not state.structure.ruled_out():
-            last, layers, steady = follow(self.steps(wide, state, settings))
+        start = self.start(settings, received, pilots, **told)
+        problem, units, _, found, delays, structure = start
+        _warn_of_scraps(delays, settings.band_limit(pilots.shape[-2]))
+        step: Step[Belief | PlaneBelief] = start.narrow
+        amplitudes = None
+        if len(delays.bands) < len(delays.indices) and not structure.ruled_out():
+            last, layers, steady = follow(self.steps(start, settings))
             means = last.belief.amplitudes(last.cavity, delays)
-            by_bin, error = delays.synthesise(means), last.belief.error.mean((1, 2)).sum()
+            by_bin, error = delays.synthesise(means), last.belief.error.mean()
             nmse = error / (error + power(by_bin).mean((0, 2)).sum())
-            if nmse < WORSE * found.nmse:
-                problem, step, amplitudes = wide, last, means
-                found = Found(by_bin, nmse, found.layers + layers, steady)
+            found = found._replace(layers=found.layers + layers)
+            if nmse < found.nmse:
+                problem, step, amplitudes = start.wide_problem(), last, means
+                found = Found(by_bin, nmse, found.layers, steady)
 
         estimate = conclude(problem, units, step, found, settings, received, pilots)
         if settings.extra_indices is None or estimate.status == Status.DIVERGED:
@@ -123,10 +144,6 @@ class PlaneNetwork(PlaneLayer, Unrolled):
         by_bin = on_other_subcarriers(settings.extra_indices, delays, found.channel, amplitudes)
         extra = to_everyone(by_bin, problem, step)[None] * units.channel
         return estimate._replace(extra_channel=like(extra, received))
-
-
-def _delays(indices: Tensor, pilots: Tensor, settings: WidebandSettings) -> Delays:
-    return Delays.over(indices[0], settings.largest_system // pilots.shape[-2])
 
 
 def _warn_of_scraps(delays: Delays, most: int) -> None:
@@ -139,8 +156,3 @@ def _warn_of_scraps(delays: Delays, most: int) -> None:
             InputWarning,
             stacklevel=2,
         )
-
-
-def _widened(problem: Problem, narrow: Step[Belief], delays: Delays) -> tuple[Problem, State]:
-    structure = measure_delay_structure(narrow.cavity, delays, problem.pilots.shape[1])
-    return problem._replace(delays=delays), narrow.state._replace(structure=structure)

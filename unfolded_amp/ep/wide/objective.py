@@ -27,24 +27,23 @@ def plane_loss(
         return loss
     true = truth.channel[:, step.candidates]
     found = delays.synthesise(belief.amplitudes(step.cavity, delays))
-    errors = power(found - true).mean(0).view(*belief.error.shape[:2], -1).mean(-1).to(loss) + 1e-14
+    errors = power(found - true).mean((0, 2)).to(loss) + 1e-14
     # The first is the NMSE, and the second keeps the weak users from being forgotten.
-    missed = errors.sum().log() + errors[senders].sum(1).log().mean()
+    missed = errors.sum().log() + errors[senders].log().mean()
     wasted = _wasted(step, true[:, senders], senders, delays, random) / min(slots, len(senders) + 2)
     misjudged = _misjudged(step, truth.channel, found.detach())
-    return loss + channel * (3 * missed + (wasted + 0.02).log() + 2 * misjudged)
+    return loss + channel * (3 * missed + (wasted + 0.02).log() + misjudged)
 
 
 def _misjudged(step: Step[PlaneBelief], true: Tensor, found: Tensor) -> Tensor:
-    """Least where each bin's expected error is right on average, users that were dropped included.
-
-    It is taken by bin, since a few overloaded ones can hold nearly all of a frame's error.
-    """
-    expected = step.belief.error.sum(0)
+    """Of the expected error, by bin and for the frame. Users that were dropped count too."""
+    expected = step.belief.error
     errors = power(true.index_add(1, step.candidates, -found)).mean(0).sum(0)
+    errors = errors.view(*expected.shape, -1).mean(-1).to(expected)
     floor = 0.1 * expected.detach().mean()
-    ratio = (errors.view(*expected.shape, -1).mean(-1).to(floor) + floor) / (expected + floor)
-    return (ratio - ratio.log() - 1).mean()
+    ratio, overall = (errors + floor) / (expected + floor), errors.sum() / expected.sum()
+    # The logarithms keep a rare frame that fails from making all the others look bad.
+    return ((ratio - ratio.log() - 1).mean() + 0.3).log() + 0.5 * (overall + 1e-9).log().square()
 
 
 def _wasted(
