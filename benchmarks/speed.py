@@ -70,8 +70,11 @@ def receivers() -> Iterator[Row]:
             row[size] = ""
             # These pick their own G, from a start that suits the large size.
             adaptive = receiver.slot_limit() is not None
-            if not adaptive or antennas == 64:
-                simulator = ua.Simulator(ua.System(antennas=antennas, subcarriers=subcarriers))
+            if (not adaptive or antennas == 64) and (name != "lamp" or subcarriers == 1):
+                book = 0 if name == "lamp" else None  # the one that its weights are for
+                simulator = ua.Simulator(
+                    ua.System(antennas=antennas, subcarriers=subcarriers, pilot_seed=book)
+                )
                 frame = simulator.frames(range(count), 40 if adaptive else slots)
                 told = simulator.side_information(range(count), frame, needed)
                 row[size] = count / fastest(partial(receiver.run_on, frame, **told), repeats=1)[0]

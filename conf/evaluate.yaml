@@ -10,6 +10,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 checkpoint: null # from train.py; run beside its untrained start, on its own system by default
+imports: [] # your modules that define its receiver
 label: null # the first scheme's name in tables and plots
 
 # The sweep. Any system setting may be a list too.

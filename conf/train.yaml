@@ -21,11 +21,13 @@ noise_variance: false
 
 steps: 200
 batch_size: 6
-learning_rate: 0.08
+learning_rate: null # by default 0.08, or the `training_defaults` of a model with a _target_
 optimizer: adam # or muon, for a network with hidden layers
 loss:
   channel: 1.0
-  detection: 0.0
+  detection: null # by default 0, or likewise
+loss_function: null # module.name of your own function(stages, frame), in place of that loss
+learn_pilots: null # or unit_power, or constant_modulus
 validate_every: 25 # steps; checkpoints are written then
 held_out_batches: 16 # for validation, and as many for the final test
 max_skipped_in_a_row: 10 # non-finite steps

@@ -13,6 +13,7 @@ from hypothesis import settings
 
 import unfolded_amp as ua
 from unfolded_amp.evaluation.points import Job
+from unfolded_amp.receivers import catalogue
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -23,6 +24,7 @@ os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112  (or a busy machine star
 PROCESSES = multiprocessing.get_context("forkserver")
 PROCESSES.set_forkserver_preload(["unfolded_amp.cli.evaluate", "unfolded_amp.cli.train", "numba"])
 
+ON_ANY_PILOTS = [name for name in catalogue.options("scheme") if name != "lamp"]
 SYSTEM = {"users": 40, "active": 4, "antennas": 16, "subcarriers": 2}
 SMALL = [f"system.{name}={value}" for name, value in SYSTEM.items()]
 

@@ -2,8 +2,10 @@
 
 import math
 import re
+import runpy
 import shlex
 import sys
+from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 from string import Template
@@ -11,7 +13,7 @@ from string import Template
 import pytest
 import scipy.io
 import yaml
-from conftest import ROOT
+from conftest import PROCESSES, ROOT
 
 import unfolded_amp as ua
 from unfolded_amp.cli import evaluate, train
@@ -46,6 +48,7 @@ SLURM = {"SLURM_ARRAY_TASK_ID": 12, "SLURM_CPUS_PER_TASK": 1}
 def test_the_snippets_run(page, command, tmp_path, monkeypatch, no_pictures):
     monkeypatch.setattr(prediction, "SAMPLES", 2**10)
     monkeypatch.setattr(ua, "sweep", partial(small_sweep, ua.sweep))
+    monkeypatch.setattr(ua, "train", partial(small_train, ua.train))
     # Real clusters and a second training process have tests of their own.
     monkeypatch.setattr("unfolded_amp.evaluation.sweep.ray_engine", lambda *_: local_engine())
     monkeypatch.syspath_prepend(tmp_path)
@@ -63,7 +66,8 @@ def test_the_snippets_run(page, command, tmp_path, monkeypatch, no_pictures):
         elif language in ("sh", "bash"):
             for line in code.replace("\\\n", " ").splitlines():
                 run(command, line)
-    sys.modules.pop("mine", None)
+    for module in ("mine", "my_amp"):
+        sys.modules.pop(module, None)
 
 
 def run(command, line):
@@ -125,13 +129,38 @@ def check_train(asked, printed):
     folder = Path(re.search(r"^Training in (.+)$", printed, re.MULTILINE)[1])
     assert folder == Path(asked.get("output_dir", folder))
     record = read_record(folder / "best.ckpt")
-    assert record["trained"] != record["untrained"]
+    assert str(record["trained"]) != str(record["untrained"])
     assert ua.load(folder / "best.ckpt").settings.iterations == 2
 
 
 def small_sweep(sweep, *scheme, **settings):
     settings |= {"system": dict(settings.get("system", {})) | SIZE, "trials": 1}
     return sweep(*scheme, **settings)
+
+
+def small_train(train, receiver, **settings):
+    sizes = dict.fromkeys(("steps", "batch_size", "held_out_batches"), 1)
+    return train(receiver, **settings | sizes | {"system": SIZE, "progress": False})
+
+
+def run_example(job):
+    ua.train, ua.sweep = partial(small_train, ua.train), partial(small_sweep, ua.sweep)
+    sys.argv = ["my_amp.py", job]
+    with Path(f"{job}.txt").open("w", encoding="utf-8") as file, redirect_stdout(file):
+        runpy.run_path("my_amp.py", run_name="__main__")
+
+
+def test_the_example_is_short_and_reloads_in_a_new_process(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs" / "train-your-own.md").read_text(encoding="utf-8")
+    Path("my_amp.py").write_text(code := BLOCK.findall(page)[0][1], encoding="utf-8")
+    assert len(code.splitlines()) <= 60
+    for job in ("train", "compare"):
+        (process := PROCESSES.Process(target=run_example, args=(job,))).start()
+        process.join()
+        assert process.exitcode == 0
+    assert "imports=[my_amp]" in Path("train.txt").read_text(encoding="utf-8")
+    assert re.search(r"(?s)\nmine .*\nturbo ", Path("compare.txt").read_text(encoding="utf-8"))
 
 
 def test_every_public_name_and_every_argument_of_a_sweep_is_explained():

@@ -3,14 +3,13 @@
 import numpy as np
 import pytest
 import torch
-from conftest import frames, needed, nmse_db
+from conftest import ON_ANY_PILOTS, frames, needed, nmse_db
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import unfolded_amp as ua
-from unfolded_amp.receivers import catalogue
 
-SCHEMES = catalogue.options("scheme")
+SCHEMES = ON_ANY_PILOTS
 SIZE = {"users": 60, "active": 5, "antennas": 16, "subcarriers": 2, "channel": ua.OneRingGrid()}
 
 

@@ -222,13 +222,11 @@ def test_a_run_that_began_with_the_first_network_resumes_with_it(command, tmp_pa
 def test_the_status_says_when_a_user_is_left_unexplained():
     frame = frames(1, 16, channel=RAYLEIGH, fixed_noise=True, snr_db=10)
     problem = problem_of(frame)
-    state = start(problem)[0]._replace(log_odds=20 * frame.active[0].float() - 10)
-    assert explained(problem, state)
+    (variance, noise, *_), log_odds = start(problem)[0], 20 * frame.active[0].float() - 10
+    assert explained(problem, variance, noise, log_odds)
     sender = frame.active[0].nonzero()[0]
-    lost = {"variance": state.variance.index_fill(0, sender, 0)}
-    assert not explained(
-        problem, state._replace(**lost, log_odds=state.log_odds.index_fill(0, sender, -10))
-    )
+    lost = variance.index_fill(0, sender, 0), noise, log_odds.index_fill(0, sender, -10)
+    assert not explained(problem, *lost)
 
 
 @pytest.mark.parametrize(("active", "likeness"), [(200, 0), (0, 0), (0, 1)])
@@ -238,13 +236,9 @@ def test_the_status_tells_a_crowd_from_noise_though_nobody_stands_out(active, li
     frame = frame._replace(pilots=frame.pilots + likeness * frame.pilots[..., :1])
     for trial in range(6):
         problem = problem_of(ua.Frame(*(each[trial, None] for each in frame)))
-        state = start(problem)[0]
-        nobody = state._replace(
-            variance=0 * state.variance,
-            noise_variance=torch.ones_like(state.noise_variance),
-            log_odds=torch.full_like(state.log_odds, -20),
-        )
-        assert explained(problem, nobody) == (active == 0)
+        variance, noise, log_odds, *_ = start(problem)[0]
+        nobody = 0 * variance, torch.ones_like(noise), torch.full_like(log_odds, -20)
+        assert explained(problem, *nobody) == (active == 0)
 
 
 def test_a_sweep_counts_and_prints_the_frames_with_too_few_slots(evaluate, no_pictures):

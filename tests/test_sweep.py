@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from conftest import SMALL, SYSTEM, as_text, assert_close_rows, frames, read_rows
+from conftest import ON_ANY_PILOTS, SMALL, SYSTEM, as_text, assert_close_rows, frames, read_rows
 from test_released import MatchedFilter, Rayleigh
 
 import unfolded_amp as ua
-from unfolded_amp.receivers import catalogue
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 
@@ -80,7 +79,7 @@ def test_a_score_by_hand_in_any_batch_shape():
             ua.score(wrong, frame)
 
 
-@pytest.mark.parametrize("name", catalogue.options("scheme"))
+@pytest.mark.parametrize("name", ON_ANY_PILOTS)
 def test_trials_added_one_by_one_give_the_numbers_of_one_run(name, tmp_path):
     quick = {"rounds": 2, "first_slots": 6, "iterations": 5}
     own = dict(ua.receiver(name).settings)

@@ -1,9 +1,11 @@
 """Activity detection and channel estimation for grant-free massive access."""
 
 from unfolded_amp import _moved  # noqa: F401
+from unfolded_amp.amp.network import AmpSettings, GmmvAmp
+from unfolded_amp.amp.parts import Denoised, Denoiser, Observation, Refinement
 from unfolded_amp.captures.capture import read_capture
 from unfolded_amp.core.errors import InputError, InputWarning
-from unfolded_amp.core.estimate import Estimate, Status
+from unfolded_amp.core.estimate import Estimate, Stage, Status
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.settings import Settings
 from unfolded_amp.evaluation.prediction import slots_needed, state_evolution
@@ -16,18 +18,26 @@ from unfolded_amp.receivers.checkpoints import load
 from unfolded_amp.simulation.channels import ChannelModel, OneRing, OneRingGrid
 from unfolded_amp.simulation.simulator import Simulator
 from unfolded_amp.simulation.system import System
+from unfolded_amp.training.train import train
 
 __all__ = [
+    "AmpSettings",
     "ChannelModel",
+    "Denoised",
+    "Denoiser",
     "Estimate",
     "Frame",
+    "GmmvAmp",
     "InputError",
     "InputWarning",
+    "Observation",
     "OneRing",
     "OneRingGrid",
     "Receiver",
+    "Refinement",
     "Settings",
     "Simulator",
+    "Stage",
     "Status",
     "System",
     "channel",
@@ -39,4 +49,5 @@ __all__ = [
     "slots_needed",
     "state_evolution",
     "sweep",
+    "train",
 ]

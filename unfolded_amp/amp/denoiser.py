@@ -1,12 +1,19 @@
-"""The spike-and-slab posterior of one entry, (23) to (28)."""
+"""The spike-and-slab posterior of one entry, (23) to (28), and the slab that it calls for."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from unfolded_amp.amp.parts import Denoised, Denoiser, Observation
 from unfolded_amp.amp.state import Prior
-from unfolded_amp.core.amp_constants import MAX_LOG_ODDS, MAX_SPARSITY, MIN_SPARSITY, Constants
+from unfolded_amp.core.amp_constants import (
+    MAX_LOG_ODDS,
+    MAX_SPARSITY,
+    MIN_SPARSITY,
+    MIN_VARIANCE,
+    Constants,
+)
 from unfolded_amp.numerics.signals import power
 
 
@@ -16,6 +23,12 @@ class Posterior(NamedTuple):
     slab_variance: Tensor  # B
     mean: Tensor  # (27)
     variance: Tensor  # (28)
+
+
+class SpikeAndSlab(Denoiser):
+    def forward(self, seen: Observation) -> Denoised:
+        found = denoise(seen.field, seen.precision, seen.prior, seen.constants)
+        return Denoised(found.mean, found.variance, found.belief, update_slab(found))
 
 
 def log_odds(probability: Tensor) -> Tensor:
@@ -42,3 +55,11 @@ def denoise(field: Tensor, precision: Tensor, prior: Prior, constants: Constants
 
     variance = belief * (slab_variance + (1 - belief) * power(slab_mean))
     return Posterior(belief, slab_mean, slab_variance, belief * slab_mean, variance)
+
+
+def update_slab(posterior: Posterior) -> tuple[Tensor, Tensor]:
+    """The slab's mean (31), and its variance (33) about that new mean."""
+    weight = posterior.belief / (posterior.belief.sum(-2, keepdim=True) + MIN_VARIANCE)
+    mean = (weight * posterior.slab_mean).sum(-2, keepdim=True)
+    spread = power(posterior.slab_mean - mean) + posterior.slab_variance
+    return mean, (weight * spread).sum(-2, keepdim=True).clamp_min(MIN_VARIANCE)

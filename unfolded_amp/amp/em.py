@@ -1,4 +1,4 @@
-"""Expectation maximisation of the prior and the noise, (31) to (37)."""
+"""The start of expectation maximisation, and its update of the noise, (34) to (37)."""
 
 from functools import cache
 
@@ -7,7 +7,6 @@ import torch
 from scipy.special import ndtr
 from torch import Tensor
 
-from unfolded_amp.amp.denoiser import Posterior
 from unfolded_amp.amp.state import Prior, Problem
 from unfolded_amp.core.amp_constants import MIN_VARIANCE
 from unfolded_amp.numerics.signals import power
@@ -38,14 +37,6 @@ def initial_prior(problem: Problem, snr_db: float, sparsity: float | None = None
         variance=variance.clamp_min(MIN_VARIANCE),
         noise_variance=noise_variance.clamp_min(MIN_VARIANCE),
     )
-
-
-def update_slab(posterior: Posterior) -> tuple[Tensor, Tensor]:
-    """The slab's mean (31), and its variance (33) about that new mean."""
-    weight = posterior.belief / (posterior.belief.sum(-2, keepdim=True) + MIN_VARIANCE)
-    mean = (weight * posterior.slab_mean).sum(-2, keepdim=True)
-    spread = power(posterior.slab_mean - mean) + posterior.slab_variance
-    return mean, (weight * spread).sum(-2, keepdim=True).clamp_min(MIN_VARIANCE)
 
 
 def update_noise(residual_power: Tensor, factor_variance: Tensor, noise_variance: Tensor) -> Tensor:

@@ -70,6 +70,7 @@ def solve_fused(
             from_blocks(priors[trial, :, :, 3:]),
             torch.tensor(done),
             torch.tensor(status),
+            from_blocks(priors[trial, :, :, 2:3]),
         )
 
     return Solution(*map(torch.stack, zip(*parallel_map(solve_trial, range(batch)), strict=True)))

@@ -1,6 +1,6 @@
 """Algorithm 1: the loop over the layers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Any
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from unfolded_amp.amp.em import initial_prior
 from unfolded_amp.amp.fused import solve_fused
 from unfolded_amp.amp.layer import AmpLayer
+from unfolded_amp.amp.parts import Denoiser, Refinement
 from unfolded_amp.amp.state import Prior, Problem, Solution, State
 from unfolded_amp.amp.structure import Domain
 from unfolded_amp.core.amp_constants import (
@@ -20,7 +21,8 @@ from unfolded_amp.core.amp_constants import (
     Constants,
     paper_constants,
 )
-from unfolded_amp.core.errors import unknown
+from unfolded_amp.core.array import LINE, AntennaArray
+from unfolded_amp.core.errors import InputError, unknown
 from unfolded_amp.core.estimate import Status
 from unfolded_amp.core.iterators import last
 from unfolded_amp.core.settings import Probability, Settings
@@ -39,7 +41,13 @@ class KnownPrior(Settings):
 
 
 class AmpSettings(Settings):
-    """The defaults are the paper's."""
+    """Those of `GmmvAmp`.
+
+    Model: Algorithm 1, whose values are the defaults.
+    Assumes: nothing.
+    Settings: the fields below.
+    Shapes: none.
+    """
 
     iterations: PositiveInt = 200
     tolerance: NonNegativeFloat = 1e-5
@@ -73,25 +81,43 @@ class AmpSettings(Settings):
 class GmmvAmp(Unrolled):
     """Estimates a sparse X from Y = S X + N, in any units.
 
-    `domain` picks the refinement, (38) or (42); transforming Y is the caller's job.
-    Each trial stops by its own criterion. One that diverges returns zeros and says so.
+    Model: that of the `denoiser` and the `refinement`, each one module for all layers or a list by
+        layer. By default they are the paper's, where `domain` picks (38) or (42).
+    Assumes: pilots that look independent, and a Y that the caller has transformed to the domain.
+        Each trial stops by its own criterion. One that diverges returns zeros and says so.
+    Settings: `AmpSettings`.
+    Shapes: [B, P, G, M] and [B, P, G, K] in; a `channel` [B, P, K, M] and its `belief` out.
     """
 
-    def __init__(self, domain: Domain, settings: AmpSettings) -> None:
+    def __init__(
+        self,
+        domain: Domain,
+        settings: AmpSettings,
+        denoiser: Any = None,
+        refinement: Any = None,
+    ) -> None:
         super().__init__()
         self.domain, self.settings = domain, settings
+        self.is_the_papers = denoiser is None and refinement is None
+        parts = (
+            _by_layer("denoiser", denoiser, Denoiser),
+            _by_layer("refinement", refinement, Refinement),
+        )
+        distinct = max(map(len, (*settings.constants.values(), *parts)))
         if settings.learn and not settings.tied:
             distinct = settings.iterations
-        else:
-            distinct = max(map(len, settings.constants.values()), default=1)
-        self.layers = nn.ModuleList(self._layer(index) for index in range(distinct))
+        self.layers = nn.ModuleList(self._layer(index, parts) for index in range(distinct))
 
-    def _layer(self, index: int) -> AmpLayer:
+    def _layer(self, index: int, parts: Sequence[Sequence[Any]]) -> AmpLayer:
         settings = self.settings
         start = paper_constants(settings.damping, settings.llr_scale)
-        for name, values in settings.constants.items():
-            start[name] = values[min(index, len(values) - 1)]
-        return AmpLayer(self.domain, start, settings.learn, em=settings.prior is None)
+        start |= {name: _of_layer(values, index) for name, values in settings.constants.items()}
+        own = (_of_layer(each, index) for each in parts)
+        return AmpLayer(self.domain, start, settings.learn, settings.prior is None, *own)
+
+    def layer(self, index: int) -> AmpLayer:
+        layer: AmpLayer = _of_layer(self.layers, index)
+        return layer
 
     def schedule(self) -> Tensor:
         """The constants of the distinct layers, [layers, len(Constants)]."""
@@ -111,8 +137,8 @@ class GmmvAmp(Unrolled):
         }
         return {"constants": self.settings.constants | learned, "learn": [], "tied": False}
 
-    def forward(self, received: Received, pilots: Pilots) -> Solution:
-        problem, prior, units = self._prepare(received, pilots)
+    def forward(self, received: Received, pilots: Pilots, array: AntennaArray = LINE) -> Solution:
+        problem, prior, units = self._prepare(received, pilots, array)
         if self._fusable(problem):
             settings = self.settings
             solution = solve_fused(
@@ -137,28 +163,31 @@ class GmmvAmp(Unrolled):
         )
         return _in_units(solution, *units)
 
-    def unroll(self, received: Received, pilots: Pilots) -> Iterator[Solution]:
+    def unroll(
+        self, received: Received, pilots: Pilots, array: AntennaArray = LINE
+    ) -> Iterator[Solution]:
         """The solution after each layer. A diverged trial keeps its last sound iterate."""
-        problem, prior, units = self._prepare(received, pilots)
+        problem, prior, units = self._prepare(received, pilots, array)
         return (_in_units(solution, *units) for solution in self._iterate(problem, prior))
 
     def _fusable(self, problem: Problem) -> bool:
-        inputs = (*problem, *self.parameters())
+        inputs = (problem.received, problem.pilots, *self.parameters())
         return (
             self.settings.fused
+            and self.is_the_papers
             and problem.received.is_cpu
             and problem.received.dtype == torch.complex64
             and not (torch.is_grad_enabled() and any(each.requires_grad for each in inputs))
         )
 
     def _prepare(
-        self, received: Tensor, pilots: Tensor
+        self, received: Tensor, pilots: Tensor, array: AntennaArray
     ) -> tuple[Problem, Prior, tuple[Tensor, Tensor]]:
         """The problem and its first prior at unit power, and the units of X and of Y."""
         received, signal_unit = normalise(received)
         pilots, pilot_unit = normalise(pilots)
         channel_unit = signal_unit / pilot_unit
-        problem = Problem(received, pilots, power(pilots))
+        problem = Problem(received, pilots, power(pilots), array)
         prior = initial_prior(problem, self.settings.initial_snr_db, self.settings.initial_sparsity)
         if known := self.settings.prior:
             ones = torch.ones_like(prior.variance)
@@ -182,15 +211,16 @@ class GmmvAmp(Unrolled):
         status = torch.full_like(iterations, Status.MAX_ITERATIONS)
 
         for index in range(settings.iterations):
-            layer = self.layers[min(index, len(self.layers) - 1)]
-            new = self.run_layer(layer, problem, state)
+            new = self.run_layer(self.layer(index), problem, state, index)
             running = status == Status.MAX_ITERATIONS
             iterations = iterations + running
             status = status.where(~running, _judge(state.mean, new.mean, settings.tolerance))
             advancing = running & (status != Status.DIVERGED)
-            state = new if advancing.all() else _select(_per_trial(advancing), new, state)
+            state = new if advancing.all() else _select(advancing, new, state)
             prior = state.prior
-            yield Solution(state.mean, prior.sparsity, prior.noise_variance, iterations, status)
+            yield Solution(
+                state.mean, prior.sparsity, prior.noise_variance, iterations, status, prior.variance
+            )
             if not (status == Status.MAX_ITERATIONS).any():
                 return
 
@@ -213,15 +243,32 @@ def _per_trial(values: Tensor) -> Tensor:
     return values[:, None, None, None]
 
 
-def _select(mask: Tensor, new: Any, old: Any) -> Any:
-    """`torch.where` through nested records."""
+def _select(trials: Tensor, new: Any, old: Any) -> Any:
+    """`torch.where` through nested records. Before the first layer there is no memory to keep."""
     if isinstance(new, Tensor):
-        return torch.where(mask, new, old)
-    return type(new)(*(_select(mask, *pair) for pair in zip(new, old, strict=True)))
+        return torch.where(trials.view(-1, *[1] * (new.ndim - 1)), new, old)
+    chosen = [_select(trials, *pair) for pair in zip(new, old or new, strict=True)]
+    return tuple(chosen) if type(new) is tuple else type(new)(*chosen)
+
+
+def _by_layer(name: str, given: Any, kind: type) -> list[Any]:
+    parts = list(given) if isinstance(given, list | tuple | nn.ModuleList) else [given]
+    if not parts or not all(each is None or isinstance(each, kind) for each in parts):
+        raise InputError(
+            f"{name} takes an instance of a ua.{kind.__name__}, or a list of them by layer, "
+            f"not {given!r:.60}"
+        )
+    return parts
+
+
+def _of_layer(values: Any, index: int) -> Any:
+    """The last serves all later layers."""
+    return values[min(index, len(values) - 1)]
 
 
 def _in_units(solution: Solution, channel_unit: Tensor, signal_unit: Tensor) -> Solution:
     return solution._replace(
         channel=solution.channel * channel_unit,
         noise_variance=solution.noise_variance * signal_unit.square(),
+        slab_variance=solution.slab_variance * channel_unit.square(),
     )

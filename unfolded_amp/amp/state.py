@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from unfolded_amp.core.array import LINE, AntennaArray
+
 
 class Problem(NamedTuple):
     """Y = S X + N, in the domain in which X is sparse."""
@@ -11,6 +13,7 @@ class Problem(NamedTuple):
     received: Tensor  # Y [B, P, G, M]
     pilots: Tensor  # S [B, P, G, K]
     pilot_power: Tensor  # |S|²
+    array: AntennaArray = LINE
 
 
 class Prior(NamedTuple):
@@ -28,6 +31,7 @@ class State(NamedTuple):
     factor_mean: Tensor  # Z [B, P, G, M]
     factor_variance: Tensor  # V [B, P, G, M]
     prior: Prior
+    memory: tuple[Tensor, ...] = ()  # the denoiser's
 
 
 class Solution(NamedTuple):
@@ -38,3 +42,4 @@ class Solution(NamedTuple):
     noise_variance: Tensor  # σ [B, P, 1, M]
     iterations: Tensor  # [B]
     status: Tensor  # [B]
+    slab_variance: Tensor  # τ, broadcasts to [B, P, K, M]

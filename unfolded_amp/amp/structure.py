@@ -6,7 +6,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfolded_amp.amp.parts import Refinement
+
 Domain = Literal["spatial", "angular"]
+
+
+class SharedBeliefs(Refinement):
+    def __init__(self, domain: Domain) -> None:
+        super().__init__()
+        self.domain = domain
+
+    def forward(self, belief: Tensor) -> Tensor:
+        return refine(belief, self.domain)
 
 
 def refine(belief: Tensor, domain: Domain) -> Tensor:

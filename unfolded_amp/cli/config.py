@@ -10,7 +10,8 @@ from unfolded_amp.core.errors import InputError, unknown
 from unfolded_amp.core.settings import Text
 from unfolded_amp.evaluation.settings import SweepSettings
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.receivers.catalogue import build, target_class
+from unfolded_amp.receivers.catalogue import target_class
+from unfolded_amp.receivers.checkpoints import from_config
 
 
 class EvaluateConfig(SweepSettings):
@@ -19,6 +20,7 @@ class EvaluateConfig(SweepSettings):
     scheme: dict[str, Any] = {}
     channel: dict[str, Any]
     checkpoint: Text | None
+    imports: Text | list[Text] = []
     full: bool
     paper_trials: PositiveInt
     target_mse: PositiveFloat | None
@@ -63,7 +65,7 @@ def build_receivers(config: EvaluateConfig) -> dict[str, Receiver]:
             if key in fields[name] and f"scheme.{name}.{key}" not in given_keys()
         }
         try:
-            receivers[name] = build(entry | own)
+            receivers[name] = from_config(entry | own)
             receivers[name].scheme_name = name
         except InputError as error:
             raise InputError(f"scheme {name}: {error}") from None

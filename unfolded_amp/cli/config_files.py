@@ -47,6 +47,8 @@ def forgiving_files(job: str, study: Path | None, folder: Path | None) -> Iterat
         content, package = read_config(path)
         if name.startswith("scheme/") and "_target_" in content:
             package = package or f"scheme.{path.stem}"
+        if name.startswith("model/") and "_target_" in content:
+            package = package or "model.receiver"
         if name in studies:
             content = as_study(content, job)
             if not {job, "common"} & set(map(str, content["defaults"])):  # it builds on a study

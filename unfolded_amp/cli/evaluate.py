@@ -1,10 +1,13 @@
 """The entry point of `evaluate.py` and `unfolded-amp-evaluate`."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
+from torch import Tensor
 
 from unfolded_amp.cli.config import EvaluateConfig, build_receivers, scheme_entries
 from unfolded_amp.cli.config_files import read_config
@@ -13,13 +16,15 @@ from unfolded_amp.cli.launch import launch
 from unfolded_amp.cli.own_data import export_frames, run_on_file
 from unfolded_amp.cli.sweep import redraw, run_sweep
 from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.folders import PILOT_FILE
+from unfolded_amp.core.recipe import targets_in
 from unfolded_amp.evaluation.plan import systems
 from unfolded_amp.evaluation.points import chunk_size
 from unfolded_amp.evaluation.prediction import slots_needed
-from unfolded_amp.evaluation.settings import SweepSettings, as_list
+from unfolded_amp.evaluation.settings import Case, SweepSettings, as_list
 from unfolded_amp.evaluation.tables import APPENDED, format_table, varying
 from unfolded_amp.numerics.threads import using_threads
-from unfolded_amp.receivers.catalogue import build_channel, entry
+from unfolded_amp.receivers.catalogue import build_channel, describe_channel, entry, target_class
 from unfolded_amp.receivers.checkpoints import read_record
 from unfolded_amp.simulation.conditions import listed
 from unfolded_amp.simulation.simulator import Simulator
@@ -34,6 +39,7 @@ def evaluate(composed: DictConfig) -> None:
     _refuse_conflicts(config, given)
     _note_unused(config, given)
     if config.checkpoint:
+        _import_own(as_list(config.imports))
         config = _with_checkpoint(config, read_record(config.checkpoint), given)
     elif not scheme_entries(config):
         config = _with_turbo(config)
@@ -112,6 +118,17 @@ def _with_turbo(config: EvaluateConfig) -> EvaluateConfig:
     return config.model_copy(update={"scheme": config.scheme | {"turbo": turbo}})
 
 
+def _import_own(modules: list[str]) -> None:
+    """A checkpoint cannot choose code to import. The user can, also through --config-dir."""
+    for module in modules:
+        target_class(module)
+    for source in HydraConfig.get().runtime.config_sources:
+        if source.provider == "command-line":
+            for path in Path(source.path).glob("*/*.yaml"):
+                with suppress(InputError):  # such a file is told off when it is chosen
+                    list(map(target_class, targets_in(read_config(path)[0])))
+
+
 def _with_checkpoint(
     config: EvaluateConfig, record: dict[str, Any], given: set[str]
 ) -> EvaluateConfig:
@@ -131,9 +148,35 @@ def _with_checkpoint(
         changes["slots"] = config.slots or as_list(listed(trained_on["slots"]))
         if "trials" not in given:  # small systems are cheap
             changes["trials"] = config.trials * chunk_size(next(systems(changes["system"])))
-        if trained_on["channel"] != config.channel and "channel" not in given:
+        if not _is_same(trained_on["channel"], config) and "channel" not in given:
             print(f"Trained on {trained_on['channel']}; add channel= to evaluate on that.")
+    if "pilots" in record and not config.input and not any("system.pilot" in key for key in given):
+        changes["cases"] = _with_learned_pilots(config, record["pilots"], list(changes["scheme"]))
     return config.model_copy(update=changes)
+
+
+def _with_learned_pilots(config: EvaluateConfig, book: Tensor, schemes: list[str]) -> list[Case]:
+    """The trained receiver sends them, and the others keep the system's."""
+    path = Path(config.checkpoint or "").expanduser().with_name(PILOT_FILE)
+    if config.cases or not (path.is_file() and np.array_equal(np.load(path), book)):
+        raise InputError(
+            f"this checkpoint has learned pilots. They go with the best.ckpt of a finished run, "
+            f"whose {PILOT_FILE} lies beside it, and with no cases. Or choose system.pilot_file"
+        )
+    learned = {"pilot_file": str(path), "pilot_seed": None}
+    others = [
+        name
+        for name in schemes
+        if name != "trained" and name in (*scheme_entries(config), "untrained")
+    ]
+    return [Case(schemes=["trained"], system=learned), Case(schemes=others)]
+
+
+def _is_same(channel: dict[str, Any], config: EvaluateConfig) -> bool:
+    """train.py records a channel's config, and `ua.train` all its settings."""
+    return channel == config.channel or channel == describe_channel(
+        build_channel(config.channel, config.max_input_gb)
+    )
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """Digests of a user's own receiver or channel, so that an edit or new weights make a new point.
 
-The package's own classes need none: their settings hold all that they have learned.
+The package's own classes need none, unless they are given parts: their settings hold all that they
+have learned.
 """
 
 import dis
@@ -21,12 +22,17 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.recipe import CALL, call_of, leaves
 from unfolded_amp.core.settings import Settings
 
 CODE, STATE = "_code_", "_state_"
 LIBRARIES = {"unfolded_amp", "torch", "numpy", "scipy", "pydantic", *sys.stdlib_module_names}
 # What every module has, and what the package sets, without bearing on a result.
-BOOKKEEPING = {*vars(nn.Module()), "scheme_name"} - {"_parameters", "_buffers", "_modules"}
+BOOKKEEPING = {*vars(nn.Module()), "scheme_name", "recompute", CALL} - {
+    "_parameters",
+    "_buffers",
+    "_modules",
+}
 SCALARS = (int, float, complex, str, bytes, range, np.generic, Enum, PurePath, torch.dtype)
 
 _before_use: dict[str, str] = {}  # digests that only a cache or a counter has changed
@@ -39,12 +45,18 @@ def fingerprint(instance: nn.Module | Settings) -> dict[str, str]:
     else:
         parts, state = [instance], instance.__pydantic_private__ or {}
     classes = {each: None for part in parts for each in type(part).__mro__ if _is_users(each)}
-    if not classes:
+    given = leaves(call_of(instance)) if isinstance(instance, nn.Module) else ()
+    if not classes and not any(isinstance(each, nn.Module) for _, each in given):
         return {}
     walk = _Walk({name for each in classes for name in _counters(each)})
     found = {CODE: walk.plain(tuple(classes)), STATE: walk.members(state)}
     digests = {key: hashlib.sha256(repr(each).encode()).hexdigest() for key, each in found.items()}
     return {key: _before_use.get(each, each) for key, each in digests.items()}
+
+
+def object_digest(value: Any) -> str:
+    """Of a function's code, or of what any other object holds."""
+    return hashlib.sha256(repr(_Walk(set()).plain(value)).encode()).hexdigest()[:12]
 
 
 @contextmanager

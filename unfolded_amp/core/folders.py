@@ -8,6 +8,7 @@ from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.identity import digest
 
 STORE, CHECKPOINTS = "run.sqlite", ("last.ckpt", "best.ckpt")
+PILOT_FILE = "pilots.npy"
 
 
 def _has_store(folder: Path) -> bool:
@@ -30,6 +31,7 @@ OWN_IF: dict[str, dict[str, Callable[[Path], bool]]] = {
         "results.csv": lambda _: False,
         STORE: lambda _: False,
         "scheme.yaml": _has_checkpoint,
+        PILOT_FILE: _has_checkpoint,
         "config.yaml": _has_training_config,
     },
     "estimate": {},  # its files record the settings that made them

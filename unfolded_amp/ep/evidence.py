@@ -10,6 +10,7 @@ from torch.nn.functional import softplus
 from unfolded_amp.ep.cavity import Cavity
 from unfolded_amp.ep.population import MEDIAN, STRONG, WEAK, WEAKEST, Population, fit_population
 from unfolded_amp.ep.state import Problem, State
+from unfolded_amp.numerics.learning import ratio, score
 from unfolded_amp.numerics.signals import power
 
 CELL_FEATURES, LINK_FEATURES, SITE_FEATURES = 12, 29, 28
@@ -151,12 +152,3 @@ def _sparse_log_ratio(by_cell: Tensor) -> Tensor:
     """If each cell is filled independently, with the chance FILLED."""
     filled = softplus(by_cell + math.log(FILLED / (1 - FILLED))) + math.log(1 - FILLED)
     return filled.sum(-1, keepdim=True)
-
-
-def ratio(over: Tensor, under: Tensor | float) -> Tensor:
-    return 1.5 * score((over / under).log())
-
-
-def score(values: Tensor) -> Tensor:
-    """Linear near zero, and logarithmic far from it."""
-    return values.sign() * values.abs().log1p() / 2

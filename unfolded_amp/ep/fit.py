@@ -7,8 +7,9 @@ from torch import Tensor
 
 from unfolded_amp.ep.cavity import Cavity, leave_out
 from unfolded_amp.ep.gaussian import Posterior
-from unfolded_amp.ep.loop import surprise
-from unfolded_amp.ep.state import Problem, State
+from unfolded_amp.ep.likeliest import MIN_NOISE
+from unfolded_amp.ep.loop import RULED_OUT, surprise
+from unfolded_amp.ep.state import Problem
 from unfolded_amp.numerics.signals import power
 
 # The `surprise`, beyond ln K, of a user left unexplained. Were Σ exact, 7 would be a chance of
@@ -18,17 +19,40 @@ CROWD = 3.0  # standard errors
 DOUBTFUL = 0.02  # the least chance of being wrong that counts towards the expected errors
 # The errors that it may expect: this many, or this share of the users that it found.
 TOLERATED, TOLERATED_SHARE = 5.0, 0.1
+# A channel may miss the exact mean by this many times that mean's error, and this share of itself.
+ASTRAY, NEGLIGIBLE = 10.0, 0.01
 
 
 @torch.no_grad()
-def explained(problem: Problem, state: State) -> bool:
-    silent = state.log_odds < 0
-    solved = problem.solve(state.variance, state.noise_variance).of(silent)
+def explained(problem: Problem, variance: Tensor, noise: Tensor, log_odds: Tensor) -> bool:
+    """For the users' variances [K, S, N], the sites' noise [S], and the log-odds [K]."""
+    silent = log_odds < 0
+    solved = problem.solve(variance, noise).of(silent)
     return not (
-        (silent.any() and _one_is_left(leave_out(solved, state.variance[silent], problem.dtype)))
+        (silent.any() and _one_is_left(leave_out(solved, variance[silent], problem.dtype)))
         or _a_crowd_is_left(solved, problem.pilots[..., silent])
-        or _many_are_in_doubt(state.log_odds)
+        or _many_are_in_doubt(log_odds)
     )
+
+
+@torch.no_grad()
+def explained_roughly(
+    problem: Problem, channel: Tensor, variance: Tensor, noise: Tensor, log_odds: Tensor
+) -> bool:
+    """For a receiver that only approaches the Gaussian step, and found `channel` [P, K, M].
+
+    Its variances are not the likeliest, as the tests assume, so they first move towards those.
+    """
+    users = log_odds >= log_odds.max().clamp_max(RULED_OUT)
+    solved, own = problem.solve(variance, noise, users), variance[users]
+    u, q = solved.correlation, solved.sensitivity.mean(0)
+    exact = (u * own[..., None]).flatten(2)
+    expected = ASTRAY * (own * (1 - q * own)).mean() + NEGLIGIBLE * power(exact).mean()
+    refitted = torch.zeros_like(variance)
+    refitted[users] = own * (power(u).mean((0, 4)) / q).sqrt()
+    noise = (noise * solved.noise_ratio).clamp_min(MIN_NOISE)
+    close = power(channel[:, users] - exact).mean() <= expected
+    return bool(close) and explained(problem, refitted, noise, log_odds)
 
 
 def _one_is_left(cavity: Cavity) -> bool:

@@ -7,8 +7,9 @@ from torch import Tensor, nn
 
 from unfolded_amp.ep.cavity import Cavity
 from unfolded_amp.ep.evidence import TINY, gather_evidence
-from unfolded_amp.ep.prior import Alone, AlongBins, LearnedPrior
+from unfolded_amp.ep.prior import Alone, LearnedPrior
 from unfolded_amp.ep.state import Problem, State
+from unfolded_amp.numerics.learning import AlongBins, factor
 
 
 class Belief(NamedTuple):
@@ -63,8 +64,3 @@ def next_noise(state: State, cavity: Cavity, log_factors: Tensor) -> Tensor:
     solved = cavity.posterior
     guesses = state.noise_variance * solved.noise_ratio.clamp(0.1, 10), 0.02 * solved.floor
     return (torch.stack(guesses, -1) * factor(log_factors)).sum(-1)
-
-
-def factor(logarithm: Tensor) -> Tensor:
-    """Within e to the ±6."""
-    return (6 * (logarithm / 6).tanh()).exp()

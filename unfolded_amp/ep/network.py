@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_amp.core.array import LINE
+from unfolded_amp.core.array import LINE, ArraySettings
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Stage, Status
 from unfolded_amp.core.frame import Frame
@@ -113,7 +113,7 @@ def conclude(
     state, status = step.state, Status.CONVERGED if found.steady else Status.MAX_ITERATIONS
     if not (found.channel.isfinite().all() and state.log_odds.isfinite().all()):
         return silence(received, pilots, Status.DIVERGED)
-    if not explained(problem, state):
+    if not explained(problem, state.variance, state.noise_variance, state.log_odds):
         status = Status.UNEXPLAINED
 
     log_odds = like(state.log_odds[None] * (settings.log_odds_scale or 1), received.real)
@@ -144,7 +144,7 @@ def silence(received: Tensor, pilots: Tensor, status: Status) -> Estimate:
 
 
 def prepare(
-    settings: EpSettings,
+    settings: ArraySettings,
     received: Tensor,
     pilots: Tensor,
     gains: Tensor | None = None,

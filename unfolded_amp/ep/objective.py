@@ -29,19 +29,19 @@ def layer_loss(
     return loss + channel * _channel_loss(step, truth, senders, slots) if len(senders) else loss
 
 
-def activity_and_noise_loss(step: Step[Proposal], truth: Truth, detection: float) -> Tensor:
-    belief, active = step.belief, truth.active[step.candidates]
-    chance = belief.log_odds.detach().sigmoid()
+def weighed_entropy(log_odds: Tensor, active: Tensor) -> Tensor:
+    """Hopeless frames must not drown the rest. A weight that saw the truth would reward luck."""
+    chance = log_odds.detach().sigmoid()
     entropy, expected = (
-        binary_cross_entropy_with_logits(odds, target, reduction="sum")
-        for odds, target in (
-            (belief.log_odds, active.to(chance)),
-            (belief.log_odds.detach(), chance),
-        )
+        binary_cross_entropy_with_logits(odds, target, reduction="none").sum(-1)
+        for odds, target in ((log_odds, active.to(chance)), (log_odds.detach(), chance))
     )
-    # Hopeless frames must not drown the rest. A weight that saw the truth would reward luck.
-    loss = detection * entropy / (expected + 5) ** (2 / 3)
+    return (entropy / (expected + 5) ** (2 / 3)).mean()
 
+
+def activity_and_noise_loss(step: Step[Proposal], truth: Truth, detection: float) -> Tensor:
+    belief = step.belief
+    loss = detection * weighed_entropy(belief.log_odds, truth.active[step.candidates])
     floor = LEAST_NOISE * step.cavity.posterior.floor.detach()
     noise, true_noise = (
         (each + floor).log() for each in (belief.noise_variance, truth.noise_variance)

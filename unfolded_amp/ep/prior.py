@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d
 
 from unfolded_amp.core.array import AntennaArray
 from unfolded_amp.ep.evidence import ANCHORS, CELL_FEATURES, LINK_FEATURES, SITE_FEATURES, Evidence
+from unfolded_amp.numerics.learning import AlongBins
 from unfolded_amp.numerics.precision import like
 
 WIDTH = 48  # for a link, a user or a site
@@ -22,31 +22,6 @@ class Opinion(NamedTuple):
     log_power: Tensor  # [K, S, N] a factor on the cell's expected power
     log_error: Tensor  # [K, S] a factor on the link's expected error
     log_noise: Tensor  # [S, 2] factors on the likeliest noise and on the floor
-
-
-class AlongBins(nn.Module):
-    """A mirror-symmetric convolution over each panel's bins, which wrap around."""
-
-    def __init__(self, width: int, reach: int, spacing: int) -> None:
-        super().__init__()
-        self.reach, self.spacing = reach, spacing
-        self.taps = nn.Linear((reach + 1) * width, width)  # the centre's, then each neighbour's
-        self.rows, self.polarisations = (nn.Linear(width, width, bias=False) for _ in range(2))
-
-    def forward(self, cells: Tensor, array: AntennaArray) -> Tensor:
-        panels = cells.unflatten(2, (array.polarisations, array.rows, -1))
-        lines, margin = panels.flatten(0, 3), self.reach * self.spacing
-        ring = lines.repeat(1, margin, 1) if lines.shape[1] < margin else lines
-        padded = torch.cat([ring[:, -margin:], lines, ring[:, :margin]], 1)[None].movedim(-1, 1)
-        taps = self.taps.weight.chunk(self.reach + 1, 1)
-        kernel = torch.stack([*taps[:0:-1], *taps], -1)[:, :, None]
-        mixed = conv2d(padded, kernel, self.taps.bias, dilation=(1, self.spacing))
-        mixed = mixed.movedim(1, -1).reshape(panels.shape)
-        if array.rows > 1:
-            mixed = mixed + self.rows(panels.roll(1, 3) + panels.roll(-1, 3))
-        if array.polarisations > 1:
-            mixed = mixed + self.polarisations(panels.mean(2, keepdim=True))
-        return mixed.flatten(2, 4)
 
 
 class Alone(nn.Linear):

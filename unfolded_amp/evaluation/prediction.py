@@ -27,7 +27,7 @@ def state_evolution(receiver: Receiver, simulator: Simulator, slots: int) -> Ten
     array = receiver.on_array(system.array).antenna_array()
     channel = to_angular(frame.channel, array) if network.domain == "angular" else frame.channel
     noise_variance = frame.noise_variance / simulator.pilot_power
-    return evolve(network, channel, noise_variance, slots, simulator.seed)
+    return evolve(network, channel, noise_variance, slots, simulator.seed, array)
 
 
 def slots_needed(receiver: Receiver, simulator: Simulator, mse: float) -> int:

@@ -11,15 +11,20 @@ from unfolded_amp.receivers.catalogue import entry
 Arguments = TypeVar("Arguments", bound=SweepSettings)
 
 
-def in_scenario(name: str, given: Mapping[str, Any]) -> SweepSettings:
-    """The arguments that are given, and the scenario's wherever they are silent."""
+def usual_settings(name: str) -> dict[str, Any]:
     if not isinstance(name, str):
         raise InputError(f"scenario takes one name, not {name!r:.60}: run a sweep for each")
     usual = entry("scenario", name)
     for choice in usual.pop("defaults", ()):
         usual["channel"] = choice["override /channel"]
+    return usual
+
+
+def in_scenario(name: str, given: Mapping[str, Any]) -> SweepSettings:
+    """The arguments that are given, and the scenario's wherever they are silent."""
+    usual = usual_settings(name)
     slots, system = usual.pop("slots", None), usual.pop("system", None)
-    own = {"system": _merged(system, given.get("system", {}))} if system else {}
+    own = {"system": merged(system, given.get("system", {}))} if system else {}
     settings = SweepSettings(**usual | dict(given) | own)
     return settings if settings.slots else with_usual_slots(settings, slots)
 
@@ -31,8 +36,8 @@ def with_usual_slots(settings: Arguments, slots: Any) -> Arguments:
     return settings.model_copy(update={"slots": None if cases else usual, "cases": cases})
 
 
-def _merged(usual: Any, given: Any) -> Any:
+def merged(usual: Any, given: Any) -> Any:
     given = given.model_dump(exclude_unset=True) if isinstance(given, Settings) else given
     if not (isinstance(usual, dict) and isinstance(given, Mapping)):
         return given
-    return usual | {name: _merged(usual.get(name), value) for name, value in given.items()}
+    return usual | {name: merged(usual.get(name), value) for name, value in given.items()}

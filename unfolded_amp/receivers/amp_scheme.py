@@ -1,6 +1,7 @@
 """What the paper's schemes share: Section V's detection on a few of the subcarriers."""
 
 from abc import abstractmethod
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ class AmpScheme(Screened, OnArray):
     """Solves on `detect_on` subcarriers, then estimates the rest for the users that it found."""
 
     settings: DetectorSettings
+    training_defaults: ClassVar[dict[str, float]] = {"learning_rate": 0.02}
 
     @abstractmethod
     def angular_network(self) -> GmmvAmp:

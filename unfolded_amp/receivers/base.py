@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from abc import ABC, abstractmethod
+from abc import ABC
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
@@ -10,33 +10,34 @@ from typing import Any, ClassVar
 
 import torch
 from pydantic import BaseModel
-from torch import Tensor, nn
+from torch import Tensor
 
 from unfolded_amp.amp.network import AmpSettings, GmmvAmp
 from unfolded_amp.core import settings as core
 from unfolded_amp.core.array import LINE, AntennaArray
 from unfolded_amp.core.errors import InputError
-from unfolded_amp.core.estimate import Estimate, Stage
+from unfolded_amp.core.estimate import Estimate, Stage, Status
 from unfolded_amp.core.fingerprint import fingerprint
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.iterators import last
+from unfolded_amp.core.recipe import Rebuildable, call_of
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.numerics.precision import without_autocast
 from unfolded_amp.numerics.resources import require_memory
 from unfolded_amp.numerics.threads import parallel_map
 from unfolded_amp.numerics.unrolled import Unrolled
-from unfolded_amp.receivers.inputs import Array, as_batch, require_estimate, unbatch
+from unfolded_amp.receivers.inputs import Array, as_batch, require_estimate, require_stage, unbatch
 from unfolded_amp.receivers.live import Part, on_live_parts
 from unfolded_amp.receivers.losses import Loss, stage_loss
 from unfolded_amp.receivers.side_information import NAMES, as_told, of_part, of_trial
 
 
-class Receiver(nn.Module, ABC):
+class Receiver(Rebuildable, ABC):
     """Finds the active users and their channels.
 
     Model: on each of P subcarriers, Y = S X + N, where a silent user's row of X is zero.
-    Assumes: whatever the subclass says. A subclass implements `estimate`; every other method
-        has a default. It keeps nothing on `self` between frames, since threads share it.
+    Assumes: whatever the subclass says. A subclass implements `estimate` or `unroll`; every other
+        method has a default. It keeps nothing on `self` between frames, since threads share it.
     Settings: the fields of the class's `Settings`, given as keywords and read from `settings`.
     Shapes: `receiver(received, pilots)` takes [..., P, G, M] and [..., P, G, K], and returns an
         `Estimate` with `active` [..., K] and `channel` [..., P, K, M].
@@ -47,12 +48,19 @@ class Receiver(nn.Module, ABC):
     # Settings that a simulation fills in from the system, unless the user has set them.
     told: ClassVar[tuple[str, ...]] = ()
     scheme_name = ""  # in tables and plots; by default the name of the class
+    # Where training is given no learning_rate, and no weight on the detection loss.
+    training_defaults: ClassVar[dict[str, float]] = {"learning_rate": 0.01, "detection": 0.0}
 
     def __init__(self, **settings: Any) -> None:
         super().__init__()
         if not issubclass(self.Settings, BaseModel):
             raise InputError(f"write `class Settings(ua.Settings):` in {type(self).__name__}")
+        if not (self._defines("estimate") or self._defines("unroll")):
+            raise InputError(f"{type(self).__name__} must define estimate or unroll")
         self.settings = self.Settings(**settings)
+
+    def _defines(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Receiver, method)
 
     def forward(
         self,
@@ -80,8 +88,10 @@ class Receiver(nn.Module, ABC):
         return unbatch(self.guarded(partial(solve, **told), received, pilots, sites), batch)
 
     def side_information(self) -> dict[str, bool]:
-        """What it can be told, and whether it must be: by default, the keywords of `estimate`."""
-        taken = inspect.signature(self.estimate).parameters
+        """What it can be told, and whether it must be: by default, what its method takes."""
+        taken = inspect.signature(
+            self.estimate if self._defines("estimate") else self.unroll
+        ).parameters
         return {name: taken[name].default is taken[name].empty for name in NAMES if name in taken}
 
     def checked(self, gains: Any, noise_variance: Any) -> dict[str, Any]:
@@ -128,12 +138,24 @@ class Receiver(nn.Module, ABC):
         """The keywords that `estimate` gets for that part."""
         return of_part(told, part)
 
-    @abstractmethod
-    def estimate(self, received: Received, pilots: Pilots) -> Estimate:
+    def estimate(self, received: Received, pilots: Pilots, *_: Any, **told: Any) -> Estimate:
         """The same for checked complex tensors with exactly one batch axis.
 
         A subclass may add the keywords `gains` [B, K, sites] and `noise_variance` [B, P].
+        By default it is the last stage of `unroll`. A frame whose stage is not finite has diverged.
         """
+        layers, (channel, log_odds) = last(enumerate(stages(self, received, pilots, told), 1))
+        sound = channel.isfinite().flatten(1).all(1) & ~log_odds.isnan().any(1)
+        log_odds = log_odds.where(sound[:, None], -30)
+        return Estimate(
+            active=log_odds > 0,
+            score=log_odds,
+            channel=channel.where(sound[:, None, None, None], 0),
+            slots=torch.full_like(sound, received.shape[-2], dtype=torch.int64),
+            status=torch.where(sound, Status.MAX_ITERATIONS, Status.DIVERGED),
+            iterations=torch.full_like(sound, layers, dtype=torch.int64),
+            detections={},
+        )
 
     def current_settings(self) -> dict[str, Any]:
         """Plain keywords that rebuild this receiver as it is now, with all it has learned."""
@@ -179,7 +201,8 @@ class Receiver(nn.Module, ABC):
         return other
 
     def _rebuilt(self, **changes: Any) -> "Receiver":
-        other = type(self)(**self.current_settings() | changes)
+        own = {k: v for k, v in call_of(self).items() if k not in self.Settings.model_fields}
+        other = type(self)(**own | self.current_settings() | changes)
         other.load_state_dict(self.state_dict(), strict=False)  # the settings may hold some
         return other
 
@@ -211,7 +234,11 @@ class Receiver(nn.Module, ABC):
 
     def training_loss(self, frame: Frame, weights: Loss, step: int, **told: Tensor) -> Tensor:
         """A differentiable loss for one batch: by default, that of the last layer."""
-        return stage_loss(last(self.unroll(frame.received, frame.pilots, **told)), frame, weights)
+        return stage_loss(last(stages(self, frame.received, frame.pilots, told)), frame, weights)
+
+    def for_training(self, frame: Frame) -> "Receiver":
+        """Asked of one with nothing to learn: a copy that has, for frames like this one."""
+        return self
 
     def checkpoint_gradients(self, recompute: bool) -> None:
         for module in self.modules():
@@ -231,6 +258,17 @@ class Receiver(nn.Module, ABC):
 
     def _amp_networks(self) -> dict[str, GmmvAmp]:
         return {name: each for name, each in self.named_modules() if isinstance(each, GmmvAmp)}
+
+
+def stages(
+    receiver: Receiver, received: Tensor, pilots: Tensor, told: Mapping[str, Tensor]
+) -> Iterator[Stage]:
+    """Those of its `unroll`, checked."""
+    name, stage = f"{type(receiver).__name__}.unroll", None
+    for stage in receiver.unroll(received, pilots, **told):
+        yield require_stage(stage, name, received, pilots)
+    if stage is None:
+        raise InputError(f"{name} must yield at least one stage")
 
 
 def each_trial(

@@ -1,5 +1,6 @@
 """Builds receivers and channels by name, from the YAML files that the command line uses."""
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from pkgutil import resolve_name
@@ -7,7 +8,15 @@ from typing import Any
 
 import yaml
 
-from unfolded_amp.core.errors import InputError, unknown
+from unfolded_amp.core.errors import InputError, InputWarning, unknown
+from unfolded_amp.core.recipe import (
+    MISSING,
+    POSITIONAL,
+    TARGET,
+    defined,
+    left_to_the_user,
+    target_of,
+)
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.simulation.channels import ChannelModel
 
@@ -15,7 +24,8 @@ from unfolded_amp.simulation.channels import ChannelModel
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
-MISSING = "???"  # a value that an entry leaves to the user
+# In a recipe: the state dict, and whether the receiver held more than that and its arguments.
+WEIGHTS, INEXACT = "_weights_", "_inexact_"
 NUMBERED_SCHEMES = {"1": "spatial", "2": "angular", "3": "turbo", "4": "adaptive"}
 
 
@@ -34,19 +44,49 @@ def target_class(target: str) -> Any:
     try:
         return resolve_name(target)
     except (ImportError, AttributeError, ValueError) as error:
+        if kind := defined(target):  # inside a function, or in a script that has been imported
+            return kind
         raise InputError(f"cannot import _target_ '{target}': {error}") from None
 
 
 def build(config: Mapping[str, Any]) -> Any:
-    """Call the class that `_target_` names with the other keys."""
+    """Call the class that `_target_` names with the other keys, and so for the parts in them."""
     settings = dict(config)
-    if "_target_" not in settings:
+    if TARGET not in settings:
         raise InputError(f"a scheme or channel needs a _target_ that names its class: {settings}")
-    if missing := [
-        name for name, value in settings.items() if isinstance(value, str) and value == MISSING
-    ]:
-        raise InputError(f"{missing[0]} needs a value, as in ua.channel(name, {missing[0]}=...)")
-    return target_class(settings.pop("_target_"))(**settings)
+    if missing := left_to_the_user(settings):
+        call = "ua.load(path" if WEIGHTS in settings else "ua.channel(name"
+        raise InputError(f"{missing[0]} needs a value, as in {call}, {missing[0]}=...)")
+    kind, weights = target_class(settings.pop(TARGET)), settings.pop(WEIGHTS, None)
+    if settings.pop(INEXACT, False):
+        warnings.warn(inexact(kind.__name__), InputWarning, stacklevel=2)
+    plain = getattr(getattr(kind, "Settings", kind), "model_fields", ())
+    settings = {k: v if k in plain else _with_parts(v) for k, v in settings.items()}
+    built = kind(*settings.pop(POSITIONAL, ()), **settings)
+    if weights is not None:
+        try:
+            built.load_state_dict(weights)
+        except RuntimeError as error:
+            raise InputError(
+                f"the stored weights do not fit {kind.__name__} as it is now. {error}"
+            ) from None
+    return built
+
+
+def inexact(name: str) -> str:
+    return (
+        f"the {name} that is built from its checkpoint differs from the one that was trained, "
+        "which held more than its constructor's arguments and its state dict. Pass such values "
+        "to the constructor, or register them as buffers"
+    )
+
+
+def _with_parts(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_with_parts, value))
+    if type(value) is not dict:
+        return value
+    return build(value) if TARGET in value else {k: _with_parts(v) for k, v in value.items()}
 
 
 def build_channel(config: Mapping[str, Any], max_input_gb: float) -> ChannelModel:
@@ -55,10 +95,6 @@ def build_channel(config: Mapping[str, Any], max_input_gb: float) -> ChannelMode
     limit = {"max_input_gb": max_input_gb} if "max_input_gb" in fields else {}
     built: ChannelModel = build(limit | dict(config))
     return built
-
-
-def target_of(instance: object) -> str:
-    return f"{type(instance).__module__}.{type(instance).__qualname__}"
 
 
 def describe(receiver: Receiver) -> dict[str, Any]:

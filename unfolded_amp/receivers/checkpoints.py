@@ -1,16 +1,49 @@
 """Trained receivers in files that describe themselves and load with `weights_only`."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.fingerprint import fingerprint
+from unfolded_amp.core.recipe import TARGET, as_recipe, defined, left_to_the_user, targets_in
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.receivers.catalogue import build, entry, options
+from unfolded_amp.receivers.catalogue import (
+    INEXACT,
+    WEIGHTS,
+    build,
+    describe,
+    entry,
+    options,
+    target_class,
+)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 lacks only what it has no use for: WEIGHTS, and learned pilots
 KEY = "unfolded_amp"  # our record, beside what Lightning stores to resume
+CHECKPOINT = "_checkpoint_"  # in a config file: the receiver is this file's, but for the other keys
+
+
+def recipe(receiver: Receiver) -> dict[str, Any]:
+    """What `build` needs. The package's own receivers hold all their weights in their settings."""
+    if not fingerprint(receiver):
+        return describe(receiver)
+    weights = {name: each.detach().cpu().clone() for name, each in receiver.state_dict().items()}
+    found, settings = as_recipe(receiver), receiver.settings.model_dump(mode="json")
+    found |= {name: settings[name] for name in left_to_the_user(found) if name in settings}
+    exact = left_to_the_user(found) or _gives(found, receiver)
+    return found | {WEIGHTS: weights} | ({} if exact else {INEXACT: True})
+
+
+def _gives(found: dict[str, Any], receiver: Receiver) -> bool:
+    try:
+        with torch.random.fork_rng(devices=[]):
+            twin = build(found)
+        twin.load_state_dict(receiver.state_dict(), assign=True)  # which keeps the precision
+    except Exception:  # a user's constructor may raise anything
+        return False
+    return bool(twin.settings == receiver.settings and fingerprint(twin) == fingerprint(receiver))
 
 
 def make_record(
@@ -25,7 +58,7 @@ def make_record(
 
 
 def read_record(path: str | Path) -> dict[str, Any]:
-    """The descriptions of the trained and the untrained receiver, and the training conditions."""
+    """The recipes of the trained and the untrained receiver, and the training conditions."""
     path = Path(path).expanduser()
     if (path / "best.ckpt").is_file():
         raise InputError(f"{path} is a folder: did you mean {path / 'best.ckpt'}?")
@@ -35,27 +68,35 @@ def read_record(path: str | Path) -> dict[str, Any]:
         record = dict(torch.load(path, map_location="cpu", weights_only=True)[KEY])
         version = int(record["format_version"])
         if version <= FORMAT_VERSION:
-            targets = {str(record[name]["_target_"]) for name in ("trained", "untrained")}
+            recipes = [dict(record[name]) for name in ("trained", "untrained")]
+            targets = targets_in(recipes) | {str(each[TARGET]) for each in recipes}
     except Exception:  # torch raises nearly anything on a file that is not its own
         raise InputError(f"{path} is damaged, or is not a checkpoint of unfolded-amp") from None
     if version > FORMAT_VERSION:
         raise InputError(f"{path} has format {version}: upgrade unfolded-amp to open it")
     # A file must not be able to choose code to import.
-    if foreign := targets - _known_targets():
-        raise InputError(f"{path} holds a {min(foreign)}: import that receiver's module first")
+    ours = {entry("scheme", name)[TARGET] for name in options("scheme")}
+    if foreign := [each for each in sorted(targets - ours) if defined(each) is None]:
+        raise InputError(
+            f"{path} holds a {foreign[0]}: import that receiver's module first, or name it to "
+            "evaluate.py with imports=MODULE"
+        )
     return record
 
 
-def _known_targets() -> set[str]:
-    known = {entry("scheme", name)["_target_"] for name in options("scheme")}
-    classes: list[type] = [Receiver]
-    for each in classes:
-        classes.extend(each.__subclasses__())
-    return known | {f"{each.__module__}.{each.__qualname__}" for each in classes}
+def from_config(config: Mapping[str, Any]) -> Receiver:
+    """The receiver that a user's own config describes, which may name a checkpoint."""
+    settings = dict(config)
+    if (path := settings.pop(CHECKPOINT, None)) is not None:
+        for target in targets_in(settings):
+            target_class(target)
+        settings = read_record(path)["trained"] | settings
+    receiver: Receiver = build(settings)
+    return receiver
 
 
 def load(path: str | Path, **settings: Any) -> Receiver:
-    """The receiver that `train.py` stored, ready for inference. Keywords override its settings."""
+    """The receiver that training stored, ready for inference. Keywords override its own."""
     receiver: Receiver = build(read_record(path)["trained"] | settings)
     receiver.scheme_name = "trained"
     return receiver.eval()

@@ -16,12 +16,12 @@ from unfolded_amp.ep.gaussian import PASSING_ENTRIES
 from unfolded_amp.ep.likeliest import load_kernel
 from unfolded_amp.ep.network import Network, silence
 from unfolded_amp.ep.settings import EpSettings
-from unfolded_amp.ep.weights import decode, encode, shipped
 from unfolded_amp.receivers.adaptive import AdaptiveReceiver, SlotSettings
-from unfolded_amp.receivers.base import each_trial
+from unfolded_amp.receivers.base import Receiver, each_trial
 from unfolded_amp.receivers.losses import Loss
 from unfolded_amp.receivers.on_array import OnArray
 from unfolded_amp.receivers.side_information import of_trial
+from unfolded_amp.receivers.weights import decode, encode, shipped
 
 
 def shipped_weights() -> str:
@@ -42,6 +42,7 @@ class Ep(OnArray):
 
     Settings = EpSettings
     settings: EpSettings
+    training_defaults: ClassVar[dict[str, float]] = {"learning_rate": 1e-4, "detection": 1.5}
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
@@ -65,6 +66,9 @@ class Ep(OnArray):
 
     def current_settings(self) -> dict[str, Any]:
         return super().current_settings() | self._weights() | {"learn": False}
+
+    def for_training(self, frame: Frame) -> Receiver:
+        return self.with_settings(learn=True)
 
     def _weights(self) -> dict[str, str]:
         return {"weights": self.layer.tag + encode(self.layer)}

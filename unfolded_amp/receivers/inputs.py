@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_amp.core.errors import InputError
-from unfolded_amp.core.estimate import Estimate
+from unfolded_amp.core.estimate import Estimate, Stage
 
 Array = Tensor | np.ndarray
 
@@ -63,6 +63,21 @@ def require_estimate(estimate: object, what: str, frames: int | None = None) -> 
                 f"estimate.{name} is {list(value.shape)}, but its first axis must be the batch "
                 f"of {frames}"
             )
+
+
+def require_stage(stage: Any, what: str, received: Tensor, pilots: Tensor) -> Stage:
+    batch, subcarriers, _, antennas = received.shape
+    shapes = [[batch, subcarriers, pilots.shape[-1], antennas], [batch, pilots.shape[-1]]]
+    parts = stage if isinstance(stage, tuple | list) else [stage]
+    found = [
+        list(each.shape) if isinstance(each, Tensor) else type(each).__name__ for each in parts
+    ]
+    if found != shapes or not parts[0].is_complex() or not parts[1].is_floating_point():
+        raise InputError(
+            f"{what} must yield pairs of a complex channel {shapes[0]} and real log-odds "
+            f"{shapes[1]}, not {found}"
+        )
+    return Stage(*parts)
 
 
 def unbatch(estimate: Estimate, batch: torch.Size) -> Estimate:

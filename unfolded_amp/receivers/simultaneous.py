@@ -10,12 +10,15 @@ from torch import Tensor
 from unfolded_amp.amp.network import AmpSettings, GmmvAmp
 from unfolded_amp.amp.state import Solution
 from unfolded_amp.amp.structure import Domain
+from unfolded_amp.core.amp_constants import Constants
 from unfolded_amp.core.estimate import Estimate, Stage
+from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.numerics.linear import lmmse
 from unfolded_amp.numerics.precision import in_double
 from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.amp_scheme import AmpScheme
+from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.detectors import DetectorSettings, belief_score, detect
 
 DEPARTURES = ("constants", "learn", "prior", "detect_on", "final_solve")  # from state evolution
@@ -36,13 +39,20 @@ class Simultaneous(AmpScheme):
     """Algorithm 1 in one domain, then the detectors.
 
     The channel is the whole estimate, not masked by the detector, as in the paper's curves.
+    A `denoiser` or a `refinement` takes the place of the paper's.
     """
 
     domain: ClassVar[Domain]
 
-    def __init__(self, **settings: Any) -> None:
+    def __init__(
+        self,
+        *,
+        denoiser: Any = None,
+        refinement: Any = None,
+        **settings: Any,
+    ) -> None:
         super().__init__(**settings)
-        self.amp = GmmvAmp(self.domain, self.settings)
+        self.amp = GmmvAmp(self.domain, self.settings, denoiser, refinement)
         self.for_the_rest = GmmvAmp("angular", AmpSettings(fused=self.settings.fused))
 
     def solve(self, received: Received, pilots: Pilots) -> Estimate:
@@ -57,10 +67,18 @@ class Simultaneous(AmpScheme):
         )
 
     def unroll(self, received: Received, pilots: Pilots) -> Iterator[Stage]:
-        return map(self._stage, self.amp.unroll(self._transform(received), pilots))
+        return map(
+            self._stage, self.amp.unroll(self._transform(received), pilots, self.antenna_array())
+        )
 
     def current_settings(self) -> dict[str, Any]:
         return super().current_settings() | self.amp.learned_settings()
+
+    def for_training(self, frame: Frame) -> Receiver:
+        return self.with_settings(learn=Constants._fields)
+
+    def takes_any_size(self) -> bool:
+        return self.amp.is_the_papers
 
     def angular_network(self) -> GmmvAmp:
         return self.for_the_rest
@@ -73,7 +91,7 @@ class Simultaneous(AmpScheme):
         return received
 
     def _run(self, received: Tensor, pilots: Tensor) -> Solution:
-        solution: Solution = self.amp(self._transform(received), pilots)
+        solution: Solution = self.amp(self._transform(received), pilots, self.antenna_array())
         return solution
 
     def _stage(self, solution: Solution) -> Stage:

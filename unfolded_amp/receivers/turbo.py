@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from pydantic import NonNegativeInt, PositiveInt
@@ -11,13 +11,14 @@ from torch import Tensor
 
 from unfolded_amp.amp.denoiser import log_odds
 from unfolded_amp.amp.network import AmpSettings, GmmvAmp
+from unfolded_amp.core.amp_constants import Constants
 from unfolded_amp.core.estimate import Estimate, Stage, Status
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.iterators import last
 from unfolded_amp.core.settings import Probability, Share
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.receivers.amp_scheme import AmpScheme
-from unfolded_amp.receivers.base import each_trial
+from unfolded_amp.receivers.base import Receiver, each_trial
 from unfolded_amp.receivers.detectors import DetectorSettings, belief_score, detect
 from unfolded_amp.receivers.losses import Loss, channel_loss, detection_loss
 
@@ -57,6 +58,7 @@ class Turbo(AmpScheme):
 
     Settings = TurboSettings
     settings: TurboSettings
+    training_defaults: ClassVar[dict[str, float]] = {"learning_rate": 0.01, "detection": 1.0}
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
@@ -158,6 +160,12 @@ class Turbo(AmpScheme):
             if module.settings.learn:
                 settings[name] |= module.learned_settings()
         return settings
+
+    def for_training(self, frame: Frame) -> Receiver:
+        learn, settings = {"learn": Constants._fields}, self.settings
+        return self.with_settings(
+            module_a=settings.module_a | learn, module_b=settings.module_b | learn
+        )
 
     def unroll(self, received: Received, pilots: Pilots) -> Iterator[Stage]:
         trials = map(self.rounds, received.split(1), pilots.split(1))

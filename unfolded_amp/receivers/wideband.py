@@ -15,7 +15,6 @@ from unfolded_amp.ep.delays import OVERSAMPLING, Delays
 from unfolded_amp.ep.gaussian import posterior
 from unfolded_amp.ep.likeliest import MIN_NOISE
 from unfolded_amp.ep.settings import BandSettings, WidebandSettings
-from unfolded_amp.ep.weights import decode, encode, shipped
 from unfolded_amp.ep.wide.network import PlaneNetwork
 from unfolded_amp.ep.wide.paths import path_powers
 from unfolded_amp.numerics.precision import in_double, like
@@ -25,6 +24,7 @@ from unfolded_amp.receivers.ep import AdaptiveEp, AdaptiveEpSettings, Ep, shippe
 from unfolded_amp.receivers.losses import Loss
 from unfolded_amp.receivers.on_band import OnBand
 from unfolded_amp.receivers.oracles import Oracle
+from unfolded_amp.receivers.weights import decode, encode, shipped
 
 # The shares of the training frames whose subcarriers are out of order, and that have gaps.
 SHUFFLED, WITH_GAPS = 0.08, 0.1

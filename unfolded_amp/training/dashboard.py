@@ -15,8 +15,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from unfolded_amp.evaluation.plots import line_style, pixels
 from unfolded_amp.numerics.signals import power, to_angular
-from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.receivers.catalogue import build
+from unfolded_amp.receivers.base import Receiver, stages
 from unfolded_amp.training.data import Batch
 from unfolded_amp.training.scoring import Scores, score
 
@@ -44,7 +43,7 @@ class Dashboard(Callback):
         if not trainer.is_global_zero:
             return
         batches = move_data_to_device(list(trainer.datamodule.val_dataloader()), module.device)
-        untrained = build(module.untrained).to(module.device)
+        untrained = module.rebuilt(module.untrained).to(module.device)
         self.batch = batches[0]
         self.baseline = score(untrained, batches, module.loss)
         self.baseline_by_layer = nmse_by_layer(untrained, self.batch)
@@ -62,10 +61,11 @@ class Dashboard(Callback):
         if not trainer.is_global_zero or not isinstance(trainer.logger, TensorBoardLogger):
             return
         writer, step, receiver = trainer.logger.experiment, trainer.global_step, module.receiver
-        by_layer = {"trained": nmse_by_layer(receiver, self.batch)}
+        batch = module.sent(self.batch)
+        by_layer = {"trained": nmse_by_layer(receiver, batch)}
         figures = {
             "nmse": _by_layer(by_layer | {"untrained": self.baseline_by_layer}, "NMSE (dB)"),
-            "angular_channels": _channels_figure(receiver, self.batch),
+            "angular_channels": _channels_figure(receiver, batch),
         }
         for name, curves in receiver.learned_schedules().items():
             figures[f"schedule_of_{name}"] = _by_layer(curves, "Learned value")
@@ -79,7 +79,7 @@ def nmse_by_layer(receiver: Receiver, batch: Batch) -> list[float]:
     energy = power(frame.channel).sum()
     return [
         float(10 * (power(stage.channel - frame.channel).sum() / energy).log10())
-        for stage in receiver.unroll(frame.received, frame.pilots, **batch.told)
+        for stage in stages(receiver, frame.received, frame.pilots, batch.told)
     ]
 
 

@@ -1,37 +1,46 @@
 """One run of training: checked first, resumed if its folder has begun it, and scored at the end."""
 
 import inspect
+import itertools
 import logging
 import signal
 import sys
 import warnings
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from itertools import dropwhile
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import torch
-from lightning import Trainer
+from lightning import Callback, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from unfolded_amp.core.errors import InputError, unknown
+from unfolded_amp.core.errors import InputError, InputWarning, unknown
+from unfolded_amp.core.fingerprint import object_digest
 from unfolded_amp.core.folders import CHECKPOINTS, require_own
 from unfolded_amp.core.identity import Differences, Identity, as_stored, in_words
 from unfolded_amp.core.provenance import write_config
+from unfolded_amp.core.recipe import TARGET
 from unfolded_amp.numerics.resources import require_memory
 from unfolded_amp.receivers import catalogue
+from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.checkpoints import read_record
+from unfolded_amp.receivers.losses import Loss
 from unfolded_amp.receivers.side_information import NAMES
+from unfolded_amp.simulation.channels import ChannelModel
 from unfolded_amp.simulation.conditions import Conditions
+from unfolded_amp.simulation.simulator import Simulator, Split
 from unfolded_amp.simulation.system import System
 from unfolded_amp.training.dashboard import Dashboard, TrainedLogger
 from unfolded_amp.training.data import FrameData
 from unfolded_amp.training.module import Unfolding
+from unfolded_amp.training.pilots import PilotBook, sent_with
 from unfolded_amp.training.scoring import Scores, score
-from unfolded_amp.training.settings import Case, TrainSettings
+from unfolded_amp.training.settings import Case, OwnLoss, TrainSettings
 
 # They change how a run is carried out, not what it learns, so a resumed run may differ in them.
 INCIDENTAL = {
@@ -46,16 +55,22 @@ INCIDENTAL = {
 # Of the trainer's settings, these do change it.
 LEARNING = ("devices", "num_nodes", "precision", "gradient_clip_val", "accumulate_grad_batches")
 # Keys that not every release has. At these values they are not recorded, so that its runs resume.
-NEUTRAL = {"gains": 0, "noise_variance": 0, "optimizer": "adam"}
+NEUTRAL = {
+    "gains": 0,
+    "noise_variance": 0,
+    "optimizer": "adam",
+    "loss_function": None,
+    "learn_pilots": None,
+}
 NEUTRAL_CASE = {"gains": None, "noise_variance": None, "array": 1}
 NEUTRAL_SYSTEM = dict(dropwhile(lambda item: item[0] != "activity", System().model_dump().items()))
-LAYER_BYTES = 50_000  # for a module and its graph, whatever the system
 
 
 class Trained(NamedTuple):
     record: dict[str, Any]  # the best checkpoint's
     scores: dict[str, Scores]  # of the "untrained" and the "trained" receiver, on test frames
     skipped: int  # steps that were not finite
+    receiver: Receiver  # the trained one
 
 
 def trained_on(config: TrainSettings) -> dict[str, Any]:
@@ -72,13 +87,25 @@ def _without_neutral(values: dict[str, Any], neutral: Mapping[str, Any]) -> dict
     return {name: each for name, each in values.items() if each != neutral.get(name, ...)}
 
 
-def fit(config: TrainSettings, folder: Path, names: Mapping[str, Any]) -> Trained | None:
-    """`names` join the dashboard's hyperparameters. Only the first process returns a result."""
-    require_memory(LAYER_BYTES * config.layers, f"layers={config.layers}")
+def fit(
+    config: TrainSettings,
+    folder: Path | None,
+    names: Mapping[str, Any],
+    receiver: Receiver,
+    loss: OwnLoss | None = None,
+    channel: ChannelModel | None = None,
+) -> Trained | None:
+    """`names` join the dashboard's hyperparameters. Only the first process returns a result.
+
+    The `channel` stands in for that of `config`.
+    """
     if "16" in str(precision := config.trainer.get("precision")):
         raise InputError(f"trainer.precision={precision}: complex layers need 32 bits or more")
-    cases = [_conditions(config, case) for case in config.cases or [Case()]]
-    _require_same_run(folder, config)
+    cases = [_conditions(config, case, channel) for case in config.cases or [Case()]]
+    if folder:
+        _require_same_run(folder, config)
+    elif config.learn_pilots:
+        raise InputError("learn_pilots needs an output_dir, which gets the book as pilots.npy")
     data = FrameData(
         cases,
         dtype=torch.complex128 if "64" in str(precision) else torch.complex64,
@@ -86,22 +113,51 @@ def fit(config: TrainSettings, folder: Path, names: Mapping[str, Any]) -> Traine
             include={"batch_size", "steps", "validate_every", "held_out_batches", "seed", "workers"}
         ),
     )
-    module = Unfolding(
-        catalogue.receiver(config.model.scheme, **config.model.receiver | _began_with(folder)),
-        loss=config.loss,
+    _require_side_information(receiver, cases)
+    module = _module(config, receiver, loss, data)
+    _require_memory(config, module, cases)
+    with TemporaryDirectory() if folder is None else nullcontext(folder) as place:
+        return _run(config, module, data, Path(place), names if folder else None)
+
+
+def _module(
+    config: TrainSettings, receiver: Receiver, loss: OwnLoss | None, data: FrameData
+) -> Unfolding:
+    batches, book = data.batches[Split.TRAINING], None
+    chosen = config.model.scheme and "learn" in config.model.receiver  # the model says what learns
+    if config.learn_pilots:
+        system = batches.cases[0].corner(0)[0]
+        level = Simulator(system, batches.cases[0].channel).pilot_power
+        book = PilotBook(batches[0].frame.pilots[0], config.learn_pilots, level)
+    elif not (chosen or any(parameter.requires_grad for parameter in receiver.parameters())):
+        receiver = receiver.for_training(batches[0].frame)
+    assert config.learning_rate
+    return Unfolding(
+        receiver.train(),
+        loss=loss or Loss(**dict(config.loss)),
         learning_rate=config.learning_rate,
         steps=config.steps,
         optimizer=config.optimizer,
         max_skipped_in_a_row=config.max_skipped_in_a_row,
         gradient_checkpointing=config.gradient_checkpointing,
         trained_on=trained_on(config),
+        book=book,
     )
-    _require_memory(config, module, cases)
 
+
+def _run(
+    config: TrainSettings,
+    module: Unfolding,
+    data: FrameData,
+    folder: Path,
+    names: Mapping[str, Any] | None,
+) -> Trained | None:
+    """Without `names`, the folder is a temporary one, and gets no dashboard."""
     last, trainer = folder / "last.ckpt", _trainer(config, folder, names)
-    if trainer.is_global_zero:
+    if trainer.is_global_zero and names is not None:
         write_config(folder, config.model_dump())
         print(f"{'Resuming' if last.exists() else 'Training'} in {folder}", flush=True)
+        _warn_of_start(module.untrained, folder)
     # Lightning ends on SIGTERM as if all were well, which a scheduler takes for a finished job.
     with suppress(SIGTERMException):
         trainer.fit(module, datamodule=data, ckpt_path=last if last.exists() else None)
@@ -111,16 +167,40 @@ def fit(config: TrainSettings, folder: Path, names: Mapping[str, Any]) -> Traine
     if not trainer.is_global_zero:
         return None
     record = read_record(folder / "best.ckpt")
+    untrained, trained = (module.rebuilt(record[name]) for name in ("untrained", "trained"))
+    batches = data.test_dataloader()
     scores = {
-        name: score(catalogue.build(record[name]), data.test_dataloader(), config.loss)
-        for name in ("untrained", "trained")
+        "untrained": score(untrained, batches, module.loss),
+        "trained": score(
+            trained, (sent_with(record.get("pilots"), b) for b in batches), module.loss
+        ),
     }
-    return Trained(record, scores, module.skipped)
+    return Trained(record, scores, module.skipped, trained)
 
 
-def _conditions(config: TrainSettings, case: Case) -> Conditions:
+def _warn_of_start(start: dict[str, Any], folder: Path) -> None:
+    if start.get(catalogue.INEXACT):
+        warnings.warn(catalogue.inexact(start[TARGET]), InputWarning, stacklevel=2)
+    began = [record["untrained"].get(catalogue.WEIGHTS) for record in _records(folder)]
+    if began and object_digest(began[0]) != object_digest(start.get(catalogue.WEIGHTS)):
+        print("Note: that run began with other weights. To start anew, choose another output_dir.")
+
+
+def _require_side_information(receiver: Receiver, cases: list[Conditions]) -> None:
+    usable, who = receiver.side_information(), receiver.display_name()
+    for name, case in itertools.product(NAMES, cases):
+        if case.told[name] > 0 and name not in usable:
+            raise InputError(f"{who} cannot use {name}: train with {name}=False")
+        if case.told[name] < 1 and usable.get(name):
+            raise InputError(f"{who} must be told the {name}: train with {name}=True")
+
+
+def _conditions(config: TrainSettings, case: Case, own: ChannelModel | None = None) -> Conditions:
     channel = catalogue.entry("channel", case.channel) if case.channel else config.channel
-    model = catalogue.build_channel(channel | case.channel_settings, config.max_input_gb)
+    if own is None or case.channel:
+        model = catalogue.build_channel(channel | case.channel_settings, config.max_input_gb)
+    else:
+        model = type(own)(**dict(own) | case.channel_settings) if case.channel_settings else own
     told = {name: dict(config)[name] for name in NAMES} | case.model_dump(
         include={*NAMES, "array"}, exclude_none=True
     )
@@ -155,7 +235,7 @@ def _differences(record: dict[str, Any], config: TrainSettings) -> Differences:
     return stored.differences(asked)
 
 
-def _began_with(folder: Path) -> dict[str, Any]:
+def began_with(folder: Path) -> dict[str, Any]:
     """A run's first weights: those that "shipped" or "untrained" name change between releases."""
     start: dict[str, Any] = next((record["untrained"] for record in _records(folder)), {})
     return {"weights": start["weights"]} if "weights" in start else {}
@@ -172,7 +252,7 @@ def _require_memory(config: TrainSettings, module: Unfolding, cases: list[Condit
         )
 
 
-def _trainer(config: TrainSettings, folder: Path, names: Mapping[str, Any]) -> Trainer:
+def _trainer(config: TrainSettings, folder: Path, names: Mapping[str, Any] | None) -> Trainer:
     # Lightning's banners and advice do not apply to simulated data and a few scalars.
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
@@ -188,12 +268,12 @@ def _trainer(config: TrainSettings, folder: Path, names: Mapping[str, Any]) -> T
             raise unknown("setting of trainer", key, valid)
 
     events = folder / "tensorboard"
-    shown = dict(names) | config.model_dump(
+    shown = dict(names or {}) | config.model_dump(
         include={"layers", "steps", "batch_size", "learning_rate", "seed", "slots", "system"}
     )
     saving: dict[str, Any] = {"dirpath": folder, "enable_version_counter": False}
-    callbacks = [
-        Dashboard(events, shown),
+    callbacks: list[Callback] = [
+        *[Dashboard(events, shown)] * (names is not None),
         ModelCheckpoint(filename="best", monitor="validation/loss", **saving),
         ModelCheckpoint(filename="last", **saving),
     ]
@@ -206,7 +286,7 @@ def _trainer(config: TrainSettings, folder: Path, names: Mapping[str, Any]) -> T
         "num_sanity_val_steps": 0,
         "log_every_n_steps": 1,
         "enable_model_summary": False,
-        "logger": TrainedLogger(events),
+        "logger": names is not None and TrainedLogger(events),
         "callbacks": callbacks,
     }
     try:

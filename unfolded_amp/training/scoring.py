@@ -6,19 +6,21 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Stage
 from unfolded_amp.evaluation.statistics import decibels
 from unfolded_amp.numerics.signals import power
-from unfolded_amp.receivers.base import Receiver
+from unfolded_amp.receivers.base import Receiver, stages
 from unfolded_amp.receivers.losses import Loss, stage_loss
 from unfolded_amp.training.data import Batch
+from unfolded_amp.training.settings import OwnLoss
 
 
 @dataclass
 class Scores:
     """Collects batches, which may differ in size and in conditions."""
 
-    loss: Loss
+    loss: Loss | OwnLoss
     losses: list[float] = field(default_factory=list)
     errors: list[float] = field(default_factory=list)  # each frame's MSE
     powers: list[float] = field(default_factory=list)
@@ -30,8 +32,11 @@ class Scores:
     def add(self, receiver: Receiver, batch: Batch) -> None:
         frame = batch.frame
         estimate = receiver.on_array(batch.array)(frame.received, frame.pilots, **batch.told)
-        final = Stage(estimate.channel, estimate.score)
-        self.losses.append(float(stage_loss(final, frame, self.loss)))
+        if isinstance(self.loss, Loss):
+            loss = stage_loss(Stage(estimate.channel, estimate.score), frame, self.loss)
+        else:
+            loss = own_loss(self.loss, receiver, batch)
+        self.losses.append(float(loss))
         self.errors += power(estimate.channel - frame.channel).mean((1, 2, 3)).tolist()
         self.powers += power(frame.channel).mean((1, 2, 3)).tolist()
         self.wrong.append((estimate.active != frame.active).flatten().cpu())
@@ -46,7 +51,16 @@ class Scores:
         }
 
 
-def score(receiver: Receiver, batches: Iterable[Batch], loss: Loss) -> Scores:
+def own_loss(loss: OwnLoss, receiver: Receiver, batch: Batch) -> Tensor:
+    frame = batch.frame
+    found = stages(receiver.on_array(batch.array), frame.received, frame.pilots, batch.told)
+    value = loss(list(found), frame)
+    if not (isinstance(value, Tensor) and value.ndim == 0 and value.is_floating_point()):
+        raise InputError(f"the loss must return one real number as a tensor, not {value!r:.60}")
+    return value
+
+
+def score(receiver: Receiver, batches: Iterable[Batch], loss: Loss | OwnLoss) -> Scores:
     scores = Scores(loss)
     for batch in batches:
         scores.add(receiver, batch)

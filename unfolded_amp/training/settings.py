@@ -1,18 +1,34 @@
 """The keys of conf/train.yaml."""
 
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
-from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from torch import Tensor, nn
 
 from unfolded_amp.amp.structure import Domain
 from unfolded_amp.captures.contents import MAX_BYTES
+from unfolded_amp.core.estimate import Stage
+from unfolded_amp.core.fingerprint import CODE, fingerprint, object_digest
+from unfolded_amp.core.frame import Frame
+from unfolded_amp.core.recipe import as_recipe, is_text
 from unfolded_amp.core.settings import Seed, Settings, Share, Text
-from unfolded_amp.receivers.losses import Loss
+from unfolded_amp.receivers.base import Receiver
+from unfolded_amp.receivers.catalogue import describe
+
+OwnLoss = Callable[[list[Stage], Frame], Tensor]
+Constraint = Literal["unit_power", "constant_modulus"]
+LONGEST = 200  # characters of a setting, beyond which its digest stands for it
 
 
 class Model(Settings):
-    scheme: str
-    receiver: dict[str, Any]
+    scheme: str | None = None  # or else `receiver` has a _target_
+    receiver: dict[str, Any] = {}
+
+
+class LossWeights(Settings):
+    channel: NonNegativeFloat = 1.0
+    detection: NonNegativeFloat | None = None
 
 
 class Case(Settings):
@@ -44,9 +60,11 @@ class TrainSettings(Settings):
     noise_variance: Share = 0.0
     steps: PositiveInt
     batch_size: PositiveInt
-    learning_rate: PositiveFloat
+    learning_rate: PositiveFloat | None
     optimizer: Literal["adam", "muon"] = "adam"
-    loss: Loss
+    loss: LossWeights
+    loss_function: Text | None = None
+    learn_pilots: Constraint | None = None
     validate_every: PositiveInt
     held_out_batches: PositiveInt
     max_skipped_in_a_row: PositiveInt
@@ -54,3 +72,41 @@ class TrainSettings(Settings):
     workers: NonNegativeInt
     label: str
     trainer: dict[str, Any]
+
+    def with_defaults(self, usual: Mapping[str, float]) -> "TrainSettings":
+        """For the learning rate and the detection loss's weight, where they are left open."""
+        usual, loss = Receiver.training_defaults | dict(usual), self.loss
+        if loss.detection is None:
+            loss = loss.model_copy(update={"detection": usual["detection"]})
+        rate = self.learning_rate or usual["learning_rate"]
+        return self.model_copy(update={"learning_rate": rate, "loss": loss})
+
+
+def with_own(
+    config: TrainSettings, receiver: Receiver | None, loss: OwnLoss | None
+) -> TrainSettings:
+    """Records a user's receiver and loss, so that a folder tells them from edited ones.
+
+    First weights that are drawn at random are left out, or no run could resume.
+    """
+    changes: dict[str, Any] = {}
+    if receiver is not None:
+        code = {key: each for key, each in fingerprint(receiver).items() if key == CODE}
+        own = as_recipe(receiver, _without_weights) | describe(receiver) | code
+        short = {
+            k: v if is_text(v) and len(str(v)) < LONGEST else object_digest(v)
+            for k, v in own.items()
+        }
+        changes["model"] = Model(receiver=short)
+    if loss is not None:
+        changes["loss_function"] = f"{config.loss_function or 'own'} {object_digest(loss)}"
+    return config.model_copy(update=changes)
+
+
+def _without_weights(value: Any) -> str:
+    return repr(value) if isinstance(value, nn.Module) else object_digest(value)
+
+
+def as_range(slots: Any) -> Any:
+    """A scenario's, which are a sweep's list."""
+    return [min(slots), max(slots)] if isinstance(slots, list) else slots

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from unfolded_amp.ep.cavity import Cavity
 from unfolded_amp.ep.delays import Delays
-from unfolded_amp.ep.evidence import TINY, ratio, score
+from unfolded_amp.ep.evidence import TINY
 from unfolded_amp.ep.population import MEDIAN, WEAK, fit_population
 from unfolded_amp.ep.state import Problem, State
+from unfolded_amp.numerics.learning import ratio, score
 from unfolded_amp.numerics.signals import power
 
 ATOM_FEATURES, CELL_FEATURES, TAP_FEATURES, LINK_FEATURES, SITE_FEATURES = 8, 11, 5, 17, 25

@@ -7,11 +7,12 @@ from torch import Tensor, nn
 from unfolded_amp.ep.cavity import Cavity
 from unfolded_amp.ep.delays import Delays
 from unfolded_amp.ep.evidence import TINY
-from unfolded_amp.ep.layer import factor, next_noise
+from unfolded_amp.ep.layer import next_noise
 from unfolded_amp.ep.state import Problem, State
 from unfolded_amp.ep.wide.evidence import gather_evidence
 from unfolded_amp.ep.wide.judge import Judge, bin_features
 from unfolded_amp.ep.wide.prior import PlanePrior
+from unfolded_amp.numerics.learning import factor
 
 LEAST_ODDS = -6.0  # in the stand-in of a candidate, so that evidence for it can still grow
 

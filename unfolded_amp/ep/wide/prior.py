@@ -7,9 +7,10 @@ from torch import Tensor, nn
 from torch.nn.functional import conv2d
 
 from unfolded_amp.core.array import LINE, AntennaArray
-from unfolded_amp.ep.prior import WIDTH, AlongBins, perceptron
+from unfolded_amp.ep.prior import WIDTH, perceptron
 from unfolded_amp.ep.wide import evidence as inputs
 from unfolded_amp.ep.wide.evidence import Atoms, Evidence
+from unfolded_amp.numerics.learning import AlongBins
 from unfolded_amp.numerics.precision import like
 
 ATOM, CELL = 16, 24  # the widths for an atom or a tap, and for a cell

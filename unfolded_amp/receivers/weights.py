@@ -14,8 +14,8 @@ from unfolded_amp.core.errors import InputError
 
 
 @cache
-def shipped(package: str) -> str:
-    text = resources.files(package).joinpath("shipped.yaml").read_text(encoding="utf-8")
+def shipped(package: str, name: str = "shipped") -> str:
+    text = resources.files(package).joinpath(f"{name}.yaml").read_text(encoding="utf-8")
     return str(yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))["weights"])
 
 

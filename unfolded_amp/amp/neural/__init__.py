@@ -1,0 +1,1 @@
+"""A denoiser that is a small network."""
