@@ -151,11 +151,11 @@ def _with_checkpoint(
         if not _is_same(trained_on["channel"], config) and "channel" not in given:
             print(f"Trained on {trained_on['channel']}; add channel= to evaluate on that.")
     if "pilots" in record and not config.input and not any("system.pilot" in key for key in given):
-        changes["cases"] = _with_learned_pilots(config, record["pilots"], list(changes["scheme"]))
+        changes["cases"] = _with_learned_pilots(config, record["pilots"])
     return config.model_copy(update=changes)
 
 
-def _with_learned_pilots(config: EvaluateConfig, book: Tensor, schemes: list[str]) -> list[Case]:
+def _with_learned_pilots(config: EvaluateConfig, book: Tensor) -> list[Case]:
     """The trained receiver sends them, and the others keep the system's."""
     path = Path(config.checkpoint or "").expanduser().with_name(PILOT_FILE)
     if config.cases or not (path.is_file() and np.array_equal(np.load(path), book)):
@@ -164,11 +164,7 @@ def _with_learned_pilots(config: EvaluateConfig, book: Tensor, schemes: list[str
             f"whose {PILOT_FILE} lies beside it, and with no cases. Or choose system.pilot_file"
         )
     learned = {"pilot_file": str(path), "pilot_seed": None}
-    others = [
-        name
-        for name in schemes
-        if name != "trained" and name in (*scheme_entries(config), "untrained")
-    ]
+    others = [name for name in ("untrained", *scheme_entries(config)) if name != "trained"]
     return [Case(schemes=["trained"], system=learned), Case(schemes=others)]
 
 

@@ -5,7 +5,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-import torch
 from hydra import compose
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
@@ -16,6 +15,7 @@ from unfolded_amp.cli.launch import launch
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.recipe import TARGET
 from unfolded_amp.evaluation.naming import named_receivers
+from unfolded_amp.numerics.learning import seeded
 from unfolded_amp.numerics.resources import require_memory
 from unfolded_amp.numerics.threads import using_threads
 from unfolded_amp.receivers import catalogue
@@ -71,8 +71,7 @@ def _receiver(config: TrainSettings) -> Receiver:
         raise InputError("a model needs either a scheme, or a _target_ that names its class")
     if scheme:
         return catalogue.receiver(scheme, **settings)
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(config.seed)
+    with seeded(config.seed):
         return next(iter(named_receivers(from_config(settings)).values()))
 
 

@@ -7,8 +7,14 @@ from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.settings import Settings
 from unfolded_amp.evaluation.settings import Case, SweepSettings
 from unfolded_amp.receivers.catalogue import entry
+from unfolded_amp.simulation.system import System
 
 Arguments = TypeVar("Arguments", bound=SweepSettings)
+
+
+def refuse_loose_system(keywords: Mapping[str, Any]) -> None:
+    if loose := [name for name in keywords if name in System.model_fields]:
+        raise InputError(f"{loose[0]} belongs to the system: write system={{'{loose[0]}': ...}}")
 
 
 def usual_settings(name: str) -> dict[str, Any]:

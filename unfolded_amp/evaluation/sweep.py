@@ -18,11 +18,10 @@ from unfolded_amp.evaluation.prediction import state_evolution
 from unfolded_amp.evaluation.progress import progress_bar
 from unfolded_amp.evaluation.ray_engine import ray_engine
 from unfolded_amp.evaluation.results import Results
-from unfolded_amp.evaluation.scenarios import in_scenario
+from unfolded_amp.evaluation.scenarios import in_scenario, refuse_loose_system
 from unfolded_amp.evaluation.settings import SweepSettings
 from unfolded_amp.evaluation.store import Store, open_store
 from unfolded_amp.numerics.threads import parallel_map, using_threads
-from unfolded_amp.simulation.system import System
 
 
 def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) -> Results:
@@ -55,8 +54,7 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
 
     Returns the points that were asked for. A wrong argument raises `InputError` before any work.
     """
-    if loose := [name for name in settings if name in System.model_fields]:
-        raise InputError(f"{loose[0]} belongs to the system: write system={{'{loose[0]}': ...}}")
+    refuse_loose_system(settings)
     checked = in_scenario(scenario, {"scheme": scheme, **settings})
     plan = make_plan(checked)
     with ExitStack() as stack:

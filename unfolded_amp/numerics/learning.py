@@ -1,10 +1,21 @@
-"""What the learned networks share: inputs and outputs without units, and a convolution in angle."""
+"""What the learned networks share: their start, unit-free values, and a convolution in angle."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d
 
 from unfolded_amp.core.array import AntennaArray
+
+
+@contextmanager
+def seeded(seed: int = 0) -> Iterator[None]:
+    """For first weights: the same each time, and none of the user's draws."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield
 
 
 def ratio(over: Tensor, under: Tensor | float) -> Tensor:

@@ -16,6 +16,7 @@ from unfolded_amp.ep.gaussian import PASSING_ENTRIES
 from unfolded_amp.ep.likeliest import load_kernel
 from unfolded_amp.ep.network import Network, silence
 from unfolded_amp.ep.settings import EpSettings
+from unfolded_amp.numerics.learning import seeded
 from unfolded_amp.receivers.adaptive import AdaptiveReceiver, SlotSettings
 from unfolded_amp.receivers.base import Receiver, each_trial
 from unfolded_amp.receivers.losses import Loss
@@ -46,9 +47,7 @@ class Ep(OnArray):
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
-        # The same start each time, and none of the user's draws.
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
+        with seeded():
             self.layer: Any = self._network()
 
     def _network(self) -> nn.Module:

@@ -21,6 +21,7 @@ from unfolded_amp.ep.fit import explained_roughly
 from unfolded_amp.ep.likeliest import MIN_NOISE
 from unfolded_amp.ep.network import prepare
 from unfolded_amp.ep.objective import weighed_entropy
+from unfolded_amp.numerics.learning import seeded
 from unfolded_amp.numerics.precision import in_double
 from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.base import Receiver, each_trial
@@ -58,9 +59,7 @@ class NeuralAmp(Screened, OnArray):
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
-        # The same start each time, and none of the user's draws.
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
+        with seeded():
             loop = AmpSettings(iterations=DEPTH, tolerance=0, constants=START, learn=LEARNED)
             self.amp = GmmvAmp("angular", loop, denoiser=NeuralDenoiser())
         # The weights are those of all the layers, however many are run.

@@ -11,11 +11,10 @@ from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.fingerprint import fingerprint
 from unfolded_amp.core.settings import Settings
 from unfolded_amp.evaluation.naming import named_channels, named_receivers
-from unfolded_amp.evaluation.scenarios import merged, usual_settings
+from unfolded_amp.evaluation.scenarios import merged, refuse_loose_system, usual_settings
 from unfolded_amp.numerics.threads import using_threads
 from unfolded_amp.receivers import catalogue
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.simulation.system import System
 from unfolded_amp.training.settings import TrainSettings, as_range, with_own
 
 OF_A_MODEL = ("model", "layers", "domain")
@@ -49,13 +48,9 @@ def train(
     from unfolded_amp.training.report import conclude
     from unfolded_amp.training.run import fit  # which loads Lightning
 
-    for name in settings:
-        if name in System.model_fields:
-            raise InputError(f"{name} belongs to the system: write system={{'{name}': ...}}")
-        if name in OF_A_MODEL:
-            raise InputError(
-                f"{name} is a key of train.py: here, build the receiver as you want it"
-            )
+    refuse_loose_system(settings)
+    if keys := [name for name in settings if name in OF_A_MODEL]:
+        raise InputError(f"{keys[0]} is a key of train.py: here, build the receiver as you want it")
     usual, given = _defaults(scenario), dict(settings)
     own_loss = given.pop("loss") if callable(given.get("loss")) else None
     channel = _only("channel", named_channels(given.pop("channel", usual.pop("channel"))))
