@@ -61,9 +61,8 @@ class AmpLayer(nn.Module):
         precision = problem.pilot_power.mT @ weight  # 1/D, (19)
         field = state.mean * precision + problem.pilots.mH @ (residual * weight)  # C/D, (20)
         powers = power(problem.received), power(residual), factor_variance
-        seen = Observation(
-            field, precision, prior, *powers, constants, problem.array, index, state.memory
-        )
+        context = constants, problem.array, index, state.memory, problem.left_out
+        seen = Observation(field, precision, prior, *powers, *context)
         found, prior = self.infer(seen)
         assert found.variance is not None
         return State(found.mean, found.variance, factor_mean, factor_variance, prior, found.memory)

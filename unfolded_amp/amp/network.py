@@ -1,6 +1,7 @@
 """Algorithm 1: the loop over the layers."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Annotated, Any
 
 import torch
@@ -11,6 +12,7 @@ from unfolded_amp.amp.em import initial_prior
 from unfolded_amp.amp.fused import solve_fused
 from unfolded_amp.amp.layer import AmpLayer
 from unfolded_amp.amp.parts import Denoiser, Refinement
+from unfolded_amp.amp.shortlist import Layer, on_shortlist
 from unfolded_amp.amp.state import Prior, Problem, Solution, State
 from unfolded_amp.amp.structure import Domain
 from unfolded_amp.core.amp_constants import (
@@ -85,7 +87,8 @@ class GmmvAmp(Unrolled):
         layer. By default they are the paper's, where `domain` picks (38) or (42).
     Assumes: pilots that look independent, and a Y that the caller has transformed to the domain.
         Each trial stops by its own criterion. One that diverges returns zeros and says so.
-    Settings: `AmpSettings`.
+    Settings: `AmpSettings`. With `drop_below`, a layer leaves out the users whose belief is less,
+        but for a few that the residual asks for. The denoiser's memory must then be [B, K, ...].
     Shapes: [B, P, G, M] and [B, P, G, K] in; a `channel` [B, P, K, M] and its `belief` out.
     """
 
@@ -95,10 +98,13 @@ class GmmvAmp(Unrolled):
         settings: AmpSettings,
         denoiser: Any = None,
         refinement: Any = None,
+        drop_below: float = 0.0,
     ) -> None:
         super().__init__()
-        self.domain, self.settings = domain, settings
-        self.is_the_papers = denoiser is None and refinement is None
+        if not 0 <= drop_below < 1:
+            raise InputError(f"drop_below must be a probability, not {drop_below}")
+        self.domain, self.settings, self.drop_below = domain, settings, drop_below
+        self.is_the_papers = denoiser is None and refinement is None and not drop_below
         parts = (
             _by_layer("denoiser", denoiser, Denoiser),
             _by_layer("refinement", refinement, Refinement),
@@ -211,7 +217,9 @@ class GmmvAmp(Unrolled):
         status = torch.full_like(iterations, Status.MAX_ITERATIONS)
 
         for index in range(settings.iterations):
-            new = self.run_layer(self.layer(index), problem, state, index)
+            layer: Layer = self.layer(index)
+            layer = partial(on_shortlist, layer, self.drop_below) if self.drop_below else layer
+            new = self.run_layer(layer, problem, state, index)
             running = status == Status.MAX_ITERATIONS
             iterations = iterations + running
             status = status.where(~running, _judge(state.mean, new.mean, settings.tolerance))

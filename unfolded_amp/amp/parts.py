@@ -34,6 +34,7 @@ class Observation(NamedTuple):
     array: AntennaArray
     layer: int  # from 0
     memory: tuple[Tensor, ...]  # that the layer before returned
+    left_out: int = 0  # users of the frame that are not among these K
 
     @property
     def variance(self) -> Tensor:
@@ -56,7 +57,7 @@ class Denoised(NamedTuple):
 
     mean: Tensor
     variance: Tensor | None = None  # by default from the measured slope
-    # That the entry is not zero; P and M may be 1. By default from the mean's size.
+    # That the entry is not zero; P and M may be 1. By default the share of C that is kept.
     belief: Tensor | None = None
     slab: tuple[Tensor, Tensor] | None = None  # the next prior's μ and τ; by default they stay
     noise_variance: Tensor | None = None  # the next σ, [B, P, 1, M]; by default from EM, (34)
@@ -95,8 +96,9 @@ def completed(denoiser: Denoiser, seen: Observation) -> Denoised:
     if found.variance is None:
         found = found._replace(variance=seen.variance * _slope(denoiser, seen, found.mean, draws))
     if found.belief is None:
-        energy = power(found.mean) * seen.precision
-        found = found._replace(belief=energy / (1 + energy))
+        # A posterior mean is the belief times the slab's mean, which is near C where it matters.
+        kept = (found.mean * seen.value.conj()).real / (power(seen.value) + MIN_VARIANCE)
+        found = found._replace(belief=kept.clamp(0, 1))
     return found
 
 

@@ -14,6 +14,7 @@ class Problem(NamedTuple):
     pilots: Tensor  # S [B, P, G, K]
     pilot_power: Tensor  # |S|²
     array: AntennaArray = LINE
+    left_out: int = 0  # users of the frame that are not among these K
 
 
 class Prior(NamedTuple):

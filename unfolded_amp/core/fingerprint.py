@@ -55,8 +55,8 @@ def fingerprint(instance: nn.Module | Settings) -> dict[str, str]:
 
 
 def object_digest(value: Any) -> str:
-    """Of a function's code, or of what any other object holds."""
-    return hashlib.sha256(repr(_Walk(set()).plain(value)).encode()).hexdigest()[:12]
+    """Of a function's code and the dicts that it reads, or of what any other object holds."""
+    return hashlib.sha256(repr(_Walk(set(), (list, set)).plain(value)).encode()).hexdigest()[:12]
 
 
 @contextmanager
@@ -107,18 +107,18 @@ class _Walk:
     """Turns objects into nested lists that are the same in every process.
 
     All that an instance holds counts. Of what its code finds `outside`, as a global or a class
-    attribute, the counters, lists, dicts and sets are taken to be logs, and left out.
+    attribute, the counters, and the containers that are taken to be `logs`, are left out.
     """
 
-    def __init__(self, counters: set[str]) -> None:
-        self.counters, self.seen = counters, dict[int, Any]()
+    def __init__(self, counters: set[str], logs: tuple[type, ...] = (list, dict, set)) -> None:
+        self.counters, self.logs, self.seen = counters, logs, dict[int, Any]()
 
     def members(self, named: Mapping[str, Any], outside: bool = False) -> list[Any]:
         return [
             (name, self.plain(value, outside))
             for name, value in sorted(named.items())
             if name not in BOOKKEEPING
-            and not (outside and (name in self.counters or isinstance(value, list | dict | set)))
+            and not (outside and (name in self.counters or isinstance(value, self.logs)))
         ]
 
     def plain(self, value: Any, outside: bool = False) -> Any:

@@ -17,7 +17,7 @@ class Rebuildable(nn.Module):
     def __new__(cls, *arguments: Any, **keywords: Any) -> Any:
         instance = super().__new__(cls)
         # The containers are copied, since a constructor may empty them.
-        vars(instance)[CALL] = _each_leaf(lambda each: each, (arguments, keywords))
+        vars(instance)[CALL] = each_leaf(lambda each: each, (arguments, keywords))
         return instance
 
 
@@ -41,14 +41,14 @@ def as_recipe(module: nn.Module, other: Callable[[Any], Any] = lambda _: MISSING
             return value.detach().cpu().clone()
         return value if type(value) in PLAIN else other(value)
 
-    return {TARGET: target_of(module), **_each_leaf(stored, call_of(module))}
+    return {TARGET: target_of(module), **each_leaf(stored, call_of(module))}
 
 
-def _each_leaf(change: Callable[[Any], Any], value: Any) -> Any:
+def each_leaf(change: Callable[[Any], Any], value: Any) -> Any:
     if type(value) in (list, tuple):
-        return type(value)(_each_leaf(change, each) for each in value)
+        return type(value)(each_leaf(change, each) for each in value)
     if type(value) is dict and all(type(key) in PLAIN for key in value):
-        return {key: _each_leaf(change, each) for key, each in value.items()}
+        return {key: each_leaf(change, each) for key, each in value.items()}
     return change(value)
 
 

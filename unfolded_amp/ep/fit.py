@@ -8,7 +8,7 @@ from torch import Tensor
 from unfolded_amp.ep.cavity import Cavity, leave_out
 from unfolded_amp.ep.gaussian import Posterior
 from unfolded_amp.ep.likeliest import MIN_NOISE
-from unfolded_amp.ep.loop import RULED_OUT, surprise
+from unfolded_amp.ep.loop import surprise
 from unfolded_amp.ep.state import Problem
 from unfolded_amp.numerics.signals import power
 
@@ -43,7 +43,7 @@ def explained_roughly(
 
     Its variances are not the likeliest, as the tests assume, so they first move towards those.
     """
-    users = log_odds >= log_odds.max().clamp_max(RULED_OUT)
+    users = power(channel).any(-1).any(0).index_fill(0, log_odds.argmax()[None], True)
     solved, own = problem.solve(variance, noise, users), variance[users]
     u, q = solved.correlation, solved.sensitivity.mean(0)
     exact = (u * own[..., None]).flatten(2)

@@ -193,17 +193,21 @@ class Receiver(Rebuildable, ABC):
 
     def with_settings(self, **changes: Any) -> "Receiver":
         """Another receiver with the same weights: built anew, unless that would lose something."""
-        with suppress(TypeError):  # a constructor that takes more than settings
-            if fingerprint(self._rebuilt()) == fingerprint(self):
-                return self._rebuilt(**changes)
+        digests = fingerprint(self)
+        # What it has learned is in its current settings, or else in its state dict.
+        for settings in (self.current_settings(), dict(self.settings)):
+            with suppress(TypeError):  # a constructor that takes more than settings
+                if fingerprint(self._rebuilt(settings)) == digests:
+                    return self._rebuilt(settings | changes)
         other = copy.copy(self)
         other.settings = self.Settings(**dict(self.settings) | changes)
         return other
 
-    def _rebuilt(self, **changes: Any) -> "Receiver":
+    def _rebuilt(self, settings: Mapping[str, Any]) -> "Receiver":
         own = {k: v for k, v in call_of(self).items() if k not in self.Settings.model_fields}
-        other = type(self)(**own | self.current_settings() | changes)
-        other.load_state_dict(self.state_dict(), strict=False)  # the settings may hold some
+        other = type(self)(**own | dict(settings))
+        if fingerprint(other):
+            other.load_state_dict(self.state_dict(), strict=False)
         return other
 
     def overruled_settings(self) -> set[str]:

@@ -22,11 +22,11 @@ from unfolded_amp.receivers.base import Receiver, each_trial
 from unfolded_amp.receivers.losses import Loss
 from unfolded_amp.receivers.on_array import OnArray
 from unfolded_amp.receivers.side_information import of_trial
-from unfolded_amp.receivers.weights import decode, encode, shipped
+from unfolded_amp.receivers.weights import decode, encode, resolved
 
 
 def shipped_weights() -> str:
-    return shipped("unfolded_amp.ep")
+    return resolved("shipped", "ep")
 
 
 class Ep(OnArray):
@@ -51,7 +51,7 @@ class Ep(OnArray):
             self.layer: Any = self._network()
 
     def _network(self) -> nn.Module:
-        weights = shipped_weights() if self.settings.weights == "shipped" else self.settings.weights
+        weights = resolved(self.settings.weights, "ep")
         network = Network() if weights == "untrained" or ":" in weights else FirstNetwork()
         decode(weights.removeprefix(network.tag), network)
         return network.requires_grad_(self.settings.learn)

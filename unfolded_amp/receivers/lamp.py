@@ -16,7 +16,7 @@ from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.numerics.precision import like
 from unfolded_amp.numerics.signals import normalise, power
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.receivers.weights import decode, encode, shipped
+from unfolded_amp.receivers.weights import decode, encode, resolved
 
 TAG = "l1"
 SAME = 1e-4  # the greatest difference between two copies of a book of unit power
@@ -93,8 +93,7 @@ class Lamp(Receiver):
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
-        weights = self.settings.weights
-        weights = shipped("unfolded_amp.receivers", "lamp") if weights == "shipped" else weights
+        weights = resolved(self.settings.weights, "receivers", "lamp")
         self.layers: LampLayers | None = None
         if weights != "untrained":
             size, _, numbers = weights.removeprefix(f"{TAG}:").partition(":")

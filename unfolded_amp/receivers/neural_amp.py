@@ -28,11 +28,12 @@ from unfolded_amp.receivers.base import Receiver, each_trial
 from unfolded_amp.receivers.losses import Loss, channel_loss
 from unfolded_amp.receivers.on_array import OnArray
 from unfolded_amp.receivers.screened import Screened, ScreenSettings
-from unfolded_amp.receivers.weights import decode, encode, shipped
+from unfolded_amp.receivers.weights import decode, encode, resolved
 
 TAG = "n1:"
 LEARNED = ("variance_damping", "mean_damping", "onsager_scale")
 START = {"variance_damping": [0.02, 0.2], "mean_damping": [0.02, 0.25]}
+DROP_BELOW = 2e-3  # a user's belief
 JUDGED_EVERY, EARLY_WEIGHT = 4, 0.15  # layers; and what one counts beside the last
 
 
@@ -61,12 +62,10 @@ class NeuralAmp(Screened, OnArray):
         super().__init__(**settings)
         with seeded():
             loop = AmpSettings(iterations=DEPTH, tolerance=0, constants=START, learn=LEARNED)
-            self.amp = GmmvAmp("angular", loop, denoiser=NeuralDenoiser())
+            self.amp = GmmvAmp("angular", loop, NeuralDenoiser(), drop_below=DROP_BELOW)
         # The weights are those of all the layers, however many are run.
         self.amp.settings = loop.model_copy(update={"iterations": self.settings.iterations})
-        weights = self.settings.weights
-        weights = shipped("unfolded_amp.amp.neural") if weights == "shipped" else weights
-        decode(weights.removeprefix(TAG), self.amp)
+        decode(resolved(self.settings.weights, "amp/neural").removeprefix(TAG), self.amp)
         self.requires_grad_(self.settings.learn)
 
     def takes_any_size(self) -> bool:

@@ -13,9 +13,14 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from unfolded_amp.core.errors import InputError
 
 
+def resolved(weights: str, folder: str, name: str = "shipped") -> str:
+    """A setting's weights, which "shipped" takes from that file of the package."""
+    return _read(f"{folder}/{name}.yaml") if weights == "shipped" else weights
+
+
 @cache
-def shipped(package: str, name: str = "shipped") -> str:
-    text = resources.files(package).joinpath(f"{name}.yaml").read_text(encoding="utf-8")
+def _read(path: str) -> str:
+    text = resources.files("unfolded_amp").joinpath(path).read_text(encoding="utf-8")
     return str(yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))["weights"])
 
 

@@ -20,11 +20,11 @@ from unfolded_amp.ep.wide.paths import path_powers
 from unfolded_amp.numerics.precision import in_double, like
 from unfolded_amp.numerics.signals import even_noise, normalise
 from unfolded_amp.receivers.base import each_trial
-from unfolded_amp.receivers.ep import AdaptiveEp, AdaptiveEpSettings, Ep, shipped_weights
+from unfolded_amp.receivers.ep import AdaptiveEp, AdaptiveEpSettings, Ep
 from unfolded_amp.receivers.losses import Loss
 from unfolded_amp.receivers.on_band import OnBand
 from unfolded_amp.receivers.oracles import Oracle
-from unfolded_amp.receivers.weights import decode, encode, shipped
+from unfolded_amp.receivers.weights import decode, encode, resolved
 
 # The shares of the training frames whose subcarriers are out of order, and that have gaps.
 SHUFFLED, WITH_GAPS = 0.08, 0.1
@@ -49,8 +49,7 @@ class Wideband(OnBand, Ep):
 
     def _network(self) -> nn.Module:
         network, settings = PlaneNetwork(), self.settings
-        own = shipped("unfolded_amp.ep.wide") if settings.weights == "shipped" else settings.weights
-        opening = shipped_weights() if settings.ep_weights == "shipped" else settings.ep_weights
+        own, opening = resolved(settings.weights, "ep/wide"), resolved(settings.ep_weights, "ep")
         decode(own.removeprefix(network.tag), network.learned())
         try:
             decode(opening.removeprefix(network.ep.tag), network.ep)

@@ -1,5 +1,6 @@
 """What a finished run prints, and what it leaves beside its checkpoints."""
 
+import re
 import shlex
 import sys
 from pathlib import Path
@@ -10,7 +11,7 @@ import yaml
 
 from unfolded_amp.core.files import atomic, write_text
 from unfolded_amp.core.folders import PILOT_FILE
-from unfolded_amp.core.recipe import TARGET, is_text, targets_in
+from unfolded_amp.core.recipe import TARGET, each_leaf, is_text, targets_in
 from unfolded_amp.evaluation.tables import format_table
 from unfolded_amp.receivers import catalogue
 from unfolded_amp.receivers.checkpoints import CHECKPOINT
@@ -36,27 +37,29 @@ def conclude(trained: Trained, label: str, folder: Path | None, made_by: str) ->
 
 
 def _write_files(record: dict[str, Any], label: str, folder: Path, made_by: str) -> None:
+    recipe = _importable(record["trained"])
     body = yaml.safe_dump(
-        _scheme(record["trained"], folder), sort_keys=False, default_flow_style=None, width=96
+        _scheme(recipe, folder), sort_keys=False, default_flow_style=None, width=96
     )
     write_text(folder / "scheme.yaml", f"# @package scheme.{label}\n# Made by: {made_by}\n{body}")
     if "pilots" in record:
         with atomic(folder / PILOT_FILE) as path, path.open("wb") as file:
             np.save(file, record["pilots"].numpy())
         print(f"For a sweep: {shlex.quote(f'system.pilot_file={folder / PILOT_FILE}')}")
-    modules = {each.rpartition(".")[0] for each in targets_in(record["trained"])}
-    script = Path(sys.argv[0]).stem if sys.argv[0].endswith(".py") else "YOUR_MODULE"
-    own = sorted(
-        {
-            script if each == "__main__" else each
-            for each in modules
-            if not each.startswith("unfolded_amp.")
-        }
-    )
+    modules = {each.rpartition(".")[0] for each in targets_in(recipe)}
+    own = sorted(each for each in modules if not each.startswith("unfolded_amp."))
     keys = [f"checkpoint={folder}/best.ckpt", *[f"imports=[{','.join(own)}]"] * bool(own)]
     print(
         f"With intervals: python evaluate.py {shlex.join(keys)}\n"
         f"Dashboard: tensorboard --logdir {shlex.quote(str(folder / 'tensorboard'))}"
+    )
+
+
+def _importable(recipe: Any) -> Any:
+    """With this script's classes under the name by which another process can import them."""
+    script = Path(sys.argv[0]).stem if sys.argv[0].endswith(".py") else "YOUR_MODULE"
+    return each_leaf(
+        lambda each: re.sub(r"^__main__(?=\.)", script, each) if type(each) is str else each, recipe
     )
 
 

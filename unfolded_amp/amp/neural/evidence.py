@@ -92,7 +92,8 @@ def gather_evidence(seen: Observation) -> Evidence:
         chance,
     ]
 
-    sizes = subcarriers / 6, slots / 14, antennas / array.sites / 32, users / slots / 20
+    everyone = users + seen.left_out
+    sizes = subcarriers / 6, slots / 14, antennas / array.sites / 32, everyone / slots / 20
     facts = [
         *(math.log(size) for size in sizes),
         1 / subcarriers,
@@ -100,7 +101,7 @@ def gather_evidence(seen: Observation) -> Evidence:
     ]
     relative = (residual / noise).log()
     measured = [
-        *(ratio(senders[:, 0], each) for each in (users / 10, slots)),
+        *(ratio(senders[:, 0], each) for each in (everyone / 10, slots)),
         ratio((chance * (1 - chance)).sum(1) + 0.03, senders[:, 0]),
         (noise / signal.mean(-1, keepdim=True)).log().mean((1, 2, 3)) / 4 + 1,
         score(relative.mean((1, 2, 3))),
