@@ -17,7 +17,7 @@ from unfolded_amp.receivers import catalogue
 
 PACKAGE = Path(ua.__file__).parent
 ORDER = [
-    "core", "numerics", "kernels", "captures", "simulation", "amp", "ep", "receivers",
+    "core", "numerics", "kernels", "networks", "captures", "simulation", "amp", "ep", "receivers",
     "evaluation", "training", "cli",
 ]  # fmt: skip
 # The one place where each heavy library may be imported.

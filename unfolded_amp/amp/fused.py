@@ -1,4 +1,6 @@
-"""Carries tensors to the compiled kernel and back, one trial per thread."""
+"""Carries tensors to the compiled kernel and back, and shares out the threads."""
+
+from functools import partial
 
 import numpy as np
 import torch
@@ -9,6 +11,8 @@ from unfolded_amp.amp.state import Prior, Problem, Solution
 from unfolded_amp.amp.structure import Domain, neighbour_sum
 from unfolded_amp.core.amp_constants import MAX_SPARSITY, MIN_SPARSITY, MIN_VARIANCE
 from unfolded_amp.numerics.threads import parallel_map
+
+LEAST_SHARE = 2**15  # entries that are worth a thread of their own
 
 
 def solve_fused(
@@ -23,7 +27,8 @@ def solve_fused(
     em: bool,
 ) -> Solution:
     """What the layers would return for a complex64 problem on the CPU, without gradients."""
-    from unfolded_amp.kernels.amp import LANES, Trial, solve  # Numba takes a while to import
+    from unfolded_amp.kernels.amp import LANES, Team, Trial, solve  # Numba is slow to import
+    from unfolded_amp.kernels.meeting import GONE
 
     batch, subcarriers, _, antennas = problem.received.shape
 
@@ -51,17 +56,29 @@ def solve_fused(
     neighbour_share = to_blocks(1 / neighbour_sum(ones))[: subcarriers * by_entry].flatten(0, 3)
     table = schedule.float().numpy()
 
+    # Neighbours, and pooled ratios, tie the subcarriers together within an iteration.
+    apart, users = not (by_entry or table[:, -1].any()), pilots.shape[-1]
+    worth = min(subcarriers, subcarriers * users * antennas // LEAST_SHARE) if apart else 1
+    threads = max(min(torch.get_num_threads(), worth), 1) if batch == 1 else 1
+
+    def solve_part(trial: int, team: Team, member: int) -> tuple[np.ndarray, np.ndarray, int, int]:
+        own = slice(*(each * subcarriers // threads for each in (member, member + 1)))
+        signal, prior_blocks = (each[trial, own].flatten(0, 1) for each in (received, priors))
+        arrays = signal, pilots[trial, own], prior_blocks, mask, neighbour_share
+        first = float(prior.sparsity[trial].clamp(MIN_SPARSITY, MAX_SPARSITY))
+        settings = table, first, factor_variance, iterations, tolerance, em
+        try:
+            part = Trial(*(each.numpy() for each in arrays))
+            return solve(part, team, member, own.start, *settings)
+        finally:
+            team.meetings[member] = GONE
+
     def solve_trial(trial: int) -> Solution:
-        blocks = received[trial].flatten(0, 1), pilots[trial], priors[trial].flatten(0, 1)
-        entries, sparsity, done, status = solve(
-            Trial(*(each.numpy() for each in (*blocks, mask, neighbour_share))),
-            table,
-            float(prior.sparsity[trial].clamp(MIN_SPARSITY, MAX_SPARSITY)),
-            factor_variance,
-            iterations,
-            tolerance,
-            em,
-        )
+        team = Team.of(threads, subcarriers, users)
+        parts = parallel_map(partial(solve_part, trial, team), range(threads))
+        entries, sparsity, done, status = parts[0]
+        if threads > 1:
+            entries = np.concatenate([each[0] for each in parts], 1)
         real, imag = by_user(entries).unflatten(-1, (2, LANES)).unbind(-2)
         belief = by_user(sparsity)
         return Solution(

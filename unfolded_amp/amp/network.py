@@ -29,6 +29,7 @@ from unfolded_amp.core.estimate import Status
 from unfolded_amp.core.iterators import last
 from unfolded_amp.core.settings import Probability, Settings
 from unfolded_amp.core.shapes import Pilots, Received
+from unfolded_amp.numerics.fusing import fusable
 from unfolded_amp.numerics.signals import normalise, power
 from unfolded_amp.numerics.unrolled import Unrolled
 
@@ -177,14 +178,8 @@ class GmmvAmp(Unrolled):
         return (_in_units(solution, *units) for solution in self._iterate(problem, prior))
 
     def _fusable(self, problem: Problem) -> bool:
-        inputs = (problem.received, problem.pilots, *self.parameters())
-        return (
-            self.settings.fused
-            and self.is_the_papers
-            and problem.received.is_cpu
-            and problem.received.dtype == torch.complex64
-            and not (torch.is_grad_enabled() and any(each.requires_grad for each in inputs))
-        )
+        others = problem.pilots, *self.parameters()
+        return self.settings.fused and self.is_the_papers and fusable(problem.received, others)
 
     def _prepare(
         self, received: Tensor, pilots: Tensor, array: AntennaArray
@@ -240,7 +235,9 @@ def _judge(old: Tensor, new: Tensor, tolerance: float) -> Tensor:
     def size(values: Tensor) -> Tensor:
         return power(values).sum((-2, -1)).sqrt().sum(-1)
 
-    sound = power(new).sum(-2).mean((-2, -1)) < MAX_ENERGY  # false for NaN too
+    _, subcarriers, _, antennas = new.shape
+    energy = torch.linalg.vector_norm(torch.view_as_real(new.resolve_conj()).flatten(1), dim=1) ** 2
+    sound = energy < MAX_ENERGY * subcarriers * antennas  # false for NaN too
     status = torch.where(sound, Status.MAX_ITERATIONS, Status.DIVERGED)
     if tolerance > 0:
         status[sound & (size(new - old) <= tolerance * size(old))] = Status.CONVERGED

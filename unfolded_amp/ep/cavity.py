@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_amp.ep.gaussian import Posterior
+from unfolded_amp.numerics.fusing import is_fusing
 from unfolded_amp.numerics.signals import power
 
 MIN_UNEXPLAINED = 1e-9  # of 1 - q v, which rounding hides below this
@@ -70,6 +71,8 @@ class Cavity(NamedTuple):
 
 def leave_out(posterior: Posterior, variance: Tensor, dtype: torch.dtype) -> Cavity:
     """Only 1 - q v needs double precision. What follows has `dtype`."""
+    if is_fusing() and dtype == torch.float32:
+        return _fused(posterior, variance)
     columns = posterior.correlation.shape[-1]
     unexplained = (1 - posterior.sensitivity * variance).clamp_min(MIN_UNEXPLAINED).to(dtype)
     energy = power(posterior.correlation.to(dtype.to_complex())).mean(-1)
@@ -85,3 +88,15 @@ def leave_out(posterior: Posterior, variance: Tensor, dtype: torch.dtype) -> Cav
         resolution=(q * unexplained).sum(0) / curvature,
         share=1 - unexplained.mean(0),
     )
+
+
+def _fused(posterior: Posterior, variance: Tensor) -> Cavity:
+    from unfolded_amp.kernels.cavity import leave_out  # Numba takes a while to import
+
+    u, q = torch.view_as_real(posterior.correlation), posterior.sensitivity
+    given = (each.contiguous().numpy() for each in (u.flatten(1), q.flatten(1), variance.flatten()))
+    unexplained, fields = (
+        torch.empty(count, *variance.shape, dtype=torch.float32) for count in (len(q), 6)
+    )
+    leave_out(*given, MIN_UNEXPLAINED, unexplained.flatten(1).numpy(), fields.flatten(1).numpy())
+    return Cavity(posterior, variance, unexplained, Likelihood(*fields[:3]), *fields[3:])

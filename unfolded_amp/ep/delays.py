@@ -1,5 +1,6 @@
 """A grid of delays as the basis of the Gaussian step, over bands of neighbouring subcarriers."""
 
+import copy
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -82,6 +83,11 @@ class Lagged:
         self.blocks = torch.empty(size, size, dtype=torch.int64)
         self.blocks[self.earlier, self.later] = torch.arange(len(lags)) + len(lags)
         self.blocks[self.later, self.earlier] = torch.arange(len(lags))
+
+    def of(self, users: Tensor | slice) -> "Lagged":
+        fewer = copy.copy(self)
+        fewer.pilots = self.pilots[..., users]
+        return fewer
 
     def stack(self, columns: Tensor) -> Tensor:
         return columns.movedim(0, 1).flatten(1, 2)[None]

@@ -1,17 +1,16 @@
 """The network's inputs. They have no units, and grow slowly with every size."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
-from unfolded_amp.ep.cavity import Cavity
+from unfolded_amp.ep.cavity import Cavity, Likelihood
 from unfolded_amp.ep.population import MEDIAN, STRONG, WEAK, WEAKEST, Population, fit_population
 from unfolded_amp.ep.state import Problem, State
-from unfolded_amp.numerics.learning import ratio, score
-from unfolded_amp.numerics.signals import power
+from unfolded_amp.networks.elementwise import elementwise
+from unfolded_amp.networks.features import ratio, score
 
 CELL_FEATURES, LINK_FEATURES, SITE_FEATURES = 12, 29, 28
 ANCHORS = 4
@@ -32,80 +31,132 @@ class Evidence(NamedTuple):
     prior_odds: Tensor  # the log of the odds that any user is active
 
 
+class _Sums(NamedTuple):
+    """Over a link's cells."""
+
+    reference: Tensor
+    variance: Tensor
+    share: Tensor
+    rescaled: Tensor  # the energy, over the misfit of its cell
+    own_ratio: Tensor  # the log-likelihood ratio of filling some cells, at the link's own level
+    median_ratio: Tensor  # and at that of the median sender
+
+
 def gather_evidence(problem: Problem, state: State, cavity: Cavity, layer: int) -> Evidence:
-    users, dtype = state.candidates, problem.dtype
+    users, dtype, slots = state.candidates, problem.dtype, problem.pilots.shape[1]
     level, log_odds = state.level[users], state.log_odds[users]
-    variance, noise = state.variance[users].to(dtype), state.noise_variance.to(dtype)[:, None]
     gains = None if problem.gains is None else problem.gains[users].to(dtype)
-    cell, link = cavity.likelihood, cavity.likelihood.pooled()
+    link, chance = cavity.likelihood.pooled(), log_odds.sigmoid()
     scale = torch.ones_like(level) if gains is None else gains
-    population = fit_population(level, log_odds.sigmoid(), scale, link)
-    weakest, weak, median, strong = (
-        population.atoms[..., place, None] for place in (WEAKEST, WEAK, MEDIAN, STRONG)
+    population = fit_population(level, chance, scale, link)
+    atoms = tuple(population.atoms[..., place, None] for place in (WEAKEST, WEAK, MEDIAN, STRONG))
+    heard = problem.heard(cavity.variance.shape[1:]) + TINY
+
+    cells, reference, terms = _cell_features(
+        level,
+        cavity.variance,
+        cavity.likelihood,
+        (cavity.observed, cavity.resolution, cavity.share),
+        (heard, cavity.posterior.fit, state.noise_variance[:, None] / slots, atoms[2]),
+    )
+    sums = _Sums(*terms.sum(2, keepdim=True).unbind(-1))
+    links, anchors = _link_features(
+        level,
+        link,
+        sums,
+        (*atoms, population.log_ratio, population.level),
+        (scale, gains is not None, reference.shape[-1]),
+        (heard.mean(-1, keepdim=True), level.sum(1, keepdim=True), log_odds[:, None, None]),
+        state.structure.by_link[users].split(1, -1),
+    )
+    senders = state.log_odds.sigmoid().sum()
+    return Evidence(
+        cells=cells,
+        links=links[:, :, 0],
+        sites=_site_features(problem, state, cavity, population, heard, layer),
+        anchors=anchors[:, :, 0],
+        reference=reference,
+        log_ratio=population.log_ratio.sum((1, 2)),
+        chance=chance,
+        prior_odds=((senders + 0.5) / (len(state.log_odds) - senders + 2)).log(),
     )
 
-    slots = problem.pilots.shape[1]
-    heard = power(problem.received).mean((0, 1)).view(*variance.shape[1:], -1).mean(-1).to(dtype)
-    heard, fit = heard + TINY, cavity.posterior.fit.to(dtype) + TINY
-    error, link_error = cell.standard_error(), link.standard_error()
-    reference = (cavity.observed - cavity.resolution).relu() + error
-    reference = torch.minimum(reference, 4 * heard) + TINY
-    seeming = reference.mean(-1, keepdim=True)
+
+@elementwise
+def _cell_features(
+    level: Tensor,
+    variance: Tensor,
+    cell: Likelihood,
+    means: tuple[Tensor, ...],
+    context: tuple[Tensor, ...],
+) -> tuple[list[Tensor], Tensor, list[Tensor]]:
+    """And the power that the cell seems to have, and the terms of `_Sums`."""
+    (observed, resolution, share), (heard, fit, slot_noise, median) = means, context
+    error, total, fit = cell.standard_error(), resolution + variance, fit + TINY
+    reference = ((observed - resolution).relu() + error).clamp_max(4 * heard) + TINY
     # Where many users share a misfit, each would otherwise claim all of it.
     rescaled = cell._replace(energy=cell.energy / fit)
     narrow = cell.log_ratio(level / FILLED)
-    total = cavity.resolution + variance
-    cells = [
+    features = [
         ratio(reference, level),
         ratio(error, level),
         ratio(variance + 0.03 * error, error),
-        ratio(cavity.resolution * slots, noise),
-        ratio(cavity.observed + 0.05 * total, total),
+        ratio(resolution, slot_noise),
+        ratio(observed + 0.05 * total, total),
         ratio(variance + 0.01 * level, level),
         score(cell.standard_score()),
         score(rescaled.standard_score()),
         score(cell.log_ratio(level)),
         score(narrow),
-        cavity.share,
-        ratio(fit, 1).expand_as(variance),
+        share,
+        ratio(fit, 1),
     ]
+    ratios = _if_sparse(narrow), _if_sparse(cell.log_ratio(median / FILLED))
+    return features, reference, [reference, variance, share, rescaled.energy, *ratios]
 
-    told = float(gains is not None)
-    links = [
+
+def _if_sparse(log_ratio: Tensor) -> Tensor:
+    """The same for a cell that is filled with the chance FILLED."""
+    odds = log_ratio + math.log(FILLED / (1 - FILLED))
+    return odds.relu() + (-odds.abs()).exp().log1p() + math.log(1 - FILLED)
+
+
+@elementwise
+def _link_features(
+    level: Tensor,
+    link: Likelihood,
+    sums: _Sums,
+    population: tuple[Tensor, ...],
+    facts: tuple[Tensor, float, float],
+    context: tuple[Tensor, ...],
+    structure: tuple[Tensor, ...],
+) -> tuple[list[Tensor], list[Tensor]]:
+    """And the anchors."""
+    weakest, weak, median, strong, as_sender, typical = population
+    (scale, told, bins), (heard, of_user, log_odds) = facts, context
+    error, seeming = link.standard_error(), sums.reference / bins
+    features = [
         score(link.standard_score()),
-        score(rescaled.pooled().standard_score()),
+        score(link._replace(energy=sums.rescaled).standard_score()),
         link.standard_score().clamp(-8, 8) / 4,
-        score(link.log_ratio(level)),
-        score(population.log_ratio),
-        score(_sparse_log_ratio(narrow)),
-        score(_sparse_log_ratio(cell.log_ratio(median / FILLED))),
-        *(ratio(level, each) for each in (link_error, seeming, population.level)),
-        *(ratio(level, each) for each in (weakest, weak, median, strong)),
-        *(ratio(each, median) for each in (link_error, seeming)),
-        ratio(link_error, weakest),
-        ratio(level, heard.mean(-1, keepdim=True)),
-        ratio(level, level.sum(1, keepdim=True)),
-        ratio(variance.mean(-1, keepdim=True) + 0.01 * level, level),
-        told * ratio(scale, link_error),
+        *map(score, (link.log_ratio(level), as_sender, sums.own_ratio, sums.median_ratio)),
+        *(ratio(level, each) for each in (error, seeming, typical, weakest, weak, median, strong)),
+        *(ratio(each, median) for each in (error, seeming)),
+        ratio(error, weakest),
+        ratio(level, heard),
+        ratio(level, of_user),
+        ratio(sums.variance / bins + 0.01 * level, level),
+        told * ratio(scale, error),
         told * ratio(scale, level),
         told * score(link.log_ratio(scale)),
         link.samples().log() / 4,
-        cavity.share.mean(-1, keepdim=True),
-        *(each[:, None, None].expand_as(level) for each in (score(log_odds), log_odds.sigmoid())),
-        score(2 * state.structure.by_link[users]),
+        sums.share / bins,
+        score(log_odds),
+        log_odds.sigmoid(),
+        *(score(2 * each) for each in structure),
     ]
-    guesses = level, seeming, population.level, seeming if gains is None else gains
-    senders = state.log_odds.sigmoid().sum()
-    return Evidence(
-        cells=torch.stack(cells, -1),
-        links=torch.cat(links, -1),
-        sites=_site_features(problem, state, cavity, population, heard, layer),
-        anchors=torch.cat(guesses, -1).log(),
-        reference=reference,
-        log_ratio=population.log_ratio.sum((1, 2)),
-        chance=log_odds.sigmoid(),
-        prior_odds=((senders + 0.5) / (len(state.log_odds) - senders + 2)).log(),
-    )
+    guesses = level, seeming, typical, told * scale + (1 - told) * seeming
+    return features, [each.log() for each in guesses]
 
 
 def _site_features(
@@ -118,9 +169,7 @@ def _site_features(
 ) -> Tensor:
     subcarriers, slots, users = problem.pilots.shape
     array, antennas = problem.array, problem.received.shape[-1]
-    chance, atoms = state.log_odds.sigmoid(), population.atoms[0, 0]
-    senders, noise = chance.sum() + 0.5, state.noise_variance
-    solved, fit = cavity.posterior, cavity.posterior.fit.mean(-1)
+    chance, atoms, solved = state.log_odds.sigmoid(), population.atoms[0, 0], cavity.posterior
     sizes = subcarriers / 3, antennas / array.sites / 32, slots / 20, array.sites, users / 300
     facts = [
         *(math.log(size) / 2 for size in sizes),
@@ -129,26 +178,39 @@ def _site_features(
         2 / (layer + 1),
         math.log(len(state.candidates) / users) / 2,
     ]
-    measured = [
+    (measured,) = _measured(
+        (heard.mean(-1), cavity.share.mean(-1).sum(0)),
+        (chance.sum() + 0.5, chance @ (1 - chance), atoms[STRONG], atoms[WEAK]),
+        (*state.structure.typical, state.structure.standard_error[0]),
+        (solved.fit.mean(-1), solved.noise_ratio, solved.floor, state.noise_variance),
+        (users, slots, subcarriers * slots * antennas / array.sites),
+    )
+    return torch.cat([heard.new_tensor(facts).expand(array.sites, -1), measured], -1)
+
+
+@elementwise
+def _measured(
+    by_site: tuple[Tensor, ...],
+    crowd: tuple[Tensor, ...],
+    structure: tuple[Tensor, ...],
+    solved: tuple[Tensor, ...],
+    sizes: tuple[Any, ...],
+) -> tuple[list[Tensor]]:
+    (heard, taken), (senders, doubt, strong, weak) = by_site, crowd
+    (fit, noise_ratio, floor, noise), (users, slots, entries) = solved, sizes
+    features = [
         *(ratio(senders, each) for each in (users / 10, slots, 20)),
-        ratio((chance * (1 - chance)).sum() + 0.03, senders),
-        ratio(atoms[STRONG], atoms[WEAK]),
-        *score(3 * state.structure.typical),
-        ratio(state.structure.standard_error[0], 0.1),
+        ratio(doubt + 0.03, senders),
+        ratio(strong, weak),
+        *(score(3 * each) for each in structure[:2]),
+        ratio(structure[2], 0.1),
         ratio(fit + TINY, 1),
-        score((fit - 1) * (subcarriers * slots * antennas / array.sites) ** 0.5),
-        score(10 * (solved.noise_ratio + TINY).log()),
-        ratio(noise, solved.floor),
-        noise / solved.floor,
-        ratio(noise, heard.mean(-1)) / 2,
-        ratio(heard.mean(-1), 1),
-        cavity.share.mean(-1).sum(0) / slots,
+        score((fit - 1) * entries.sqrt()),
+        score(10 * (noise_ratio + TINY).log()),
+        ratio(noise, floor),
+        noise / floor,
+        ratio(noise, heard) / 2,
+        ratio(heard, 1),
+        taken / slots,
     ]
-    columns = [*heard.new_tensor(facts), *(each.to(heard) for each in measured)]
-    return torch.stack(torch.broadcast_tensors(*columns), -1)
-
-
-def _sparse_log_ratio(by_cell: Tensor) -> Tensor:
-    """If each cell is filled independently, with the chance FILLED."""
-    filled = softplus(by_cell + math.log(FILLED / (1 - FILLED))) + math.log(1 - FILLED)
-    return filled.sum(-1, keepdim=True)
+    return (features,)

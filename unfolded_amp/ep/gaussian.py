@@ -14,11 +14,14 @@ import torch
 from torch import Tensor
 
 from unfolded_amp.ep.delays import Delays, Lagged
+from unfolded_amp.numerics.fusing import is_fusing
 from unfolded_amp.numerics.signals import power
 
 PASSING_ENTRIES = 2**21  # of any temporary that is formed a part at a time
 JITTER = 1e-12  # of a cell's power: outweighs the rounding of Σ
+MIN_SENSITIVITY = 1e-12
 FEW_CELLS = 8  # up to which the users' outer products are not worth forming
+FEW_MATRICES = 4  # below which the kernel's lanes would idle
 
 
 class Posterior(NamedTuple):
@@ -53,18 +56,10 @@ def posterior(
     rows = len(delays.bands) if delays else subcarriers
     u = received.new_empty(rows, users, atoms.shape[1] * columns.shape[-1])
     q = atoms.new_empty(rows, *atoms.shape)
-    fit = energy = trace = atoms.new_zeros(len(diagonal))
-    for row, some, products in _systems(pilots, len(diagonal), delays):
-        signal = products.stack(columns[some])
-        identity = torch.eye(signal.shape[2], dtype=atoms.dtype, device=atoms.device)
-        inverse = torch.linalg.inv_ex(products.covariance(atoms) + diagonal * identity).inverse
-        inverse = (inverse + inverse.mH) / 2  # as the products assume
-        whitened, joined = inverse @ signal, signal.shape[2] // pilots.shape[1]
-        u[row] = products.correlations(whitened)
-        q[row] = products.quadratic(inverse).clamp_min(1e-12)
-        fit = fit + joined * (signal.conj() * whitened).real.mean((2, 3)).sum(0)
-        energy = energy + joined * power(whitened).mean((2, 3)).sum(0)
-        trace = trace + joined * inverse.diagonal(0, -2, -1).real.mean(-1).sum(0)
+    if is_fusing() and not delays and columns.shape[-1] == 1 and len(diagonal) >= FEW_MATRICES:
+        fit, energy, trace = _solve_fused(received, pilots, atoms, diagonal, u, q)
+    else:
+        fit, energy, trace = _solve(columns, pilots, atoms, diagonal, delays, u, q)
     energy, trace = (each.view_as(totals).mean(1) / subcarriers for each in (energy, trace))
     return Posterior(
         correlation=u.unflatten(-1, (*shape, -1)),
@@ -73,6 +68,60 @@ def posterior(
         noise_ratio=energy / trace,
         floor=1 / trace,
     )
+
+
+def _solve(
+    columns: Tensor,
+    pilots: Tensor,
+    atoms: Tensor,
+    diagonal: Tensor,
+    delays: Delays | None,
+    u: Tensor,
+    q: Tensor,
+) -> tuple[Tensor, ...]:
+    """Fills u and q. Returns each cell's rᴴ Σ⁻¹ r, |Σ⁻¹ r|² and tr Σ⁻¹, over G."""
+    fit = energy = trace = atoms.new_zeros(len(diagonal))
+    senders = _senders(atoms)
+    for row, some, products in _systems(pilots, len(diagonal), delays):
+        signal = products.stack(columns[some])
+        inverse = _inverse(products.of(senders).covariance(atoms[senders]), diagonal)
+        whitened, joined = inverse @ signal, signal.shape[2] // pilots.shape[1]
+        u[row] = products.correlations(whitened)
+        q[row] = products.quadratic(inverse).clamp_min(MIN_SENSITIVITY)
+        fit = fit + joined * (signal.conj() * whitened).real.mean((2, 3)).sum(0)
+        energy = energy + joined * power(whitened).mean((2, 3)).sum(0)
+        trace = trace + joined * inverse.diagonal(0, -2, -1).real.mean(-1).sum(0)
+    return fit, energy, trace
+
+
+def _solve_fused(
+    received: Tensor, pilots: Tensor, atoms: Tensor, diagonal: Tensor, u: Tensor, q: Tensor
+) -> Tensor:
+    from unfolded_amp.kernels.gaussian import solve  # Numba takes a while to import
+
+    given = received, pilots, atoms, diagonal.flatten()
+    arrays = (each.resolve_conj().contiguous().numpy() for each in given)
+    return torch.from_numpy(solve(*arrays, MIN_SENSITIVITY, u.numpy(), q.numpy())) / pilots.shape[1]
+
+
+def _senders(atoms: Tensor) -> Tensor | slice:
+    """Those who add to Σ, if they are few enough to be worth picking."""
+    users = atoms.any(1).index_fill(0, atoms.new_zeros(1, dtype=torch.int64), True).nonzero()[:, 0]
+    return users if 2 * len(users) < len(atoms) else slice(None)
+
+
+def _inverse(covariance: Tensor, diagonal: Tensor) -> Tensor:
+    """Of the two together. It may overwrite the covariance."""
+    size = covariance.shape[-1]
+    if is_fusing() and covariance.shape[:2].numel() >= FEW_MATRICES:
+        from unfolded_amp.kernels.inverse import invert  # Numba takes a while to import
+
+        matrices, floors = covariance.contiguous(), diagonal.flatten().repeat(len(covariance))
+        invert(matrices.view(-1, size, size).numpy(), floors.numpy())
+        return matrices
+    identity = torch.eye(size, dtype=diagonal.dtype, device=diagonal.device)
+    inverse: Tensor = torch.linalg.inv_ex(covariance + diagonal * identity).inverse
+    return (inverse + inverse.mH) / 2  # as the products assume
 
 
 def _systems(
@@ -97,6 +146,9 @@ class _Direct:
 
     def __init__(self, pilots: Tensor) -> None:
         self.pilots = pilots
+
+    def of(self, users: Tensor | slice) -> "_Direct":
+        return self if isinstance(users, slice) else type(self)(self.pilots[..., users])
 
     def stack(self, columns: Tensor) -> Tensor:
         return columns

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfolded_amp.ep.cavity import Cavity
+from unfolded_amp.ep.cavity import Cavity, Likelihood
 from unfolded_amp.ep.evidence import TINY, gather_evidence
-from unfolded_amp.ep.prior import Alone, LearnedPrior
+from unfolded_amp.ep.prior import LearnedPrior
 from unfolded_amp.ep.state import Problem, State
-from unfolded_amp.numerics.learning import AlongBins, factor
+from unfolded_amp.networks.elementwise import elementwise
+from unfolded_amp.networks.features import factor
 
 
 class Belief(NamedTuple):
@@ -37,26 +38,30 @@ class EpLayer(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.coarse, self.fine = LearnedPrior(Alone, 32), LearnedPrior(AlongBins, 24)
+        self.coarse, self.fine = LearnedPrior(32, by_bin=False), LearnedPrior(24, by_bin=True)
 
     def forward(self, problem: Problem, state: State, cavity: Cavity, index: int) -> Belief:
         prior = self.coarse if state.variance.shape[-1] == 1 else self.fine
         opinion = prior(gather_evidence(problem, state, cavity, index), problem.array)
-
-        # Bayes' rule makes a strong user's estimate exact, however rough the network's prior.
-        slab = opinion.log_slab.clamp(-40, 10).exp()
-        filled = (opinion.filled + 2 * cavity.likelihood.snr().log1p()).sigmoid()
-        gain = slab / (slab + cavity.resolution)
-        found, doubt = gain.square() * cavity.observed, gain * cavity.resolution
-        error = (filled * (doubt + (1 - filled) * found)).mean(-1)
-        return Belief(
-            log_odds=opinion.log_odds,
-            slab=slab,
-            filled=filled,
-            power=filled * (found + doubt) * factor(opinion.log_power) + TINY,
-            error=error * factor(opinion.log_error) + TINY,
-            noise_variance=next_noise(state, cavity, opinion.log_noise),
+        slab, filled, power, error = _by_bayes(
+            cavity.observed, cavity.resolution, cavity.likelihood, opinion[1:4]
         )
+        error = error.mean(-1) * factor(opinion.log_error) + TINY
+        noise = next_noise(state, cavity, opinion.log_noise)
+        return Belief(opinion.log_odds, slab, filled, power, error, noise)
+
+
+@elementwise
+def _by_bayes(
+    observed: Tensor, resolution: Tensor, cell: Likelihood, prior: tuple[Tensor, ...]
+) -> tuple[Tensor, ...]:
+    """Bayes' rule makes a strong user's estimate exact, however rough the network's prior."""
+    log_slab, odds, log_power = prior
+    slab, filled = log_slab.clamp(-40, 10).exp(), (odds + 2 * cell.snr().log1p()).sigmoid()
+    gain = slab / (slab + resolution)
+    found, doubt = gain.square() * observed, gain * resolution
+    power = filled * (found + doubt) * factor(log_power) + TINY
+    return slab, filled, power, filled * (doubt + (1 - filled) * found)
 
 
 def next_noise(state: State, cavity: Cavity, log_factors: Tensor) -> Tensor:

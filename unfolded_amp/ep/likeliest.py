@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfolded_amp.numerics.signals import power
 
@@ -32,9 +33,10 @@ def maximum_likelihood(
     """By coordinate descent on one frame, in double precision, with pilots of unit power."""
     from unfolded_amp.kernels.coordinate_descent import sweep  # Numba is slow to import
 
+    slots = pilots.shape[-2]
     device, received, pilots = received.device, received.cpu(), pilots.cpu()
     # No more vectors than slots are needed for the same sample covariance.
-    samples = torch.linalg.qr(received.mH / received.shape[-1] ** 0.5).R.conj()
+    samples = torch.linalg.qr(received.mH / received.shape[-1] ** 0.5).R.mH
     arrays = _planes(pilots.permute(2, 0, 1), -2), _planes(samples, -3)
     powers, random = pilots.real.new_zeros(pilots.shape[-1]), np.random.default_rng(0)
     level = float(power(received).mean()) or 1.0
@@ -45,7 +47,7 @@ def maximum_likelihood(
         planes = _planes(_inverse(pilots, powers, noise), -3)
         moved = sweep(*arrays, planes, powers.numpy(), random.permutation(len(powers)))
         # The noise is one more coordinate, moved by the fixed point of its gradient.
-        inverse = torch.complex(*torch.from_numpy(planes).unbind(1))
+        inverse = torch.complex(*torch.from_numpy(planes).unbind(1))[..., :slots]
         trace = float(inverse.diagonal(0, 1, 2).real.mean())
         ratio = float(power(inverse @ received).mean()) / trace
         ratio *= 1 + soaked * int(powers.count_nonzero())
@@ -65,11 +67,15 @@ def load_kernel() -> None:
 
 
 def _inverse(pilots: Tensor, powers: Tensor, noise: float) -> Tensor:
-    some = pilots[..., powers > 0]
+    users = powers.nonzero()[:, 0]
+    some = pilots.index_select(-1, users)
     identity = torch.eye(pilots.shape[-2], dtype=powers.dtype)
-    inverse = torch.linalg.inv((some * powers[powers > 0]) @ some.mH + noise * identity)
+    inverse = torch.linalg.inv((some * powers[users]) @ some.mH + noise * identity)
     return (inverse + inverse.mH) / 2
 
 
 def _planes(values: Tensor, axis: int) -> np.ndarray:
-    return torch.stack([values.real, values.imag], axis).contiguous().numpy()
+    from unfolded_amp.kernels.coordinate_descent import PAD
+
+    planes = torch.stack([values.real, values.imag], axis)
+    return pad(planes, (0, -planes.shape[-1] % PAD)).contiguous().numpy()

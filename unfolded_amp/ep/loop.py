@@ -18,7 +18,8 @@ OPENING = 3  # coarse layers that every frame gets
 RULED_OUT = -7.0  # log-odds; a user that stays below for two layers is dropped
 REVIEW_EVERY, RETURN_SURPRISE = 4, 3.5  # layers, and the `surprise` that brings it back
 SWING = 0.05  # the least `pull` that counts as an overshoot
-SETTLED = 2e-3  # the change of Σ in one layer, relative to itself
+# The change of Σ in one layer, relative to itself. Further layers gain some hundredths of a dB.
+SETTLED = 1.5e-2
 # The same if the sites stay whole. What follows is a slow drift in which faint users vouch for
 # each other: it raises every probability, and seldom finds a sender.
 SETTLED_COARSE = 3e-2

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_amp.ep.cavity import Likelihood
+from unfolded_amp.networks.elementwise import elementwise
 
 # The shares of the senders that its atoms stand for, from the weakest up.
 ATOMS = (0.01, 0.03, 0.06, 0.1, 0.1, 0.1, 0.2, 0.2, 0.15, 0.05)
@@ -25,6 +26,11 @@ def fit_population(level: Tensor, chance: Tensor, scale: Tensor, link: Likelihoo
     shares = level.new_tensor(ATOMS)
     places = torch.searchsorted(mass, mass[-1] * (shares.cumsum(0) - shares / 2))
     atoms = scale * relative[places.clamp_max(len(mass) - 1)]
-    joint = link.log_ratio(atoms) + shares.log()
+    (joint,) = _joint(atoms, link, shares)
     mean = (joint.softmax(-1) * atoms.log()).sum(-1, keepdim=True).exp()
     return Population(atoms, joint.logsumexp(-1, keepdim=True), mean)
+
+
+@elementwise
+def _joint(atoms: Tensor, link: Likelihood, shares: Tensor) -> tuple[Tensor]:
+    return (link.log_ratio(atoms) + shares.log(),)

@@ -7,7 +7,8 @@ from torch import Tensor, nn
 
 from unfolded_amp.core.array import AntennaArray
 from unfolded_amp.ep.evidence import ANCHORS, CELL_FEATURES, LINK_FEATURES, SITE_FEATURES, Evidence
-from unfolded_amp.numerics.learning import AlongBins
+from unfolded_amp.networks.elementwise import elementwise
+from unfolded_amp.networks.mixing import Alone, AlongBins, pooled
 from unfolded_amp.numerics.precision import like
 
 WIDTH = 48  # for a link, a user or a site
@@ -24,16 +25,6 @@ class Opinion(NamedTuple):
     log_noise: Tensor  # [S, 2] factors on the likeliest noise and on the floor
 
 
-class Alone(nn.Linear):
-    """The same where a site is one cell."""
-
-    def __init__(self, width: int, *_: int) -> None:
-        super().__init__(width, width)
-
-    def forward(self, cells: Tensor, array: AntennaArray | None = None) -> Tensor:
-        return super().forward(cells)
-
-
 def perceptron(inputs: int) -> nn.Sequential:
     return nn.Sequential(nn.Linear(inputs, WIDTH), nn.ReLU(), nn.Linear(WIDTH, WIDTH))
 
@@ -41,14 +32,16 @@ def perceptron(inputs: int) -> nn.Sequential:
 class LearnedPrior(nn.Module):
     """Looks at neighbouring cells, then at the whole user, then at the other users, and back."""
 
-    def __init__(self, mixing: type[AlongBins] | type[Alone], width: int) -> None:
+    def __init__(self, width: int, by_bin: bool) -> None:
         super().__init__()
         self.embed_site, self.embed_link = (
             perceptron(SITE_FEATURES),
             nn.Linear(LINK_FEATURES, WIDTH),
         )
-        self.embed_cell, self.brief = nn.Linear(CELL_FEATURES, width), nn.Linear(WIDTH, width)
-        self.near, self.far, self.last = (mixing(width, n, n) for n in (1, 2, 1))
+        self.embed_cell, self.brief = Alone(CELL_FEATURES, width), nn.Linear(WIDTH, width)
+        self.near, self.far, self.last = (
+            AlongBins(width, n, n) if by_bin else Alone(width, width) for n in (1, 2, 1)
+        )
         self.summarise, self.gather = perceptron(2 * width + WIDTH), perceptron(2 * WIDTH)
         self.survey, self.compare = perceptron(2 * WIDTH), perceptron(WIDTH)
         self.inform, self.advise = nn.Linear(WIDTH, WIDTH), nn.Linear(WIDTH, width)
@@ -68,13 +61,14 @@ class LearnedPrior(nn.Module):
         evidence = Evidence(*(like(each, self.of_user.weight) for each in evidence))
         sites = self.embed_site(evidence.sites)
         links = (self.embed_link(evidence.links) + sites).relu()
-        cells = (self.embed_cell(evidence.cells) + self.brief(links)[:, :, None]).relu()
-        cells = cells + self.near(cells, array).relu()
-        cells = cells + self.far(cells, array).relu()
+        cells = self.embed_cell.rectified(evidence.cells, self.brief(links)[:, :, None])
+        cells = self.near.rectified(cells, array=array, residual=True)
+        cells = self.far.rectified(cells, array=array, residual=True)
 
-        mean = cells.mean(2)
-        links = links + self.summarise(torch.cat([links, mean, cells.amax(2)], -1))
-        users = self.gather(torch.cat([links.mean(1), links.amax(1)], -1))
+        summary = pooled(cells, 2)
+        mean = summary[..., : cells.shape[-1]]
+        links = links + self.summarise(torch.cat([links, summary], -1))
+        users = self.gather(pooled(links, 1))
         senders = evidence.chance @ users / (evidence.chance.sum() + 1)
         others = self.survey(torch.cat([senders, users.mean(0)]))
         users = users + self.compare(users + others)
@@ -91,14 +85,17 @@ class LearnedPrior(nn.Module):
             [ANCHORS, 1, 1, 1, 1], -1
         )
         log_level = (blend.softmax(-1) * evidence.anchors).sum(-1, keepdim=True) + factor
-        cells = (self.last(cells, array) + self.advise(links)[:, :, None]).relu()
+        cells = self.last.rectified(cells, self.advise(links)[:, :, None], array=array)
         by_cell = self.of_cell(cells).unbind(-1)
-        opinion = Opinion(
-            log_odds=log_odds,
-            log_slab=log_level.lerp(evidence.reference.log(), by_cell[0].sigmoid()) + by_cell[1],
-            filled=filled + 2 * by_cell[2],
-            log_power=(log_power + by_cell[3]) / 2,
-            log_error=log_error[..., 0],
-            log_noise=noise,
-        )
+        priors = _priors(evidence.reference, by_cell, log_level, filled, log_power)
+        opinion = Opinion(log_odds, *priors, log_error[..., 0], noise)
         return Opinion(*(like(each, given) for each in opinion))
+
+
+@elementwise
+def _priors(
+    reference: Tensor, own: tuple[Tensor, ...], log_level: Tensor, filled: Tensor, log_power: Tensor
+) -> tuple[Tensor, ...]:
+    """A cell's fields of the `Opinion`, from its `own` outputs and those of its link."""
+    log_slab = log_level.lerp(reference.log(), own[0].sigmoid()) + own[1]
+    return log_slab, filled + 2 * own[2], (log_power + own[3]) / 2

@@ -17,6 +17,7 @@ class EpSettings(ArraySettings):
     log_odds_scale: PositiveFloat | None = None  # the shipped network needs none
     weights: str = "shipped"  # or "untrained", or the text that training wrote
     learn: bool = False
+    fused: bool = True  # use the CPU kernels wherever they apply
 
 
 def _distinct(indices: list[int]) -> list[int]:

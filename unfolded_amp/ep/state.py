@@ -10,6 +10,7 @@ from unfolded_amp.ep.cavity import Cavity, leave_out
 from unfolded_amp.ep.delays import Delays
 from unfolded_amp.ep.gaussian import Posterior, posterior
 from unfolded_amp.ep.structure import Structure
+from unfolded_amp.numerics.signals import power
 
 
 class Problem(NamedTuple):
@@ -22,6 +23,10 @@ class Problem(NamedTuple):
     noise_variance: Tensor | None  # if told
     dtype: torch.dtype  # of the evidence
     delays: Delays | None = None  # if the subcarriers are tied together
+
+    def heard(self, cells: tuple[int, ...]) -> Tensor:
+        """The signal's mean power in each of the cells [S, N]."""
+        return power(self.received).mean((0, 1)).view(*cells, -1).mean(-1).to(self.dtype)
 
     def solve(
         self, variance: Tensor, noise: Tensor, users: Tensor | slice = slice(None)

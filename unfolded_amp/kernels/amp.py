@@ -3,6 +3,9 @@
 An iteration passes over the estimate once. For each chunk of users and each block of antennas,
 it takes their side of the products, denoises them, and adds them to the next Z and V, all while
 they are in a near cache.
+
+With (38), the subcarriers share only a few sums. So a team of threads can take some of them each,
+and get the result of one thread to the last bit.
 """
 
 from typing import NamedTuple
@@ -13,6 +16,7 @@ from unfolded_amp.core.amp_constants import MAX_ENERGY, Constants
 from unfolded_amp.core.estimate import Status
 from unfolded_amp.kernels import amp_steps as steps
 from unfolded_amp.kernels.compiler import borrowing, compiled
+from unfolded_amp.kernels.meeting import NAP, meet
 from unfolded_amp.kernels.products import (
     PLANES,
     ROW,
@@ -36,6 +40,20 @@ class Trial(NamedTuple):
     prior: Array  # [N, 4, LANES]: Re μ, Im μ, τ and σ, updated in place
     mask: Array  # [N / P, LANES]
     neighbour_share: Array  # [N, LANES]: 1 / the neighbours of (42); empty for (38)
+
+
+class Team(NamedTuple):
+    """What its threads share. P counts all subcarriers, and the two pages take turns."""
+
+    votes: Array  # [2, chunks, P, CHUNK] the sum of a user's beliefs
+    energies: Array  # [2, 2, P] of x̂ and of its change
+    meetings: Array  # [threads]
+    nap: int
+
+    @classmethod
+    def of(cls, threads: int, subcarriers: int, users: int) -> "Team":
+        votes = np.zeros((2, -(-users // CHUNK), subcarriers, CHUNK), np.float32)
+        return cls(votes, np.zeros((2, 2, subcarriers)), np.zeros(threads, np.int64), NAP or 0)
 
 
 class Memory(NamedTuple):
@@ -116,7 +134,7 @@ def _start(trial: Trial, memory: Memory, sparsity: float, factor_variance: float
 
 @borrowing
 def _update_chunk(
-    trial: Trial, memory: Memory, constants: Constants, chunk: int, columns: float
+    trial: Trial, memory: Memory, constants: Constants, chunk: int, columns: float, votes: Array
 ) -> None:
     """Lines 6 and 8 for some users, and their part in line 7 and in the next line 3."""
     users, kept = min(trial.pilots.shape[-1] - chunk * CHUNK, CHUNK), len(memory.rows)
@@ -145,12 +163,24 @@ def _update_chunk(
     if len(trial.neighbour_share):
         steps.refine_entries(memory.beliefs, users, trial.neighbour_share, sparsity)
     else:
-        steps.refine_users(memory.beliefs, users, 1 / columns, sparsity)
+        steps.add_votes(memory.beliefs, users, votes)
+
+
+@borrowing
+def _exchange(team: Team, member: int, first: int, memory: Memory, page: int) -> None:
+    """Writes this thread's energies on that page, and waits for the others' part of it."""
+    for p in range(memory.energies.shape[1]):
+        for kind in range(2):
+            team.energies[page, kind, first + p] = memory.energies[kind, p]
+    meet(team.meetings, member, team.nap)
 
 
 @compiled
 def solve(
-    trial: Trial,
+    trial: Trial,  # or those of its subcarriers that begin at `first`
+    team: Team,
+    member: int,
+    first: int,
     schedule: Array,  # [layers, len(Constants)]
     sparsity: float,
     factor_variance: float,
@@ -161,8 +191,9 @@ def solve(
     """Returns x̂ and γ as `Memory` holds them, the iterations and the status."""
     memory = _allocate(trial, (schedule[:, -1] != 0).any())
     _start(trial, memory, sparsity, factor_variance)
-    columns = len(trial.pilots) * trial.mask.sum()
-    energies, changes = memory.energies[0], memory.energies[1]
+    columns = team.energies.shape[-1] * trial.mask.sum()
+    _exchange(team, member, first, memory, 1)
+    energies = team.energies[1, 0]
 
     status, done = Status.MAX_ITERATIONS.value, 0
     while done < iterations and status == Status.MAX_ITERATIONS.value:
@@ -179,10 +210,15 @@ def solve(
             if em:
                 store(prior[3], 0, noise)
         for chunk in range(len(memory.entries)):
-            _update_chunk(trial, memory, constants, chunk, columns)
+            votes = team.votes[done % 2, chunk, first:]
+            _update_chunk(trial, memory, constants, chunk, columns, votes)
         if em:
             for block, prior in enumerate(trial.prior):
                 steps.update_slab(memory.moments[block], prior)
+        _exchange(team, member, first, memory, done % 2)
+        energies, changes = team.energies[done % 2, 0], team.energies[done % 2, 1]
+        if not len(trial.neighbour_share):
+            steps.refine_users(team.votes[done % 2], 1 / columns, memory.sparsity)
         done += 1
         if not energies.sum() < MAX_ENERGY * columns:
             status = Status.DIVERGED.value

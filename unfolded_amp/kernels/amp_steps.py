@@ -188,21 +188,31 @@ def update_slab(moments: Array, prior: Array) -> None:
 
 
 @borrowing
-def refine_users(beliefs: Array, users: int, share: float, sparsity: Array) -> None:
-    """(38), from beliefs [P + 2, blocks + 2, users, LANES] with a border of zeros."""
-    sparsity[:] = 0
-    for p in range(1, beliefs.shape[0] - 1):
-        for b in range(1, beliefs.shape[1] - 1):
-            own = beliefs[p, b]
-            for at in range(0, users * LANES, LANES):
-                store(sparsity, at, load(sparsity, at) + load(own, at))
-    for at in range(0, users * LANES, LANES):
-        store(sparsity, at, _bounded(splat(share * total(load(sparsity, at)))))
+def add_votes(beliefs: Array, users: int, votes: Array) -> None:
+    """Sums beliefs [P + 2, blocks + 2, users, LANES], with a border of zeros, to [P, users]."""
+    for p in range(beliefs.shape[0] - 2):
+        own, step = beliefs[p + 1], beliefs.shape[2] * LANES
+        for k in range(users):
+            lanes = load(own, step + k * LANES)
+            for b in range(2, beliefs.shape[1] - 1):
+                lanes += load(own, b * step + k * LANES)
+            votes[p, k] = total(lanes)
+
+
+@borrowing
+def refine_users(votes: Array, share: float, sparsity: Array) -> None:
+    """(38), from those sums for each chunk."""
+    for chunk in range(len(votes)):
+        for k in range(votes.shape[2]):
+            beliefs = 0.0
+            for p in range(votes.shape[1]):
+                beliefs += votes[chunk, p, k]
+            store(sparsity[chunk], k * LANES, _bounded(splat(share * beliefs)))
 
 
 @borrowing
 def refine_entries(beliefs: Array, users: int, shares: Array, sparsity: Array) -> None:
-    """(42), from the same."""
+    """(42), from beliefs as `add_votes` takes them."""
     blocks = beliefs.shape[1] - 2
     for p in range(beliefs.shape[0] - 2):
         for b in range(blocks):

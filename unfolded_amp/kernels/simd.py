@@ -1,4 +1,4 @@
-"""A SIMD vector of float32 for Numba, with arithmetic, `exp` and `log`.
+"""SIMD vectors for Numba, with arithmetic, and for LANES floats `exp` and `log` too.
 
 Numba's loop vectoriser cannot keep a tile of a matrix product in registers. An explicit
 vector type can, and LLVM lowers it for any processor, so no C compiler is needed.
@@ -19,6 +19,7 @@ from unfolded_amp.kernels.compiler import inlined
 # With narrower registers a vector spans several, whose work overlaps in the processor.
 LANES = 16
 WIDE_REGISTERS = bool(binding.get_host_cpu_features().get("avx512f"))  # one holds a vector
+REGISTER_BYTES = 64 if WIDE_REGISTERS else 32
 
 Vector = Any  # exists in compiled code only
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
@@ -28,27 +29,35 @@ intrinsic: Any = extending.intrinsic  # drops the first argument, which its type
 
 
 class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name=f"float32x{LANES}")
+    def __init__(self, element: Any, lanes: int) -> None:
+        self.element, self.lanes = element, lanes
+        super().__init__(name=f"{element}x{lanes}")
 
 
-_vector = _VectorType()
+_vector = _VectorType(types.float32, LANES)
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _FLOATS)
+    def __init__(self, manager: Any, kind: Any) -> None:
+        element = manager.lookup(kind.element).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, kind.lanes))
+
+
+def _kind(*arguments: Any) -> _VectorType:
+    return next((each for each in arguments if isinstance(each, _VectorType)), _vector)
 
 
 def _operation(emit: Callable[..., Any], context: Any, builder: Any, call: Any, args: Any) -> Any:
     """Emit code on vectors, copying any scalar argument to all lanes first."""
-    vectors = []
+    vectors, wanted = [], _kind(*call.args)
     for value, kind in zip(args, call.args, strict=True):
-        if kind != _vector:
-            scalar = context.cast(builder, value, kind, types.float32)
-            first = builder.insert_element(_FLOATS(None), scalar, ir.IntType(32)(0))
-            value = builder.shuffle_vector(first, first, _INTEGERS(None))
+        if kind != wanted:
+            scalar = context.cast(builder, value, kind, wanted.element)
+            empty = context.get_value_type(wanted)(None)
+            first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
+            zeros = ir.VectorType(ir.IntType(32), wanted.lanes)(None)
+            value = builder.shuffle_vector(first, first, zeros)
         vectors.append(value)
     return emit(builder, *vectors)
 
@@ -56,7 +65,7 @@ def _operation(emit: Callable[..., Any], context: Any, builder: Any, call: Any, 
 def _unary(emit: Callable[..., Any]) -> Any:
     @intrinsic
     def function(_: Any, value: Any) -> Any:
-        return _vector(value), lambda *arguments: _operation(emit, *arguments)
+        return _kind(value)(value), lambda *arguments: _operation(emit, *arguments)
 
     return function
 
@@ -64,7 +73,7 @@ def _unary(emit: Callable[..., Any]) -> Any:
 def _binary(emit: Callable[..., Any]) -> Any:
     @intrinsic
     def function(_: Any, left: Any, right: Any) -> Any:
-        return _vector(left, right), lambda *arguments: _operation(emit, *arguments)
+        return _kind(left, right)(left, right), lambda *arguments: _operation(emit, *arguments)
 
     return function
 
@@ -75,7 +84,7 @@ def _define_operator(instruction: str, *operators: Any) -> None:
 
     # Numba wants this signature and the lambda's to be equal, annotations included.
     def choose(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
-        if _vector in (left, right):
+        if isinstance(left, _VectorType) or isinstance(right, _VectorType):
             return lambda left, right: apply(left, right)
 
     for symbol in operators:
@@ -90,12 +99,14 @@ _define_operator("fdiv", operator.truediv)
 
 def _call(builder: Any, name: str, result: Any, *args: Any, **flags: Any) -> Any:
     kind = ir.FunctionType(result, [each.type for each in args])
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32")
+    vector = args[-1].type
+    suffix = f"v{vector.count}{vector.element.intrinsic_name}"
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}")
     return builder.call(function, args, **flags)
 
 
 splat = _unary(lambda _, value: value)
-sqrt = _unary(lambda ir_, value: _call(ir_, "sqrt", _FLOATS, value))
+sqrt = _unary(lambda ir_, value: _call(ir_, "sqrt", value.type, value))
 # Both return their first argument if it is NaN, so that a divergence is not hidden.
 at_most = _binary(lambda ir_, a, limit: ir_.select(ir_.fcmp_ordered("<", limit, a), limit, a))
 at_least = _binary(lambda ir_, a, limit: ir_.select(ir_.fcmp_ordered(">", limit, a), limit, a))
@@ -109,31 +120,50 @@ def _lanes_from(first: int) -> Any:
     return _INTEGERS(list(range(first, first + LANES)))
 
 
+@intrinsic
+def floats_at(_: Any, address: Any) -> Any:
+    """A pointer, which can stand for an array below. So one table can name any number of them."""
+
+    def emit(context: Any, builder: Any, call: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(call.return_type))
+
+    return types.CPointer(types.float32)(address), emit
+
+
 def _address(context: Any, builder: Any, call: Any, args: Any) -> Any:
-    data = context.make_array(call.args[0])(context, builder, args[0]).data
+    data = args[0]
+    if isinstance(call.args[0], types.Array):
+        data = context.make_array(call.args[0])(context, builder, data).data
     offset = context.cast(builder, args[1], call.args[1], types.intp)
     return builder.gep(data, [offset], inbounds=True)
 
 
-@intrinsic
-def load(_: Any, array: Any, offset: Any) -> Any:
-    """The vector that starts `offset` floats into a contiguous float32 array. Unchecked."""
+def loader(lanes: int) -> Any:
+    @intrinsic
+    def load(_: Any, array: Any, offset: Any) -> Any:
+        """The vector that starts `offset` elements into a contiguous array. Unchecked."""
 
-    def emit(context: Any, builder: Any, call: Any, args: Any) -> Any:
-        address = _address(context, builder, call, args)
-        return builder.load(builder.bitcast(address, _FLOATS.as_pointer()), align=4)
+        def emit(context: Any, builder: Any, call: Any, args: Any) -> Any:
+            pointer = context.get_value_type(call.return_type).as_pointer()
+            address = _address(context, builder, call, args)
+            return builder.load(builder.bitcast(address, pointer), align=4)
 
-    return _vector(array, offset), emit
+        return _VectorType(array.dtype, lanes)(array, offset), emit
+
+    return load
+
+
+load = loader(LANES)
 
 
 @intrinsic
 def scalar(_: Any, array: Any, offset: Any) -> Any:
-    """The one float there, without the cost of Numba's negative indices."""
+    """The one element there, without the cost of Numba's negative indices."""
 
     def emit(context: Any, builder: Any, call: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, call, args))
 
-    return types.float32(array, offset), emit
+    return array.dtype(array, offset), emit
 
 
 @intrinsic
@@ -142,9 +172,9 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
 
     def emit(context: Any, builder: Any, call: Any, args: Any) -> None:
         address = _address(context, builder, call, args)
-        builder.store(args[2], builder.bitcast(address, _FLOATS.as_pointer()), align=4)
+        builder.store(args[2], builder.bitcast(address, args[2].type.as_pointer()), align=4)
 
-    return types.void(array, offset, _vector), emit
+    return types.void(array, offset, value), emit
 
 
 @intrinsic
@@ -152,10 +182,10 @@ def total(_: Any, value: Any) -> Any:
     """The sum of the lanes."""
 
     def emit(context: Any, builder: Any, call: Any, args: Any) -> Any:
-        zero = ir.FloatType()(0)
+        zero = args[0].type.element(0)
         return _call(builder, "vector.reduce.fadd", zero.type, zero, *args, fastmath=("reassoc",))
 
-    return types.float32(_vector), emit
+    return value.element(value), emit
 
 
 @intrinsic

@@ -16,6 +16,7 @@ from unfolded_amp.ep.gaussian import PASSING_ENTRIES
 from unfolded_amp.ep.likeliest import load_kernel
 from unfolded_amp.ep.network import Network, silence
 from unfolded_amp.ep.settings import EpSettings
+from unfolded_amp.numerics.fusing import fusable, fusing
 from unfolded_amp.numerics.learning import seeded
 from unfolded_amp.receivers.adaptive import AdaptiveReceiver, SlotSettings
 from unfolded_amp.receivers.base import Receiver, each_trial
@@ -114,7 +115,9 @@ class Ep(OnArray):
     def _estimate(self, received: Tensor, pilots: Tensor, **told: Tensor) -> Estimate:
         if not (received.any() and pilots.any()):
             return silence(received, pilots, Status.CONVERGED)
-        estimate: Estimate = self.layer.estimate(self.settings, received, pilots, **told)
+        others = pilots, *told.values(), *self.parameters()
+        with fusing(self.settings.fused and fusable(received, others)):
+            estimate: Estimate = self.layer.estimate(self.settings, received, pilots, **told)
         return estimate
 
 

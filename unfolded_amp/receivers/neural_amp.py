@@ -21,6 +21,7 @@ from unfolded_amp.ep.fit import explained_roughly
 from unfolded_amp.ep.likeliest import MIN_NOISE
 from unfolded_amp.ep.network import prepare
 from unfolded_amp.ep.objective import weighed_entropy
+from unfolded_amp.numerics.fusing import fusable, fusing
 from unfolded_amp.numerics.learning import seeded
 from unfolded_amp.numerics.precision import in_double
 from unfolded_amp.numerics.signals import power
@@ -43,6 +44,7 @@ class NeuralAmpSettings(ArraySettings, ScreenSettings):
     test_fit: bool = True  # EP's, which is the one step that is not linear in G
     weights: str = "shipped"  # or "untrained", or the text that training wrote
     learn: bool = False
+    fused: bool = True  # use the CPU kernels wherever they apply
 
 
 class NeuralAmp(Screened, OnArray):
@@ -82,7 +84,11 @@ class NeuralAmp(Screened, OnArray):
         return own + super().memory(subcarriers, slots, users, antennas)
 
     def solve(self, received: Received, pilots: Pilots) -> Estimate:
-        return each_trial(self._estimate, received, pilots)
+        return each_trial(self._fusing, received, pilots)
+
+    def _fusing(self, received: Tensor, pilots: Tensor) -> Estimate:
+        with fusing(self.settings.fused and fusable(received, (pilots, *self.parameters()))):
+            return self._estimate(received, pilots)
 
     def _estimate(self, received: Tensor, pilots: Tensor) -> Estimate:
         solution = self.amp(self.to_angular(received), pilots, self.antenna_array())

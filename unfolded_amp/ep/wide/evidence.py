@@ -11,7 +11,8 @@ from unfolded_amp.ep.delays import Delays
 from unfolded_amp.ep.evidence import TINY
 from unfolded_amp.ep.population import MEDIAN, WEAK, fit_population
 from unfolded_amp.ep.state import Problem, State
-from unfolded_amp.numerics.learning import ratio, score
+from unfolded_amp.networks.elementwise import elementwise
+from unfolded_amp.networks.features import ratio, score
 from unfolded_amp.numerics.signals import power
 
 ATOM_FEATURES, CELL_FEATURES, TAP_FEATURES, LINK_FEATURES, SITE_FEATURES = 8, 11, 5, 17, 25
@@ -28,18 +29,24 @@ class Atoms(NamedTuple):
 
     def features(self, samples: int) -> Tensor:
         """They are many, so they are formed for a few users at a time."""
-        share = self.variance * self.precision
-        columns = [
-            score((self.heard - 1) * samples**0.5),
-            (self.heard + 0.03).log() / 2,
-            self.heard.clamp_max(8) / 2 - 0.5,
-            self.snr.log1p() / 2,
-            (share + 1e-3).log() / 2 + 2,
-            2 * share,
-            (_over_mean(self.variance) + 0.01).log() / 2,
-            _over_mean(self.precision).log() / 2,
-        ]
-        return torch.stack(columns, -1)
+        means = self.variance.mean(-1, keepdim=True), self.precision.mean(-1, keepdim=True)
+        return _atom_features(self, means, samples**0.5)[0]
+
+
+@elementwise
+def _atom_features(atoms: Atoms, means: tuple[Tensor, ...], root: float) -> tuple[list[Tensor]]:
+    v, q, heard, snr = atoms
+    features = [
+        score((heard - 1) * root),
+        (heard + 0.03).log() / 2,
+        heard.clamp_max(8) / 2 - 0.5,
+        snr.log1p() / 2,
+        (v * q + 1e-3).log() / 2 + 2,
+        2 * (v * q),
+        (v / means[0] + 0.01).log() / 2,
+        (q / means[1]).log() / 2,
+    ]
+    return (features,)
 
 
 class Evidence(NamedTuple):

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from unfolded_amp.ep.evidence import TINY
 from unfolded_amp.ep.wide.evidence import Atoms
-from unfolded_amp.numerics.learning import factor, ratio
+from unfolded_amp.networks.features import factor, ratio
 from unfolded_amp.numerics.precision import like
 
 BIN_FEATURES, HIDDEN = 11, 24

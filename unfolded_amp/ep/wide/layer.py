@@ -12,7 +12,7 @@ from unfolded_amp.ep.state import Problem, State
 from unfolded_amp.ep.wide.evidence import gather_evidence
 from unfolded_amp.ep.wide.judge import Judge, bin_features
 from unfolded_amp.ep.wide.prior import PlanePrior
-from unfolded_amp.numerics.learning import factor
+from unfolded_amp.networks.features import factor
 
 LEAST_ODDS = -6.0  # in the stand-in of a candidate, so that evidence for it can still grow
 

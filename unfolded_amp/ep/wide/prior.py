@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d
 
-from unfolded_amp.core.array import LINE, AntennaArray
+from unfolded_amp.core.array import AntennaArray
 from unfolded_amp.ep.prior import WIDTH, perceptron
 from unfolded_amp.ep.wide import evidence as inputs
 from unfolded_amp.ep.wide.evidence import Atoms, Evidence
-from unfolded_amp.numerics.learning import AlongBins
+from unfolded_amp.networks.elementwise import elementwise
+from unfolded_amp.networks.mixing import Alone, AlongBins, OverPlane, pooled
 from unfolded_amp.numerics.precision import like
 
 ATOM, CELL = 16, 24  # the widths for an atom or a tap, and for a cell
@@ -29,22 +29,6 @@ class Opinion(NamedTuple):
     log_noise: Tensor  # [S, 2] factors on the likeliest noise and on the floor
 
 
-class OverPlane(nn.Linear):
-    """A convolution over the next bin on each side, and `reach` delays. Both axes wrap around."""
-
-    def __init__(self, width: int, reach: int) -> None:
-        super().__init__(3 * (2 * reach + 1) * width, ATOM)
-        self.reach = reach
-
-    def forward(self, atoms: Tensor, lines: int = 1) -> Tensor:
-        plane, reach = atoms.unflatten(2, (lines, -1)).flatten(0, 2), self.reach
-        plane = torch.cat([plane[:, :, -reach:], plane, plane[:, :, :reach]], 2)
-        plane = torch.cat([plane[:, -1:], plane, plane[:, :1]], 1)
-        kernel = self.weight.view(ATOM, 3, 2 * reach + 1, -1).movedim(-1, 1)
-        mixed = conv2d(plane.movedim(-1, 1), kernel, self.bias)
-        return mixed.movedim(1, -1).reshape(*atoms.shape[:-1], ATOM)
-
-
 class PlanePrior(nn.Module):
     """Looks at neighbouring atoms, then along each bin and delay, then at the user, and back."""
 
@@ -52,9 +36,10 @@ class PlanePrior(nn.Module):
         super().__init__()
         self.embed_site = perceptron(inputs.SITE_FEATURES)
         self.embed_link = nn.Linear(inputs.LINK_FEATURES, WIDTH)
-        self.embed_cell, self.brief = nn.Linear(inputs.CELL_FEATURES, CELL), nn.Linear(WIDTH, CELL)
+        self.embed_cell, self.brief = Alone(inputs.CELL_FEATURES, CELL), nn.Linear(WIDTH, CELL)
         self.embed_tap = nn.Linear(inputs.TAP_FEATURES, ATOM)
-        self.first, self.second = OverPlane(inputs.ATOM_FEATURES, 2), OverPlane(ATOM, 1)
+        self.first = OverPlane(inputs.ATOM_FEATURES, ATOM, reach=2)
+        self.second = OverPlane(ATOM, ATOM, reach=1)
         self.from_cell, self.to_cell = nn.Linear(CELL, ATOM), nn.Linear(2 * ATOM, CELL)
         self.from_tap, self.to_tap = nn.Linear(ATOM, ATOM), nn.Linear(2 * ATOM, ATOM)
         self.along_bins, self.along_delays = AlongBins(CELL, 2, 1), AlongBins(ATOM, 2, 1)
@@ -103,45 +88,42 @@ class PlanePrior(nn.Module):
         samples: int,
         array: AntennaArray,
     ) -> tuple[Tensor, ...]:
-        array = array if cells.shape[2] > 1 else LINE
-        lines = array.polarisations * array.rows
-        cells = (self.embed_cell(cells) + self.brief(links)[:, :, None]).relu()
+        cells = self.embed_cell.rectified(cells, self.brief(links)[:, :, None])
         taps = self.embed_tap(taps).relu()
-        plane = self.first(atoms.features(samples), lines)
-        plane = _spread(plane, self.from_cell(cells), self.from_tap(taps))
+        across = self.from_cell(cells)[:, :, :, None], self.from_tap(taps)[:, :, None]
+        plane = self.first.rectified(atoms.features(samples), *across, array=array)
 
-        cells = cells + self.to_cell(_pooled(plane, 3))
-        cells = cells + self.along_bins(cells, array).relu()
-        taps = taps + self.to_tap(_pooled(plane, 2))
-        taps = taps + self.along_delays(taps, LINE).relu()
-        links = links + self.summarise(torch.cat([links, _pooled(cells, 2), _pooled(taps, 2)], -1))
-        users = self.gather(_pooled(links, 1))
+        cells = cells + self.to_cell(pooled(plane, 3))
+        cells = self.along_bins.rectified(cells, array=array, residual=True)
+        taps = self.along_delays.rectified(taps + self.to_tap(pooled(plane, 2)), residual=True)
+        links = links + self.summarise(torch.cat([links, pooled(cells, 2), pooled(taps, 2)], -1))
+        users = self.gather(pooled(links, 1))
         votes = self.votes(cells.sum((1, 2)))[:, 0] / 16
 
         links = (links + self.inform(users)[:, None]).relu()
-        cells = (self.last_cell(cells, array) + self.advise_cell(links)[:, :, None]).relu()
-        taps = (self.last_tap(taps, LINE) + self.advise_tap(links)[:, :, None]).relu()
-        plane = self.second(plane, lines)
-        plane = _spread(plane, self.back_from_cell(cells), self.back_from_tap(taps))
-        by_cell, log_error = self.of_cell(cells).split([5, 1], -1)
-        *logs, correction = (self.of_atom(plane) + by_cell[:, :, :, None]).unbind(-1)
-
-        v, q, heard, _ = atoms
-        step, keep, jump, even = (
-            (odds + at_first).sigmoid() for odds, at_first in zip(logs, UNTRAINED, strict=True)
-        )
-        # Evening a cell out stops at the resolution, or it would set a floor on the error.
-        # Less than all of the old variances is passed on, so only the signal can raise them.
-        old = (even / (1 / v.mean(-1, keepdim=True) + q)).lerp(v, keep)
-        variance = old + BOLDEST * heard * (step * v + jump / q)
-        # The correction is about as large as the noise, so a strong path's estimate stays exact.
-        weight = 1 + correction.tanh() / (1 + v * q.mean(-1, keepdim=True))
+        cells = self.last_cell.rectified(cells, self.advise_cell(links)[:, :, None], array=array)
+        taps = self.last_tap.rectified(taps, self.advise_tap(links)[:, :, None])
+        across = self.back_from_cell(cells)[:, :, :, None], self.back_from_tap(taps)[:, :, None]
+        plane = self.second.rectified(plane, *across, array=array)
+        *by_cell, log_error = self.of_cell(cells)[:, :, :, None].unbind(-1)
+        means = atoms.variance.mean(-1, keepdim=True), atoms.precision.mean(-1, keepdim=True)
+        variance, weight = _proposal(atoms, means, self.of_atom(plane).unbind(-1), tuple(by_cell))
         return variance, weight, log_error[..., 0], users, votes
 
 
-def _pooled(values: Tensor, axis: int) -> Tensor:
-    return torch.cat([values.mean(axis), values.amax(axis)], -1)
-
-
-def _spread(plane: Tensor, cells: Tensor, taps: Tensor) -> Tensor:
-    return (plane + cells[:, :, :, None]).add_(taps[:, :, None]).relu_()
+@elementwise
+def _proposal(
+    atoms: Atoms, means: tuple[Tensor, ...], own: tuple[Tensor, ...], by_cell: tuple[Tensor, ...]
+) -> tuple[Tensor, Tensor]:
+    """An atom's variance and weight, from the network's outputs for it and for its cell."""
+    (v, q, heard, _), (mean_v, mean_q) = atoms, means
+    *logs, correction = (first + second for first, second in zip(own, by_cell, strict=True))
+    step, keep, jump, even = (
+        (odds + at_first).sigmoid() for odds, at_first in zip(logs, UNTRAINED, strict=True)
+    )
+    # Evening a cell out stops at the resolution, or it would set a floor on the error.
+    # Less than all of the old variances is passed on, so only the signal can raise them.
+    old = (even / (1 / mean_v + q)).lerp(v, keep)
+    variance = old + BOLDEST * heard * (step * v + jump / q)
+    # The correction is about as large as the noise, so a strong path's estimate stays exact.
+    return variance, 1 + correction.tanh() / (1 + v * mean_q)
