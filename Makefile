@@ -5,7 +5,7 @@ READY := .venv/.ready
 .PHONY: run test lint benchmark
 
 run: $(READY)
-	$(BIN)/python evaluate.py scheme=turbo $(ARGS)
+	$(BIN)/python evaluate.py scheme="[turbo,neural_amp,ep,wideband]" slots="[8,12,16,20]" trials=10 $(ARGS)
 
 test: $(READY)
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)

@@ -13,6 +13,10 @@ PARTS = {
     for part in (
         speed.iteration,
         speed.receivers,
+        speed.learned,
+        speed.many_slots,
+        speed.threads,
+        speed.start_up,
         speed.training,
         speed.commands,
         growth.growth,

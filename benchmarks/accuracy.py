@@ -29,11 +29,14 @@ class Case(NamedTuple):
     changes: dict[str, Any]  # to the scenario's file
     shuffled: bool = False  # the subcarriers, without the receiver's knowledge
 
-    def measure(self, receiver: ua.Receiver, told: Sequence[str] = ()) -> Measured:
+    def simulator(self) -> ua.Simulator:
         settings = in_scenario(self.scenario, self.changes)
         channel = settings.channel
         channel = ua.channel(channel) if isinstance(channel, str) else channel
-        simulator = ua.Simulator(next(systems(settings.system)), channel, SEED)
+        return ua.Simulator(next(systems(settings.system)), channel, SEED)
+
+    def measure(self, receiver: ua.Receiver, told: Sequence[str] = ()) -> Measured:
+        simulator = self.simulator()
         receiver, frames = receiver.on_array(simulator.system.array), []
         for trial in range(self.trials):
             frame = simulator.frames([trial], self.slots)

@@ -6,14 +6,18 @@ from functools import partial
 import torch
 
 import unfolded_amp as ua
-from benchmarks.measure import Row, fastest, frames, sweep
+from benchmarks import scenarios
+from benchmarks.accuracy import Case
+from benchmarks.measure import Row, fastest, frames, process, sweep
 from unfolded_amp.amp.network import AmpSettings, GmmvAmp
 from unfolded_amp.numerics.signals import power, to_angular
+from unfolded_amp.numerics.threads import using_threads
 from unfolded_amp.receivers import catalogue
 from unfolded_amp.receivers.losses import Loss
 
 # Antennas, subcarriers, slots, and the trials in a batch.
 SIZES = ((16, 1, 58, 16), (64, 8, 16, 2))
+SMALL = {"antennas": 16, "subcarriers": 1}
 
 
 def iteration() -> Iterator[Row]:
@@ -79,6 +83,84 @@ def receivers() -> Iterator[Row]:
                 told = simulator.side_information(range(count), frame, needed)
                 row[size] = count / fastest(partial(receiver.run_on, frame, **told), repeats=1)[0]
         yield row
+
+
+def learned() -> Iterator[Row]:
+    """One frame on one thread, over the bare products of 2,700 iterations at P = 8, G = 12"""
+    bare = partial(_products, frames(1, 12), 270)
+    for name, subcarriers, slots, count in (
+        ("ep", 8, 12, 4),
+        ("neural_amp", 8, 12, 4),
+        ("wideband", 8, 12, 2),
+        ("wideband", 64, 2, 1),
+    ):
+        frame, fused = frames(count, slots, subcarriers=subcarriers), ua.receiver(name)
+        fused.load_kernels()
+        runs = (partial(each.run_on, frame) for each in (fused, fused.with_settings(fused=False)))
+        tenth, seconds, plain = fastest(bare, *runs)
+        yield {
+            "scheme": name,
+            "size": f"P={subcarriers}, G={slots}",
+            "seconds": seconds / count,
+            "over the products": seconds / count / (10 * tenth),
+            "layers / fused": plain / seconds,
+        }
+
+
+def many_slots() -> Iterator[Row]:
+    """Seconds a frame of ep and of a rival, on one thread"""
+    for name, case, rival in (
+        ("M=16, P=1, G=58", Case("paper", 58, 4, {"system": SMALL}), "turbo"),
+        *((name, scenarios.CASES[name], "covariance") for name in ("crowded", "near_far")),
+    ):
+        simulator = case.simulator()
+        frame = simulator.frames(range(2), case.slots)
+        pair = [ua.receiver(each).on_array(simulator.system.array) for each in ("ep", rival)]
+        ours, theirs = fastest(*(partial(each.run_on, frame) for each in pair))
+        yield {
+            "case": name,
+            "ep": ours / 2,
+            "rival": rival,
+            "its": theirs / 2,
+            "ratio": ours / theirs,
+        }
+
+
+def threads() -> Iterator[Row]:
+    """Seconds for one frame of Turbo"""
+    turbo = ua.receiver("turbo")
+    turbo.load_kernels()
+
+    def on(count: int, frame: ua.Frame, results: dict[int, ua.Estimate]) -> None:
+        with using_threads(count):
+            results[count] = turbo.run_on(frame)
+
+    for slots in (12, 20):
+        frame, results = frames(1, slots), {}
+        runs = [partial(on, count, frame, results) for count in (1, 2)]
+        one, two, pair = fastest(*runs, partial(on, 2, frames(2, slots), {}))
+        same = torch.equal(results[1].channel, results[2].channel)
+        yield {
+            "G": slots,
+            "one thread": one,
+            "two": two,
+            "speed-up": one / two,
+            "the same": same,
+            "that for two frames": 2 * one / pair,
+        }
+
+
+def start_up() -> Iterator[Row]:
+    """Seconds for a whole process, once the kernels are compiled"""
+    tiny = "slots=12 trials=1 system.users=40 system.active=4 system.antennas=16"
+    commands = {
+        "import torch": partial(process, "-c", "import torch"),
+        "a tiny sweep": partial(sweep, f"scheme=turbo plots=false {tiny}"),
+        "with its plots": partial(sweep, f"scheme=turbo {tiny}"),
+    }
+    seconds = fastest(*commands.values(), repeats=5)
+    for name, own in zip(commands, seconds, strict=True):
+        yield {"command": name, "seconds": own, "over torch's": own / seconds[0]}
 
 
 def training() -> Iterator[Row]:

@@ -27,6 +27,8 @@ until: # end a point before `trials`, once it has
 state_evolution: false # add its prediction for Schemes 1 and 2
 target_mse: null # simulate nothing: ask state evolution for the slots that this MSE needs
 panels: [] # one more figure, of pe, mse, nmse_db, user_nmse_db, roc and others
+plots: true # false puts them off until redraw=true, which saves a few seconds
+plot_width: null # column or page, at the sizes of an IEEE journal
 redraw: false # only remake the tables and plots of output_dir
 
 engine: local # or ray

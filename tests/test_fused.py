@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 import torch
-from conftest import frames, nmse_db
+from conftest import SYSTEM, frames, nmse_db
 from hypothesis import example, given
 from hypothesis import strategies as st
 from numba import njit
 
+import unfolded_amp as ua
+from unfolded_amp.amp import fused as carrier
 from unfolded_amp.amp import network
 from unfolded_amp.amp.network import AmpSettings, GmmvAmp
 from unfolded_amp.core.amp_constants import Constants, paper_constants
@@ -73,7 +75,7 @@ def test_the_products_are_right_with_registers_of_either_width(wide, monkeypatch
     matrix, x = (random.normal(size=(*shape, 2)) @ [1, 1j] for shape in ((6, 5), (5, simd.LANES)))
     variance, used = random.uniform(size=x.shape), np.array([0, 1, 3])
     packed = np.zeros((2, products.PLANES, 5, products.TILE), np.float32)
-    products.pack(matrix, 1, packed)
+    njit(products.pack.py_func)(matrix, 1, packed)
     rows = np.stack([x.real + x.imag, x.real, x.imag, variance], 1).astype(np.float32)
     out, multiply = np.ones((8, 4, simd.LANES), np.float32), njit(products.multiply.py_func)
     for add in (False, True):
@@ -92,6 +94,35 @@ def test_threads_change_no_bit():
         results.append(amp(frame.received, frame.pilots).channel)
         assert torch.get_num_threads() == threads
     assert torch.equal(*results)
+
+
+@pytest.mark.parametrize("domain", ["spatial", "angular"])
+def test_a_team_of_threads_on_one_frame_changes_no_bit(domain, monkeypatch):
+    monkeypatch.setattr(carrier, "LEAST_SHARE", 1)
+    teams, spread = set(), carrier.parallel_map
+    monkeypatch.setattr(carrier, "parallel_map", lambda f, x: teams.add(len(x)) or spread(f, x))
+    frame = frames(users=150, antennas=20, subcarriers=5)
+    amp, results = GmmvAmp(domain, AmpSettings(iterations=40, tolerance=1e-2)), []
+    for threads in (1, 2, 3):
+        torch.set_num_threads(threads)
+        results.append(amp(frame.received, frame.pilots))
+    assert teams == {1, 2, 3}
+    for other in results[1:]:
+        assert all(map(torch.equal, results[0], other))
+
+
+def test_scheme_4_reuses_turbos_solves_and_gives_the_same_results(monkeypatch):
+    calls, solve = [], network.solve_fused
+    monkeypatch.setattr(network, "solve_fused", lambda *a, **k: calls.append(1) or solve(*a, **k))
+    schemes = {"turbo": ua.receiver("turbo"), "adaptive": ua.receiver("adaptive", first_slots=8)}
+    cases = [{"schemes": ["turbo"], "slots": 8}, {"schemes": ["adaptive"], "slots": 9}]
+    settings = {"system": SYSTEM, "trials": 1, "threads": 1, "progress": False}
+    together = ua.sweep(schemes, cases=cases, **settings).rows
+    shared_calls = len(calls)
+    apart = [row for case in cases for row in ua.sweep(schemes, cases=[case], **settings).rows]
+    assert shared_calls + 10 <= len(calls) - shared_calls
+    for ours, theirs in zip(together, apart, strict=True):
+        assert all(ours[key] == theirs[key] for key in ("errors", "mse", "mean_slots"))
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,9 @@ import unfolded_amp as ua
 from unfolded_amp.cli import evaluate as entry_point
 from unfolded_amp.cli.sweep import sweep_arguments
 from unfolded_amp.evaluation.complexity import multiplications
-from unfolded_amp.evaluation.distributions import roc
 from unfolded_amp.evaluation.metrics import tally
 from unfolded_amp.evaluation.plan import make_plan
+from unfolded_amp.evaluation.roc import roc
 from unfolded_amp.evaluation.settings import SweepSettings
 
 PAPER = ua.Simulator(ua.System(antennas=16, subcarriers=1))
@@ -87,7 +87,7 @@ def test_every_figure_plans_a_sweep_at_the_papers_size(plan, figure):
 
 def test_figures_10_and_11_share_one_run(evaluate, tmp_path, monkeypatch):
     monkeypatch.setattr("unfolded_amp.evaluation.prediction.SAMPLES", 2**12)
-    monkeypatch.setattr("unfolded_amp.evaluation.report._write_events", lambda *_: None)
+    monkeypatch.setattr("unfolded_amp.evaluation.pictures._write_events", lambda *_: None)
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **__: path.touch())
     small = [*SMALL, "trials=2", "scheme.rounds=2", "slots=[14,16]", "state_evolution=true"]
     assert "Estimated time left" in evaluate("figure=10", *small)

@@ -12,7 +12,7 @@ from unfolded_amp.amp.structure import Domain, neighbour_sum
 from unfolded_amp.core.amp_constants import MAX_SPARSITY, MIN_SPARSITY, MIN_VARIANCE
 from unfolded_amp.numerics.threads import parallel_map
 
-LEAST_SHARE = 2**15  # entries that are worth a thread of their own
+LEAST_SHARE = 2**13  # entries that are worth a thread of their own
 
 
 def solve_fused(
@@ -27,7 +27,8 @@ def solve_fused(
     em: bool,
 ) -> Solution:
     """What the layers would return for a complex64 problem on the CPU, without gradients."""
-    from unfolded_amp.kernels.amp import LANES, Team, Trial, solve  # Numba is slow to import
+    from unfolded_amp.kernels.amp import solve  # Numba is slow to import
+    from unfolded_amp.kernels.amp_memory import LANES, Memory, Team, Trial
     from unfolded_amp.kernels.meeting import GONE
 
     batch, subcarriers, _, antennas = problem.received.shape
@@ -53,32 +54,35 @@ def solve_fused(
     ones = torch.ones(subcarriers, 1, antennas, dtype=torch.float32)
     mask = to_blocks(ones[0]).flatten(-3)
     by_entry = domain == "angular" and subcarriers * antennas > 1
-    neighbour_share = to_blocks(1 / neighbour_sum(ones))[: subcarriers * by_entry].flatten(0, 3)
+    neighbour_share = to_blocks(1 / neighbour_sum(ones))[: subcarriers * by_entry]
     table = schedule.float().numpy()
 
-    # Neighbours, and pooled ratios, tie the subcarriers together within an iteration.
-    apart, users = not (by_entry or table[:, -1].any()), pilots.shape[-1]
-    worth = min(subcarriers, subcarriers * users * antennas // LEAST_SHARE) if apart else 1
-    threads = max(min(torch.get_num_threads(), worth), 1) if batch == 1 else 1
+    users, threads, pooling = pilots.shape[-1], 1, table[:, -1].any()
+    if batch == 1 and not pooling:  # pooled ratios tie the subcarriers together
+        worth = min(subcarriers, subcarriers * users * antennas // LEAST_SHARE)
+        threads = max(min(torch.get_num_threads(), worth), 1)
 
     def solve_part(trial: int, team: Team, member: int) -> tuple[np.ndarray, np.ndarray, int, int]:
         own = slice(*(each * subcarriers // threads for each in (member, member + 1)))
         signal, prior_blocks = (each[trial, own].flatten(0, 1) for each in (received, priors))
-        arrays = signal, pilots[trial, own], prior_blocks, mask, neighbour_share
-        first = float(prior.sparsity[trial].clamp(MIN_SPARSITY, MAX_SPARSITY))
-        settings = table, first, factor_variance, iterations, tolerance, em
+        arrays = signal, pilots[trial, own], prior_blocks, mask, neighbour_share[own].flatten(0, 3)
+        settings = table, factor_variance, iterations, float(tolerance), em, subcarriers * antennas
         try:
             part = Trial(*(each.numpy() for each in arrays))
-            return solve(part, team, member, own.start, *settings)
+            memory = Memory.of(part, pooling)
+            memory.sparsity.fill(float(prior.sparsity[trial].clamp(MIN_SPARSITY, MAX_SPARSITY)))
+            done, status = solve(part, memory, team, member, own.start, *settings)
+            return memory.entries, memory.sparsity, done, status
         finally:
             team.meetings[member] = GONE
 
     def solve_trial(trial: int) -> Solution:
-        team = Team.of(threads, subcarriers, users)
+        team = Team.of(threads, subcarriers, users, len(mask))
         parts = parallel_map(partial(solve_part, trial, team), range(threads))
         entries, sparsity, done, status = parts[0]
         if threads > 1:
             entries = np.concatenate([each[0] for each in parts], 1)
+            sparsity = np.concatenate([each[1] for each in parts], 1) if by_entry else sparsity
         real, imag = by_user(entries).unflatten(-1, (2, LANES)).unbind(-2)
         belief = by_user(sparsity)
         return Solution(

@@ -30,6 +30,7 @@ from unfolded_amp.core.iterators import last
 from unfolded_amp.core.settings import Probability, Settings
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.numerics.fusing import fusable
+from unfolded_amp.numerics.sharing import shared
 from unfolded_amp.numerics.signals import normalise, power
 from unfolded_amp.numerics.unrolled import Unrolled
 
@@ -147,17 +148,19 @@ class GmmvAmp(Unrolled):
     def forward(self, received: Received, pilots: Pilots, array: AntennaArray = LINE) -> Solution:
         problem, prior, units = self._prepare(received, pilots, array)
         if self._fusable(problem):
-            settings = self.settings
-            solution = solve_fused(
+            settings, schedule = self.settings, self.schedule()
+            solve = partial(
+                solve_fused,
                 problem,
                 prior,
-                self.schedule(),
+                schedule,
                 domain=self.domain,
                 iterations=settings.iterations,
                 tolerance=settings.tolerance,
                 factor_variance=settings.initial_factor_variance,
                 em=settings.prior is None,
             )
+            solution = shared(solve, (*problem[:2], *prior, schedule), solve.keywords)
         else:
             solution = last(self._iterate(problem, prior))
         diverged = _per_trial(solution.status == Status.DIVERGED)

@@ -38,7 +38,7 @@ def sweep_arguments(config: EvaluateConfig) -> dict[str, Any]:
 
 def run_sweep(config: EvaluateConfig) -> None:
     results = sweep(**sweep_arguments(config))
-    _show(results)
+    _show(results, config.plots)
     if chosen("table"):
         print(f"\n{format_table(complexity_rows(results.outcomes))}")
     elif config.trials < config.paper_trials and chosen("scenario") in (None, "paper"):
@@ -55,8 +55,9 @@ def redraw(config: EvaluateConfig) -> None:
     if folder is None or not (folder / STORE).exists():
         raise InputError(f"redraw=true: {folder} holds no run; name one with output_dir")
     with open_store(folder, upgrade=False) as store:
-        _show(write_report(store, folder))
+        _show(write_report(store, folder, config.plots, config.plot_width), config.plots)
 
 
-def _show(results: Results) -> None:
-    print(f"{results}\n\nWrote results.csv, plots and TensorBoard events to {results.folder}")
+def _show(results: Results, plots: bool) -> None:
+    pictures = ", plots and TensorBoard events" * plots
+    print(f"{results}\n\nWrote results.csv{pictures} to {results.folder}")

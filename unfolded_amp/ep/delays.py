@@ -41,20 +41,22 @@ class Delays(NamedTuple):
         span = max(int(band.offsets[-1]) + 1 for band in bands)
         return cls(indices.cpu(), step, bands, oversampling * span)
 
-    def atoms(self, offsets: Tensor) -> Tensor:
-        """Their values [B, D]. At a band's size, a product with these outruns a padded FFT."""
-        turns = offsets[:, None] * torch.arange(self.size, dtype=torch.float64) / self.size
-        return torch.exp(-2j * torch.pi * turns)
-
     def analyse(self, values: Tensor, band: Band) -> Tensor:
         """Each atom's correlation [..., D] with the band's values [..., B]."""
-        return values.contiguous() @ self.atoms(band.offsets).conj_physical().to(values)
+        spectrum: Tensor = torch.fft.ifft(_placed(values, band.offsets, self.size), norm="forward")
+        return spectrum
 
     def synthesise(self, amplitudes: Tensor) -> Tensor:
         """The values [P, ...] of each band's atoms [bands, ..., D]."""
         spectra = zip(amplitudes, self.bands, strict=True)
         values = torch.cat([torch.fft.fft(own)[..., band.offsets] for own, band in spectra], -1)
         return values.movedim(-1, 0)[torch.cat([band.positions for band in self.bands]).argsort()]
+
+
+def _placed(values: Tensor, places: Tensor, size: int) -> Tensor:
+    """At those places along a last axis of zeros."""
+    zeros = values.new_zeros(*values.shape[:-1], size)
+    return zeros.index_copy_(-1, places.to(values.device), values)
 
 
 def _equal_parts(places: Tensor, most: int) -> tuple[Tensor, ...]:
@@ -112,10 +114,9 @@ class Lagged:
         pairs = blocks[:, self.later, self.earlier].conj_physical().split(self.counts, 1)
         terms = zip(pairs, self._outer_products(), strict=True)
         sums = torch.stack([outer.T @ own.flatten(1).T for own, outer in terms], -1)
-        # A lag and its mirror image add up to twice the real part.
-        waves = self.delays.atoms(self.lags).conj_physical() * (1 + (self.lags > 0))[:, None]
-        waves = torch.view_as_real(waves.to(sums)).mT.flatten(0, 1)
-        return (torch.view_as_real(sums).flatten(2) @ waves).flatten(1)[None]
+        size = self.delays.size  # a lag and its mirror image add up to twice the real part
+        forms: Tensor = torch.fft.hfft(_placed(sums, self.lags, size // 2 + 1), size)
+        return forms.flatten(1)[None]
 
     def _outer_products(self) -> Iterator[Tensor]:
         """For each lag, the users' s sᴴ between its pairs of subcarriers, [pairs G², K]."""

@@ -166,7 +166,8 @@ def solve_for(problem: Problem, state: State, kept: Tensor, review: bool) -> tup
 def change(before: State, after: State, cavity: Cavity, problem: Problem) -> float:
     """Of the shares q v, per slot, and of the noise's and the users' chances."""
     users, slots = before.candidates, problem.pilots.shape[1]
-    moved = cavity.posterior.sensitivity.mean(0) * (after.variance - before.variance)[users].abs()
+    step = after.variance[users] - before.variance[users]
+    moved = cavity.posterior.sensitivity.mean(0) * step.abs()
     noise = (after.noise_variance - before.noise_variance).abs() / cavity.posterior.floor
     chances = (after.log_odds.sigmoid() - before.log_odds.sigmoid()).abs().max()
     return float(moved.sum(0).mean() / slots + noise.mean() + chances / 5)

@@ -5,6 +5,7 @@ import itertools
 import sqlite3
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,6 +30,7 @@ from unfolded_amp.numerics.resources import (
     require_extra,
     require_memory,
 )
+from unfolded_amp.numerics.sharing import Solves
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import describe, describe_channel
 from unfolded_amp.receivers.side_information import NAMES
@@ -37,6 +39,7 @@ from unfolded_amp.simulation.simulator import Simulator
 from unfolded_amp.simulation.system import System
 
 DEFAULT_SLOTS = [12, 14, 16, 18, 20]
+SHARED_BYTES = 2**28  # holds ten frames of Turbo at the paper's size
 
 
 class Plan(NamedTuple):
@@ -62,6 +65,10 @@ def make_plan(settings: SweepSettings) -> Plan:
     threads = min(settings.threads or torch.get_num_threads(), settings.trials * len(jobs))
     for job in jobs:
         _require_memory(job, threads)
+    # An adaptive scheme solves again what a fixed one has solved at the same G.
+    if settings.engine == "local" and len({job.receiver.slot_limit() is None for job in jobs}) > 1:
+        solves = Solves(SHARED_BYTES)
+        jobs = [replace(job, solves=solves) for job in jobs]
 
     described = {name: describe_channel(channel) for name, channel in channels.items()}
     config = settings.model_dump(exclude={"scheme", "channel"}) | {

@@ -15,6 +15,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
 
 from unfolded_amp.core.files import atomic
+from unfolded_amp.evaluation.settings import Width
 from unfolded_amp.evaluation.tables import Row, varying
 
 AXIS_LABELS = {
@@ -54,9 +55,12 @@ LEGEND_FORMATS = {
     "pilot_type": "{}",
     "told": "told {}",
 }
-# Okabe and Ito's palette, which suits colour-blind readers; the markers serve in grey.
+# Okabe and Ito's palette, which suits colour-blind readers; dashes and markers serve in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
 MARKERS = "osD^PX*<>"
+DASHES = ("-", (0, (5, 1.5)), (0, (1, 1.2)), (0, (6, 1.2, 1, 1.2)), (0, (2.5, 2.5)))
+INCHES = {"column": 3.5, "page": 7.16}  # in the IEEE's journals
+PRINTED_POINTS = 8
 
 
 class Curve(NamedTuple):
@@ -93,7 +97,7 @@ def curves(rows: Sequence[Row], by_detector: bool) -> list[Curve]:
     for index, label in enumerate(dict.fromkeys(conditions_label(row, names) for row in rows)):
         detectors = list(groups[label].items())[: None if by_detector else 1]
         for rank, (detector, members) in enumerate(detectors):
-            style = line_style(index) | ({"ls": "--", "mfc": "white"} if rank else {})
+            style = line_style(index) | ({"lw": 0.6, "mfc": "white"} if rank else {})
             # An adaptive scheme stands where it stopped on average, not at its cap.
             x = [row["mean_slots" if axis == "slots" else axis] for row in members]
             name = f"{label} ({detector})" if len(detectors) > 1 else label
@@ -103,7 +107,13 @@ def curves(rows: Sequence[Row], by_detector: bool) -> list[Curve]:
 
 def line_style(index: int) -> dict[str, Any]:
     colour, marker = COLOURS[index % len(COLOURS)], MARKERS[index % len(MARKERS)]
-    return {"color": colour, "marker": marker, "ms": 4, "lw": 1.2}
+    return {
+        "color": colour,
+        "marker": marker,
+        "ls": DASHES[index % len(DASHES)],
+        "ms": 4,
+        "lw": 1.2,
+    }
 
 
 def draw(axes: Axes, rows: Sequence[Row], metric: str) -> None:
@@ -112,37 +122,37 @@ def draw(axes: Axes, rows: Sequence[Row], metric: str) -> None:
         if metric in ("pe", "success_rate") and curve.rows[0]["scheme"].startswith("oracle"):
             continue  # it is told the answer
         x, y = np.array(curve.x), np.array([row[metric] for row in curve.rows], float)
-        colour = curve.style["color"]
+        colour, label = curve.style["color"], curve.label
+        if metric == "pe":  # a point with no error has only a bound, which the table gives
+            axes.update_datalim(np.stack([x, y], -1), updatey=False)
+            label, y = label if y.any() else f"{label} (no error)", np.where(y > 0, y, np.nan)
         if f"{metric}_low" in rows[0]:
             low, high = (
-                np.array([row[f"{metric}_{end}"] for row in curve.rows], float)
+                np.array([row[f"{metric}_{end}"] for row in curve.rows], float)[~np.isnan(y)]
                 for end in ("low", "high")
             )
-            if metric == "pe":
-                # No error seen: a whisker from the upper bound down to where one would stand.
-                clean = y == 0
-                low[clean] = np.array([1 / (r["trials"] * r["users"]) for r in curve.rows])[clean]
-                axes.plot(x, np.where(clean, low, y), ":", color=colour, lw=0.8)
-                axes.plot(x[clean], low[clean], "v", color=colour, mfc="none", ms=5)
-                axes.plot(x[clean], high[clean], "_", color=colour, alpha=0.5, ms=5)
-                axes.vlines(x[clean], low[clean], high[clean], colour, lw=0.5, alpha=0.2)
-                y[clean] = low[clean] = np.nan
-            axes.vlines(x, low, high, colour, lw=0.8, alpha=0.6)
-        axes.plot(x, y, label=curve.label, **curve.style)
+            axes.vlines(x[~np.isnan(y)], low, high, colour, lw=0.7, alpha=0.5)
+        axes.plot(x, y, label=label, **curve.style)
         predicted = np.array([row.get("predicted_mse", np.nan) for row in curve.rows], float)
         if metric == "mse" and np.isfinite(predicted).any():
             axes.plot(x, predicted, ":x", color=colour, lw=1, ms=4)
             axes.plot([], [], ":x", color="grey", lw=1, ms=4, label="state evolution")
-    if metric == "pe" and any(row["errors"] == 0 for row in rows):
-        axes.plot([], [], "v", color="grey", mfc="none", label="no error seen; bound above")
-    if metric == "pe" or (metric == "mse" and any(row["mse"] > 0 for row in rows)):
+    if metric == "pe":
+        _scale_errors(axes, rows)
+    elif metric == "mse" and any(row["mse"] > 0 for row in rows):
         axes.set_yscale("log")
-    if metric == "pe":  # a lone error's interval reaches decades down, and would flatten the curves
-        smallest = min(1 / (row["trials"] * row["users"]) for row in rows)
-        axes.set_ylim(bottom=max(axes.get_ylim()[0], smallest / 5))
     if isinstance(rows[0][swept(rows)], int):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     axes.set(xlabel=AXIS_LABELS[swept(rows)], ylabel=AXIS_LABELS[metric])
+
+
+def _scale_errors(axes: Axes, rows: Sequence[Row]) -> None:
+    """A lone error's interval reaches decades down, and would flatten the curves."""
+    seen = [row for row in rows if row["errors"]]
+    one_error = min(1 / (row["trials"] * row["users"]) for row in rows)
+    top = max((row["pe_high"] for row in seen), default=1)
+    axes.set_ylim(min((row["pe"] for row in seen), default=one_error) / 3, 1.5 * top)
+    axes.set_yscale("log")
 
 
 class PaperFigure(Figure):
@@ -158,9 +168,15 @@ class PaperFigure(Figure):
         return picture.getvalue()
 
 
-def new_figure(panels: int) -> Figure:
-    figure = PaperFigure(figsize=(1.8 + 3.4 * panels, 3.4), layout="constrained")
-    figure.subplots(1, panels)
+def new_figure(panels: int, width: Width | None = None) -> Figure:
+    inches = INCHES[width] if width else 1.8 + 3.4 * panels
+    rows, columns = (panels, 1) if width == "column" else (1, panels)
+    figure = PaperFigure(figsize=(inches, 2.4 * rows if width else 3.4), layout="constrained")
+    figure.subplots(rows, columns)
+    for axes in figure.axes if width else ():
+        axes.tick_params(which="both", labelsize=PRINTED_POINTS)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.label.set_fontsize(PRINTED_POINTS)
     return figure
 
 
@@ -177,10 +193,10 @@ def finish(figure: Figure) -> Figure:
                 entries.setdefault((label, artist in axes.lines), artist)
     if entries:
         longest = max(len(label) for label, _ in entries)
-        columns = max(int(figure.get_figwidth() / (0.055 * longest + 0.6)), 1)
+        columns = max(int(figure.get_figwidth() / (0.055 * longest + 0.7)), 1)
         legend = figure.legend(
             entries.values(), ["label"] * len(entries), loc="outside lower center", ncols=columns,
-            fontsize=7.5, frameon=False,
+            fontsize=7.5, frameon=False, handlelength=3,
         )  # fmt: skip
         for text, (label, _) in zip(legend.get_texts(), entries, strict=True):
             text.set(text=label, parse_math=False)

@@ -15,6 +15,7 @@ from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.identity import Identity, as_stored, at_default
 from unfolded_amp.core.settings import Settings
 from unfolded_amp.evaluation.metrics import Tally, require_same_shapes, tally
+from unfolded_amp.numerics.sharing import Solves, sharing
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import describe, describe_channel
 from unfolded_amp.simulation.cell import home_antennas
@@ -98,6 +99,7 @@ class Job:
     simulator: Simulator
     dtype: torch.dtype = torch.complex64
     device: str = "cpu"
+    solves: Solves | None = None  # that it shares with other jobs
 
     def run(self, trials: range) -> list[Tally]:
         """One tally for a whole chunk. A part has one a trial, so that it can be completed."""
@@ -108,9 +110,9 @@ class Job:
         # A worker has one thread, whose own time other programs do not inflate.
         clock = time.thread_time if self.device == "cpu" else time.perf_counter
         start = clock()
-        with torch.no_grad():
+        with torch.no_grad(), sharing(self.solves) as spared:
             estimate = self.receiver.run_on(on_device, **told).map(torch.Tensor.cpu)
-        seconds = clock() - start
+        seconds = clock() - start + sum(spared)  # what the scheme takes on its own
         require_same_shapes(estimate, frame)
         home = home_antennas(self.simulator.system)
         if len(trials) == self.point.chunk:

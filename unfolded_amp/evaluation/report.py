@@ -1,33 +1,39 @@
 """Everything that a sweep leaves in its folder."""
 
-import math
-from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from matplotlib.figure import Figure
-from torch.utils.tensorboard import SummaryWriter
-
-from unfolded_amp.evaluation import distributions, plots
 from unfolded_amp.evaluation.complexity import complexity_rows
 from unfolded_amp.evaluation.results import Results, stored_results
-from unfolded_amp.evaluation.settings import Panel
+from unfolded_amp.evaluation.roc import roc_rows
+from unfolded_amp.evaluation.settings import Width
 from unfolded_amp.evaluation.store import Store
-from unfolded_amp.evaluation.tables import Row, channel_measures, point_columns, write_csv
+from unfolded_amp.evaluation.tables import point_columns, write_csv
 
 
-def write_report(store: Store, folder: Path) -> Results:
+def write_report(
+    store: Store, folder: Path, plots: bool = True, width: Width | None = None
+) -> Results:
     """The tables, plots and TensorBoard events of all that the folder lists."""
     # Locked, or a slower process could replace these files with an older state's.
     with store.transaction():
         results = stored_results(store, folder)
         _write_tables(folder, results)
-        _write_pictures(folder, results, store.note("figures") or {})
+        if plots:
+            _write_pictures(folder, results, store, width)
+        elif (folder / "pe.png").exists():
+            print(f"Note: the plots in {folder} are older than its tables.")
     return results
+
+
+def _write_pictures(folder: Path, results: Results, store: Store, width: Width | None) -> None:
+    from unfolded_amp.evaluation.pictures import write_pictures  # which loads Matplotlib
+
+    write_pictures(folder, results, store.note("figures") or {}, width)
 
 
 def _write_tables(folder: Path, results: Results) -> None:
     write_csv(folder / "results.csv", results.rows)
-    write_csv(folder / "roc.csv", distributions.roc_rows(results.outcomes))
+    write_csv(folder / "roc.csv", roc_rows(results.outcomes))
     write_csv(folder / "complexity.csv", complexity_rows(results.outcomes))
     if by_iteration := [
         {"scheme": each.point.scheme, "slots": each.point.slots, **point_columns(each.point)}
@@ -36,40 +42,3 @@ def _write_tables(folder: Path, results: Results) -> None:
         for iteration, mse in enumerate(each.prediction, 1)
     ]:
         write_csv(folder / "state_evolution.csv", by_iteration)
-
-
-def _write_pictures(folder: Path, results: Results, extra: Mapping[str, list[Panel]]) -> None:
-    layouts: dict[str, list[Panel]] = {
-        "pe": ["pe"],
-        "mse": ["mse"],
-        "nmse": ["nmse_db"],
-        "roc": ["roc"],
-    }
-    for name in ("user_nmse_db", "home_nmse_db"):
-        if name in channel_measures(results.rows):
-            layouts[name.removesuffix("_db")] = [name]
-    if distributions.adaptive(results.outcomes):
-        layouts["slots_used"] = ["slots_used"]
-    figures = {name: results.plot(*panels) for name, panels in {**layouts, **extra}.items()}
-    for name, figure in figures.items():
-        plots.save(figure, folder / name)
-    _write_events(folder / "tensorboard", results.rows, figures)
-
-
-def _write_events(folder: Path, rows: Sequence[Row], figures: dict[str, Figure]) -> None:
-    """A TensorBoard run for each curve, whose step is the swept setting."""
-    for stale in folder.glob("**/events.out.tfevents.*.sweep"):
-        stale.unlink()
-    axis = plots.swept(rows)
-    for curve in plots.curves(rows, by_detector=True):
-        name = "".join(c if c.isalnum() or c in " ,=()_-" else "_" for c in curve.label[:120])
-        steps = [row[axis] for row in curve.rows]
-        if not all(math.isfinite(step) and step == int(step) for step in steps):
-            steps = list(range(len(steps)))
-        with SummaryWriter(str(folder / name), filename_suffix=".sweep") as writer:
-            for step, row in zip(steps, curve.rows, strict=True):
-                for metric in ("pe", "mse", "nmse_db", "success_rate", "mean_slots"):
-                    writer.add_scalar(f"by_{axis}/{metric}", row[metric], int(step))
-    with SummaryWriter(str(folder), filename_suffix=".sweep") as writer:
-        for name, figure in figures.items():
-            writer.add_image(f"plots/{name}", plots.pixels(figure), dataformats="HWC")

@@ -10,7 +10,7 @@ from unfolded_amp.core.folders import STORE
 from unfolded_amp.evaluation import tables
 from unfolded_amp.evaluation.listing import listed_outcomes
 from unfolded_amp.evaluation.monte_carlo import Outcome
-from unfolded_amp.evaluation.settings import Panel, as_list
+from unfolded_amp.evaluation.settings import Panel, Width, as_list
 from unfolded_amp.evaluation.store import Store, open_store
 
 if TYPE_CHECKING:
@@ -36,21 +36,24 @@ class Results:
     def of(cls, outcomes: Sequence[Outcome], folder: Path | None) -> "Results":
         return cls(tables.result_rows(outcomes), outcomes, folder)
 
-    def plot(self, *panels: Panel) -> "Figure":
+    def plot(self, *panels: Panel, width: Width | None = None) -> "Figure":
         """A Matplotlib figure with these panels side by side; by default "pe" and "nmse_db".
 
         The others are "mse", "user_nmse_db", "home_nmse_db", "success_rate", "mean_slots",
-        "slots_used" and "roc".
+        "slots_used" and "roc". A `width` of "column" or "page" fits an IEEE journal, with type
+        of 8 points. In a column, the panels stand one above the other.
         """
         from unfolded_amp.evaluation.figures import figure
 
+        if width not in (None, *get_args(Width)):
+            raise unknown("width", str(width), get_args(Width))
         panels = tuple(name for each in panels for name in as_list(each))
         for panel in panels:
             if panel not in get_args(Panel):
                 raise unknown("panel", panel, get_args(Panel))
             if panel not in self.rows[0] and not self.outcomes:
                 raise InputError(f"the panel '{panel}' needs the run's {STORE}")
-        return figure(panels or ("pe", "nmse_db"), self.rows, self.outcomes)
+        return figure(panels or ("pe", "nmse_db"), self.rows, self.outcomes, width)
 
     def __repr__(self) -> str:
         return tables.format_table(tables.main_columns(self.rows))

@@ -24,6 +24,7 @@ Panel = Literal[
     "slots_used",
     "roc",
 ]
+Width = Literal["column", "page"]  # of an IEEE journal
 
 
 def as_list(value: Any) -> list[Any]:
@@ -109,6 +110,8 @@ class SweepSettings(Settings):
     output_dir: Annotated[Text | None, BeforeValidator(_path)] = None
     subfolder: bool = False
     panels: Annotated[dict[FileStem, list[Panel]], BeforeValidator(_figures)] = {}
+    plots: bool = True
+    plot_width: Width | None = None
     overwrite: bool = False
 
     engine: Literal["local", "ray"] = "local"

@@ -17,6 +17,7 @@ from unfolded_amp.evaluation.points import Job
 from unfolded_amp.evaluation.prediction import state_evolution
 from unfolded_amp.evaluation.progress import progress_bar
 from unfolded_amp.evaluation.ray_engine import ray_engine
+from unfolded_amp.evaluation.report import write_report
 from unfolded_amp.evaluation.results import Results
 from unfolded_amp.evaluation.scenarios import in_scenario, refuse_loose_system
 from unfolded_amp.evaluation.settings import SweepSettings
@@ -46,6 +47,8 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
             same call resumes. Without one, nothing is written.
         subfolder (False): use a folder inside `output_dir` that is named after the sweep.
         panels: those of one more figure in the folder, or a dict of such lists by file name.
+        plots (True): write the plots and the TensorBoard events too, not only the tables.
+        plot_width: "column" or "page" sizes the plots for an IEEE journal.
         overwrite (False): let the folder's tables report fewer trials than they did.
 
     How to run it:
@@ -78,10 +81,8 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
         if checked.state_evolution:
             _predict(plan.jobs, outcomes, store)
         if plan.folder:
-            from unfolded_amp.evaluation.report import write_report  # which loads Matplotlib
-
             _enter(plan, checked, store)  # again, in case another process asked for less meanwhile
-            write_report(store, plan.folder)
+            write_report(store, plan.folder, checked.plots, checked.plot_width)
     if any(each.tally.statuses[Status.MAX_SLOTS] == each.tally.trials for each in outcomes):
         print("Note: some points always ran out of slots. Scheme 4 needs min_snr_db below the SNR.")
     if any(each.tally.statuses[Status.UNEXPLAINED] for each in outcomes):

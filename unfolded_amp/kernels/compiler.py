@@ -2,6 +2,7 @@
 
 import ast
 import hashlib
+import re
 import sys
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -9,6 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from numba import njit
+from numba.core import event
+
+IMPORTS_END = re.compile(rb"^(?:@|def |class )", re.MULTILINE)  # the rest is slow to parse
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
@@ -16,19 +21,42 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
     # Numba watches the function's own file alone, but names its cache files after the function.
     function.__qualname__ += f"_{_digest(function.__module__)}"
     try:
-        return njit(function, nogil=True, error_model="numpy", cache=True, **options)
+        return njit(function, nogil=True, cache=True, **OPTIONS, **options)
     except RuntimeError:
-        return njit(function, nogil=True, error_model="numpy", **options)
+        return njit(function, nogil=True, **OPTIONS, **options)
+
+
+def internal(function: Callable[..., Any], **options: Any) -> Any:
+    """For a function that only kernels call. An entry from Python takes long to compile."""
+    return njit(function, no_cpython_wrapper=True, **OPTIONS, **options)
 
 
 def borrowing(function: Callable[..., Any]) -> Any:
-    """For a function that makes no array: its views skip Numba's atomic reference counts."""
-    return compiled(function, _nrt=False)
+    """For one of those that makes no array: its views skip Numba's atomic reference counts."""
+    return internal(function, _nrt=False)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile into each caller, so that vectors stay in registers."""
-    return njit(function, error_model="numpy", forceinline=True)
+    return internal(function, forceinline=True)
+
+
+class _Announcer(event.Listener):
+    """Numba starts no compilation for a kernel that it finds in its cache."""
+
+    announced = False
+
+    def on_start(self, started: Any) -> None:
+        module = started.data["dispatcher"].py_func.__module__
+        if module.startswith(__package__) and not self.announced:
+            self.announced = True
+            print("Compiling kernels for this processor, which later runs skip.", file=sys.stderr)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 @cache
@@ -50,7 +78,7 @@ def sources(module: str) -> list[Path]:
 
 def _imports(file: Path) -> Iterator[str]:
     """Every dotted name in the file's imports that could be a module."""
-    for node in ast.walk(ast.parse(file.read_bytes())):
+    for node in ast.parse(IMPORTS_END.split(file.read_bytes(), 1)[0]).body:
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):

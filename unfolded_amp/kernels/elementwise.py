@@ -3,7 +3,7 @@
 import numpy as np
 
 from unfolded_amp.core.program import AXES, BLOCK, Op
-from unfolded_amp.kernels.compiler import borrowing, compiled, inlined
+from unfolded_amp.kernels.compiler import borrowing, compiled, inlined, internal
 from unfolded_amp.kernels.simd import (
     LANES,
     Vector,
@@ -124,7 +124,7 @@ def broadcast(inputs: Array) -> Array:
     return shape
 
 
-@compiled
+@internal
 def _arrange(inputs: Array) -> tuple[Array, Array]:
     """The shape without its axes of length 1, and each input's address and strides along it."""
     sizes, count = broadcast(inputs), len(inputs) // (1 + 2 * AXES)

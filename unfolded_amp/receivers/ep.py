@@ -1,6 +1,7 @@
 """Expectation propagation with a learned prior, on a fixed or an adaptive number of slots."""
 
 from collections.abc import Iterator
+from functools import cache
 from typing import Any, ClassVar
 
 import torch
@@ -80,6 +81,8 @@ class Ep(OnArray):
 
     def load_kernels(self) -> None:
         load_kernel()
+        if self.settings.fused:
+            load_fused_kernels()
 
     def unroll(self, received: Received, pilots: Pilots, **told: Tensor) -> Iterator[Stage]:
         trials = [
@@ -119,6 +122,14 @@ class Ep(OnArray):
         with fusing(self.settings.fused and fusable(received, others)):
             estimate: Estimate = self.layer.estimate(self.settings, received, pilots, **told)
         return estimate
+
+
+@cache
+def load_fused_kernels() -> None:
+    """By a frame so small that it can rule nothing out, and so meets every one of them."""
+    random = torch.Generator().manual_seed(0)
+    received, pilots = torch.randn(2, 1, 4, 2, 4, dtype=torch.complex64, generator=random)
+    Ep(iterations=1).estimate(received, pilots)
 
 
 class AdaptiveEpSettings(EpSettings, SlotSettings):

@@ -26,6 +26,7 @@ from unfolded_amp.numerics.learning import seeded
 from unfolded_amp.numerics.precision import in_double
 from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.base import Receiver, each_trial
+from unfolded_amp.receivers.ep import load_fused_kernels
 from unfolded_amp.receivers.losses import Loss, channel_loss
 from unfolded_amp.receivers.on_array import OnArray
 from unfolded_amp.receivers.screened import Screened, ScreenSettings
@@ -82,6 +83,10 @@ class NeuralAmp(Screened, OnArray):
     def memory(self, subcarriers: int, slots: int, users: int, antennas: int) -> int:
         own = 500 * users * antennas + 96 * antennas * slots**2
         return own + super().memory(subcarriers, slots, users, antennas)
+
+    def load_kernels(self) -> None:
+        if self.settings.fused:
+            load_fused_kernels()
 
     def solve(self, received: Received, pilots: Pilots) -> Estimate:
         return each_trial(self._fusing, received, pilots)
