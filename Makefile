@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: run test lint benchmark
+.PHONY: run test lint docs benchmark
 
 run: $(READY)
 	$(BIN)/python evaluate.py scheme="[turbo,neural_amp,ep,wideband]" slots="[8,12,16,20]" trials=10 $(ARGS)
@@ -14,6 +14,10 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(READY)
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[docs]"
+	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet docs site
 
 benchmark: $(READY)
 	$(BIN)/python -m benchmarks $(ARGS)

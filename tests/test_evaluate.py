@@ -2,6 +2,7 @@ import pytest
 import scipy.io
 import yaml
 from conftest import SMALL, frames, nmse_db, read_rows
+from matplotlib.image import imread
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_amp as ua
@@ -78,3 +79,17 @@ def test_a_file_is_estimated_and_scored(evaluate, tmp_path):
 def test_every_scheme_can_be_rebuilt_from_its_description(name):
     description = catalogue.describe(ua.receiver(name))
     assert catalogue.describe(catalogue.build(description)) == description
+
+
+def test_plots_can_wait_and_can_fit_a_journal(evaluate, tmp_path):
+    study = (*SMALL, "scheme=gsp", "slots=6", "trials=2", "output_dir=.")
+    evaluate(*study, "plots=false")
+    assert not list(tmp_path.glob("*.p*"))
+    evaluate("redraw=true", "output_dir=.", "plot_width=column")
+    assert imread(tmp_path / "pe.png").shape[1] == 3.5 * 200
+    assert "older than its tables" in evaluate(*study, "plots=false", "trials=3")
+    results = ua.read_results(tmp_path)
+    page = results.plot(width="page")
+    assert (page.get_figwidth(), page.axes[0].xaxis.label.get_fontsize()) == (7.16, 8)
+    with pytest.raises(ua.InputError, match="did you mean 'column'"):
+        results.plot(width="columns")

@@ -69,10 +69,17 @@ def test_a_frame_is_explained_by_all_its_users_and_by_no_fewer(antennas):
         assert not explained_by(active.index_fill(0, active.nonzero()[0], False), *heard)
 
 
-@pytest.mark.parametrize(("name", "snr_db"), [("turbo", 10), ("learned_turbo", 20)])
-def test_turbo_admits_nobody_once_it_has_found_everyone(name, snr_db):
-    frame = frames(4, 24, **SIZE, snr_db=snr_db)
-    screened, raw = (ua.receiver(name, mute_noise=choice)(*frame[:2]) for choice in (True, False))
+def test_learned_turbo_takes_no_noise_for_users_even_unscreened():
+    frame = frames(
+        2, 20, users=500, active=50, antennas=64, subcarriers=8, snr_db=10, channel=ua.OneRingGrid()
+    )
+    estimate = ua.receiver("learned_turbo", mute_noise=False).run_on(frame)
+    assert (estimate.active != frame.active).sum() <= 3
+
+
+def test_turbo_admits_nobody_once_it_has_found_everyone():
+    frame = frames(4, 24, **SIZE, snr_db=10)
+    screened, raw = (ua.receiver("turbo", mute_noise=each)(*frame[:2]) for each in (True, False))
     assert torch.equal(screened.active, frame.active)
     assert (raw.active != frame.active).sum() > 20
 

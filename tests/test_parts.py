@@ -108,3 +108,36 @@ class Real(ua.Denoiser):
 def test_a_wrong_part_is_named(parts, message):
     with pytest.raises(ua.InputError, match=message):
         ua.receiver("angular", **parts).run_on(frames())
+
+
+class Counting(SpikeAndSlab):
+    """Rules out all but the first four users, and counts each one's layers in its memory."""
+
+    def forward(self, seen):
+        found = super().forward(seen)
+        names, count = seen.memory or (torch.arange(40.0)[None], torch.zeros(1, 40))
+        self.log.append((names[0].tolist(), count[0].tolist(), seen.left_out))
+        belief = (names < 4).float()[:, None, :, None].expand_as(found.mean)
+        return found._replace(mean=found.mean * belief, belief=belief, memory=(names, count + 1))
+
+
+def test_users_that_are_ruled_out_wait_until_the_residual_asks_for_them():
+    frame, denoiser = frames(slots=24), Counting()
+    denoiser.log, settings = [], ua.AmpSettings(iterations=4, tolerance=0)
+    amp = ua.GmmvAmp("spatial", settings, denoiser, drop_below=0.01)
+    assert not amp(frame.received, frame.pilots).channel[:, :, 4:].any()
+    everyone, second, third, (names, counts, left_out) = denoiser.log
+    assert (len(everyone[0]), second[0], third[0], third[2]) == (40, [0, 1, 2, 3], [0, 1, 2, 3], 36)
+    assert set(names) >= set(frame.active[0].nonzero()[:, 0].tolist())
+    assert (counts, left_out) == ([3] * 4 + [1] * 8, 28)
+    with pytest.raises(ua.InputError, match="drop_below must be a probability"):
+        ua.GmmvAmp("spatial", settings, drop_below=1)
+
+
+def test_without_a_belief_it_is_the_share_that_the_mean_keeps():
+    class Quarter(ua.Denoiser):
+        def forward(self, seen):
+            return seen.value / 4
+
+    amp = ua.GmmvAmp("spatial", ua.AmpSettings(iterations=1), Quarter())
+    assert amp(*frames()[:2]).belief.numpy() == pytest.approx(0.25, abs=1e-3)

@@ -185,6 +185,18 @@ def test_the_results_show_as_a_table_and_a_figure():
         results.plot("nmse")
 
 
+def test_a_curve_ends_where_its_errors_do_and_differs_from_the_others_in_grey():
+    results = sweep(["gsp", "somp"], slots=[5, 30], system=SYSTEM)
+    assert [row["errors"] > 0 for row in results.rows] == [True, False] * 2
+    (axes,) = results.plot("pe").axes
+    assert all(np.isnan(line.get_ydata()).tolist() == [False, True] for line in axes.lines)
+    assert [len(each.get_segments()) for each in axes.collections] == [1, 1]
+    assert len({(line.get_linestyle(), line.get_marker()) for line in axes.lines}) == 2
+    assert axes.get_xlim()[1] > 30
+    clean = sweep("gsp", slots=30, system=SYSTEM).plot("pe")
+    assert clean.legends[0].get_texts()[0].get_text() == "gsp (no error)"
+
+
 def test_its_config_has_every_default(tmp_path):
     sweep(system={"users": np.int64(60), "antennas": (2, 4)}, output_dir=tmp_path, progress=False)
     config = yaml.safe_load((tmp_path / "config.yaml").read_text())

@@ -57,7 +57,7 @@ def solve_fused(
     neighbour_share = to_blocks(1 / neighbour_sum(ones))[: subcarriers * by_entry]
     table = schedule.float().numpy()
 
-    users, threads, pooling = pilots.shape[-1], 1, table[:, -1].any()
+    users, threads, pooling = pilots.shape[-1], 1, bool(table[:, -1].any())
     if batch == 1 and not pooling:  # pooled ratios tie the subcarriers together
         worth = min(subcarriers, subcarriers * users * antennas // LEAST_SHARE)
         threads = max(min(torch.get_num_threads(), worth), 1)

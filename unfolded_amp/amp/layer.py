@@ -60,9 +60,18 @@ class AmpLayer(nn.Module):
         weight = (prior.noise_variance + factor_variance).reciprocal()
         precision = problem.pilot_power.mT @ weight  # 1/D, (19)
         field = state.mean * precision + problem.pilots.mH @ (residual * weight)  # C/D, (20)
-        powers = power(problem.received), power(residual), factor_variance
-        context = constants, problem.array, index, state.memory, problem.left_out
-        seen = Observation(field, precision, prior, *powers, *context)
+        by_slot = power(problem.received), power(residual), factor_variance
+        seen = Observation(
+            field,
+            precision,
+            prior,
+            *by_slot,
+            constants,
+            problem.array,
+            index,
+            state.memory,
+            problem.left_out,
+        )
         found, prior = self.infer(seen)
         assert found.variance is not None
         return State(found.mean, found.variance, factor_mean, factor_variance, prior, found.memory)

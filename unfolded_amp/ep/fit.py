@@ -43,7 +43,7 @@ def explained_roughly(
 
     Its variances are not the likeliest, as the tests assume, so they first move towards those.
     """
-    users = power(channel).any(-1).any(0).index_fill(0, log_odds.argmax()[None], True)
+    users = (channel != 0).any(-1).any(0).index_fill(0, log_odds.argmax()[None], True)
     solved, own = problem.solve(variance, noise, users), variance[users]
     u, q = solved.correlation, solved.sensitivity.mean(0)
     exact = (u * own[..., None]).flatten(2)

@@ -87,8 +87,8 @@ class LearnedPrior(nn.Module):
         log_level = (blend.softmax(-1) * evidence.anchors).sum(-1, keepdim=True) + factor
         cells = self.last.rectified(cells, self.advise(links)[:, :, None], array=array)
         by_cell = self.of_cell(cells).unbind(-1)
-        priors = _priors(evidence.reference, by_cell, log_level, filled, log_power)
-        opinion = Opinion(log_odds, *priors, log_error[..., 0], noise)
+        slab, filled, power = _priors(evidence.reference, by_cell, log_level, filled, log_power)
+        opinion = Opinion(log_odds, slab, filled, power, log_error[..., 0], noise)
         return Opinion(*(like(each, given) for each in opinion))
 
 

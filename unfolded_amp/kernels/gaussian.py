@@ -125,7 +125,7 @@ def solve(
     (subcarriers, slots, cells), everyone = received.shape, np.arange(len(variance))
     tiles, size = -(-cells // WIDTH), -(-slots * slots // 4) * 4
     senders, count = np.empty_like(everyone), 0
-    for k in everyone:
+    for k in range(len(everyone)):
         senders[count] = k
         for cell in range(cells):
             if variance[k, cell] != 0:

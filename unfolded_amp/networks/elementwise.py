@@ -50,7 +50,12 @@ def _whole(result: Tensor | list[Tensor], shape: torch.Size) -> Tensor:
 
 def _flatten(record: tuple[Any, ...], leaves: list[Any]) -> Any:
     """Appends its leaves, and returns its layout: its type and its fields', None for a leaf."""
-    fields = [_flatten(x, leaves) if isinstance(x, tuple) else leaves.append(x) for x in record]
+    fields: list[Any] = [None] * len(record)
+    for index, each in enumerate(record):
+        if isinstance(each, tuple):
+            fields[index] = _flatten(each, leaves)
+        else:
+            leaves.append(each)
     return type(record), *fields
 
 

@@ -57,7 +57,7 @@ def _write_files(record: dict[str, Any], label: str, folder: Path, made_by: str)
 
 def _importable(recipe: Any) -> Any:
     """With this script's classes under the name by which another process can import them."""
-    script = Path(sys.argv[0]).stem if sys.argv[0].endswith(".py") else "YOUR_MODULE"
+    script = Path(vars(sys.modules["__main__"]).get("__file__", "YOUR_MODULE")).stem
     return each_leaf(
         lambda each: re.sub(r"^__main__(?=\.)", script, each) if type(each) is str else each, recipe
     )
