@@ -131,7 +131,7 @@ def test_users_that_are_ruled_out_wait_until_the_residual_asks_for_them():
     assert set(names) >= set(frame.active[0].nonzero()[:, 0].tolist())
     assert (counts, left_out) == ([3] * 4 + [1] * 8, 28)
     with pytest.raises(ua.InputError, match="drop_below must be a probability"):
-        ua.GmmvAmp("spatial", settings, drop_below=1)
+        ua.GmmvAmp("spatial", settings, drop_below=1.0)
 
 
 def test_without_a_belief_it_is_the_share_that_the_mean_keeps():

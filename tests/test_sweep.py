@@ -194,7 +194,7 @@ def test_a_curve_ends_where_its_errors_do_and_differs_from_the_others_in_grey():
     assert len({(line.get_linestyle(), line.get_marker()) for line in axes.lines}) == 2
     assert axes.get_xlim()[1] > 30
     clean = sweep("gsp", slots=30, system=SYSTEM).plot("pe")
-    assert clean.legends[0].get_texts()[0].get_text() == "gsp (no error)"
+    assert clean.axes[0].texts[0].get_text() == "No error: gsp"
 
 
 def test_its_config_has_every_default(tmp_path):

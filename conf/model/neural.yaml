@@ -11,7 +11,7 @@ trainer:
 loss:
   detection: 0.5
 validate_every: 250
-held_out_batches: 20
+held_out_batches: 18
 model:
   scheme: neural_amp
   receiver:
@@ -62,10 +62,6 @@ cases:
     slots: {log: [12, 64]}
     system: {<<: *varied, users: [200, 600], active: [10, 55], antennas: {log: [12, 64]}, subcarriers: {log: [1, 3]}}
 
-  - &ample # where only the pace of convergence is left to gain by
-    channel: one_ring_grid
-    slots: [16, 28]
-    system: {<<: *full, users: [150, 400], snr_db: [22, 38]}
   - *grid
   - channel: uma
     slots: [11, 26]
@@ -86,7 +82,6 @@ cases:
     slots: {log: [5, 32]}
     system: {<<: *varied, users: {log: [30, 200]}, active: {log: [2, 24]}, antennas: {log: [8, 32]}, subcarriers: {log: [1, 48]}, snr_db: [-10, 50]}
   - *ring
-  - *ample
   - channel: one_ring
     slots: {log: [12, 56]}
     system: {<<: *varied, array: {calibrated: false}, subcarriers: {log: [1, 8]}}

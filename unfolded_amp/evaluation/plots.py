@@ -1,6 +1,7 @@
 """Curves of results, sized for a paper."""
 
 import io
+import textwrap
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
@@ -118,27 +119,30 @@ def line_style(index: int) -> dict[str, Any]:
 
 def draw(axes: Axes, rows: Sequence[Row], metric: str) -> None:
     """One metric against the swept setting, with 95 % whiskers where it has an interval."""
+    clean: list[str] = []
     for curve in curves(rows, by_detector=metric == "pe"):
         if metric in ("pe", "success_rate") and curve.rows[0]["scheme"].startswith("oracle"):
             continue  # it is told the answer
         x, y = np.array(curve.x), np.array([row[metric] for row in curve.rows], float)
-        colour, label = curve.style["color"], curve.label
+        colour = curve.style["color"]
         if metric == "pe":  # a point with no error has only a bound, which the table gives
             axes.update_datalim(np.stack([x, y], -1), updatey=False)
-            label, y = label if y.any() else f"{label} (no error)", np.where(y > 0, y, np.nan)
+            clean += [] if y.any() else [curve.label]
+            y = np.where(y > 0, y, np.nan)
         if f"{metric}_low" in rows[0]:
             low, high = (
                 np.array([row[f"{metric}_{end}"] for row in curve.rows], float)[~np.isnan(y)]
                 for end in ("low", "high")
             )
             axes.vlines(x[~np.isnan(y)], low, high, colour, lw=0.7, alpha=0.5)
-        axes.plot(x, y, label=label, **curve.style)
+        axes.plot(x, y, label=curve.label, **curve.style)
         predicted = np.array([row.get("predicted_mse", np.nan) for row in curve.rows], float)
         if metric == "mse" and np.isfinite(predicted).any():
             axes.plot(x, predicted, ":x", color=colour, lw=1, ms=4)
             axes.plot([], [], ":x", color="grey", lw=1, ms=4, label="state evolution")
     if metric == "pe":
         _scale_errors(axes, rows)
+        _name_the_clean(axes, clean)
     elif metric == "mse" and any(row["mse"] > 0 for row in rows):
         axes.set_yscale("log")
     if isinstance(rows[0][swept(rows)], int):
@@ -153,6 +157,13 @@ def _scale_errors(axes: Axes, rows: Sequence[Row]) -> None:
     top = max((row["pe_high"] for row in seen), default=1)
     axes.set_ylim(min((row["pe"] for row in seen), default=one_error) / 3, 1.5 * top)
     axes.set_yscale("log")
+
+
+def _name_the_clean(axes: Axes, labels: Sequence[str]) -> None:
+    """Those that have no curve."""
+    if labels:
+        text = textwrap.fill(f"No error: {'; '.join(labels)}", 48)
+        axes.text(0.02, 0.02, text, transform=axes.transAxes, fontsize=7, parse_math=False)
 
 
 class PaperFigure(Figure):

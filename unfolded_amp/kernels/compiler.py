@@ -28,7 +28,8 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
 
 def internal(function: Callable[..., Any], **options: Any) -> Any:
     """For a function that only kernels call. An entry from Python takes long to compile."""
-    return njit(function, **OPTIONS | options | {"no_cpython_wrapper": True})
+    options["no_cpython_wrapper"] = True
+    return njit(function, **OPTIONS, **options)
 
 
 def borrowing(function: Callable[..., Any]) -> Any:

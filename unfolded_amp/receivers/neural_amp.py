@@ -126,7 +126,7 @@ class NeuralAmp(Screened, OnArray):
         noise = in_double(solution.noise_variance[0, 0, 0]).view(sites, -1).mean(-1)
         noise = (noise / units.noise_variance).clamp_min(MIN_NOISE)
         odds = in_double(log_odds(solution.belief)).flatten()
-        channel = solution.channel[0].to(units.channel.device) / units.channel
+        channel = solution.channel[0].to(units.channel.device) / float(units.channel)
         return explained_roughly(problem, channel, variance.unflatten(1, (sites, -1)), noise, odds)
 
     def unroll(self, received: Received, pilots: Pilots) -> Iterator[Stage]:
