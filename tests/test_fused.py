@@ -5,13 +5,16 @@ from conftest import SYSTEM, frames, nmse_db
 from hypothesis import example, given
 from hypothesis import strategies as st
 from numba import njit
+from torch.autograd import forward_ad
 
 import unfolded_amp as ua
 from unfolded_amp.amp import fused as carrier
 from unfolded_amp.amp import network
 from unfolded_amp.amp.network import AmpSettings, GmmvAmp
 from unfolded_amp.core.amp_constants import Constants, paper_constants
+from unfolded_amp.core.array import LINE
 from unfolded_amp.kernels import products, simd
+from unfolded_amp.kernels.amp_memory import Memory
 
 
 @given(
@@ -99,8 +102,8 @@ def test_threads_change_no_bit():
 @pytest.mark.parametrize("domain", ["spatial", "angular"])
 def test_a_team_of_threads_on_one_frame_changes_no_bit(domain, monkeypatch):
     monkeypatch.setattr(carrier, "LEAST_SHARE", 1)
-    teams, spread = set(), carrier.parallel_map
-    monkeypatch.setattr(carrier, "parallel_map", lambda f, x: teams.add(len(x)) or spread(f, x))
+    teams, spread = set(), carrier.together
+    monkeypatch.setattr(carrier, "together", lambda f, n, end: teams.add(n) or spread(f, n, end))
     frame = frames(users=150, antennas=20, subcarriers=5)
     amp, results = GmmvAmp(domain, AmpSettings(iterations=40, tolerance=1e-2)), []
     for threads in (1, 2, 3):
@@ -109,6 +112,40 @@ def test_a_team_of_threads_on_one_frame_changes_no_bit(domain, monkeypatch):
     assert teams == {1, 2, 3}
     for other in results[1:]:
         assert all(map(torch.equal, results[0], other))
+
+
+def test_a_member_that_fails_leaves_none_waiting(monkeypatch):
+    monkeypatch.setattr(carrier, "LEAST_SHARE", 1)
+    allocate = Memory.of
+
+    def second_fails(part, pooling):
+        if len(part.pilots) == 2:
+            raise MemoryError
+        return allocate(part, pooling)
+
+    monkeypatch.setattr(Memory, "of", second_fails)
+    torch.set_num_threads(2)
+    with pytest.raises(MemoryError):
+        GmmvAmp("spatial", AmpSettings())(*frames(subcarriers=3)[:2])
+
+
+def test_no_shape_reaches_the_kernel_that_it_would_overrun():
+    received, pilots = frames(2)[:2]
+    prepare = GmmvAmp("spatial", AmpSettings())._prepare  # the tests' own check guards `forward`
+    assert prepare(received, pilots[:1, :1], LINE)[0].pilots.shape == pilots.shape
+    with pytest.raises(ua.InputError, match=r"not \[2, 2, 20, 16\] and \[2, 2, 19, 40\]"):
+        prepare(received, pilots[:, :, 1:], LINE)
+
+
+def test_a_forward_derivative_runs_on_the_layers():
+    received, pilots = frames(slots=8)[:2]
+    tangents = []
+    for choice in (True, False):
+        amp = GmmvAmp("spatial", AmpSettings(iterations=2, fused=choice))
+        with forward_ad.dual_level():
+            channel = amp(forward_ad.make_dual(received, received.flip(-1)), pilots).channel
+            tangents.append(forward_ad.unpack_dual(channel).tangent)
+    assert torch.equal(*tangents)
 
 
 def test_scheme_4_reuses_turbos_solves_and_gives_the_same_results(monkeypatch):

@@ -51,6 +51,10 @@ def test_a_traced_formula_passes_nan_on_and_refuses_shapes_that_do_not_fit():
     with fusing(True):
         for result in every_operation(torch.tensor([math.nan]), (1.0, 2.0), 7):
             assert result.isnan().all()
+        (logs,) = fused_formula(lambda x: ([x.log(), (x - 1).log1p()],))(
+            torch.tensor([-1e-3, -9.0])
+        )
+        assert logs.isnan().all()
         with pytest.raises(ValueError, match="do not broadcast"):
             every_operation(normal(3), (normal(4), 2.0), 7)
 
@@ -63,7 +67,8 @@ def test_the_mixing_layers_equal_their_convolutions(bins, rows, polarisations):
     line, plane = normal(5, 2, count, 12), normal(3, 2, count, 6, 8)
     for layer, values, added, residual in (
         (Alone(12, 24), line, [normal(5, 2, 1, 24)], False),
-        (AlongBins(12, 2, 2), line, [], True),
+        (Alone(12, 3), line, [], False),
+        (AlongBins(12, 2, 2), line, [normal(5, 1, 1, 1)], True),
         (OverPlane(8, 16, 2), plane, [normal(3, 2, count, 1, 16), normal(3, 2, 1, 6, 16)], False),
     ):
         results = both(layer.rectified, values, *added, array=array, residual=residual)

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from unfolded_amp.amp.state import Prior, Problem, Solution
 from unfolded_amp.amp.structure import Domain, neighbour_sum
 from unfolded_amp.core.amp_constants import MAX_SPARSITY, MIN_SPARSITY, MIN_VARIANCE
-from unfolded_amp.numerics.threads import parallel_map
+from unfolded_amp.numerics.threads import parallel_map, together
 
 LEAST_SHARE = 2**13  # entries that are worth a thread of their own
 
@@ -29,7 +29,6 @@ def solve_fused(
     """What the layers would return for a complex64 problem on the CPU, without gradients."""
     from unfolded_amp.kernels.amp import solve  # Numba is slow to import
     from unfolded_amp.kernels.amp_memory import LANES, Memory, Team, Trial
-    from unfolded_amp.kernels.meeting import GONE
 
     batch, subcarriers, _, antennas = problem.received.shape
 
@@ -67,18 +66,15 @@ def solve_fused(
         signal, prior_blocks = (each[trial, own].flatten(0, 1) for each in (received, priors))
         arrays = signal, pilots[trial, own], prior_blocks, mask, neighbour_share[own].flatten(0, 3)
         settings = table, factor_variance, iterations, float(tolerance), em, subcarriers * antennas
-        try:
-            part = Trial(*(each.numpy() for each in arrays))
-            memory = Memory.of(part, pooling)
-            memory.sparsity.fill(float(prior.sparsity[trial].clamp(MIN_SPARSITY, MAX_SPARSITY)))
-            done, status = solve(part, memory, team, member, own.start, *settings)
-            return memory.entries, memory.sparsity, done, status
-        finally:
-            team.meetings[member] = GONE
+        part = Trial(*(each.numpy() for each in arrays))
+        memory = Memory.of(part, pooling)
+        memory.sparsity.fill(float(prior.sparsity[trial].clamp(MIN_SPARSITY, MAX_SPARSITY)))
+        done, status = solve(part, memory, team, member, own.start, *settings)
+        return memory.entries, memory.sparsity, done, status
 
     def solve_trial(trial: int) -> Solution:
         team = Team.of(threads, subcarriers, users, len(mask))
-        parts = parallel_map(partial(solve_part, trial, team), range(threads))
+        parts = together(partial(solve_part, trial, team), threads, team.disband)
         entries, sparsity, done, status = parts[0]
         if threads > 1:
             entries = np.concatenate([each[0] for each in parts], 1)

@@ -188,6 +188,7 @@ class GmmvAmp(Unrolled):
         self, received: Tensor, pilots: Tensor, array: AntennaArray
     ) -> tuple[Problem, Prior, tuple[Tensor, Tensor]]:
         """The problem and its first prior at unit power, and the units of X and of Y."""
+        pilots = _for_each(received, pilots)
         received, signal_unit = normalise(received)
         pilots, pilot_unit = normalise(pilots)
         channel_unit = signal_unit / pilot_unit
@@ -245,6 +246,20 @@ def _judge(old: Tensor, new: Tensor, tolerance: float) -> Tensor:
     if tolerance > 0:
         status[sound & (size(new - old) <= tolerance * size(old))] = Status.CONVERGED
     return status
+
+
+def _for_each(received: Tensor, pilots: Tensor) -> Tensor:
+    """The pilots of every trial and subcarrier. The kernel checks no bounds."""
+    if not (
+        received.ndim == pilots.ndim == 4
+        and received.shape[2] == pilots.shape[2]
+        and all(pilots.shape[axis] in (1, received.shape[axis]) for axis in (0, 1))
+    ):
+        raise InputError(
+            "GmmvAmp takes a signal [B, P, G, M] and pilots [B, P, G, K], "
+            f"not {list(received.shape)} and {list(pilots.shape)}"
+        )
+    return pilots.expand(*received.shape[:2], -1, -1)
 
 
 def _per_trial(values: Tensor) -> Tensor:

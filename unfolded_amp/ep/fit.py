@@ -76,7 +76,11 @@ def _a_crowd_is_left(solved: Posterior, pilots: Tensor) -> bool:
     # Pilots that resemble each other more than random ones do are not independent witnesses.
     gram = pilots @ pilots.mH / (power(pilots).mean((1, 2), keepdim=True) * users + 1e-30)
     likeness = users * power(gram - torch.eye(slots).to(gram)).mean()
-    return bool(excess.mean() > CROWD * excess.std() * (likeness.clamp_min(1) / users).sqrt())
+    error = excess.std() * (likeness.clamp_min(1) / users).sqrt()
+    rounding = (
+        1e-9 * (solved.sensitivity.sum((0, 3)) @ solved.floor).mean()
+    )  # all there is at G = 1
+    return bool(excess.mean() > CROWD * error + rounding)
 
 
 def _many_are_in_doubt(log_odds: Tensor) -> bool:

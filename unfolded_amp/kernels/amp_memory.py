@@ -29,15 +29,19 @@ class Team(NamedTuple):
     votes: Array  # [2, chunks, P, CHUNK] the sum of a user's beliefs
     beliefs: Array  # [2 or 1, P + 2, N / P + 2, CHUNK, LANES] of one chunk, with a border of zeros
     energies: Array  # [2, 2, P] of x̂ and of its change
-    meetings: Array  # [threads]
+    meetings: Array  # [threads + 1], as `meet` counts them
     nap: int
 
     @classmethod
     def of(cls, threads: int, subcarriers: int, users: int, blocks: int) -> "Team":
         votes = np.zeros((2, -(-users // CHUNK), subcarriers, CHUNK), np.float32)
         beliefs = _zeros(min(threads, 2), subcarriers + 2, blocks + 2, CHUNK, LANES)
-        energies, meetings = np.zeros((2, 2, subcarriers)), np.zeros(threads, np.int64)
+        energies, meetings = np.zeros((2, 2, subcarriers)), np.zeros(threads + 1, np.int64)
         return cls(votes, beliefs, energies, meetings, NAP or 0)
+
+    def disband(self) -> None:
+        """So that none waits for a member that has failed, or that never started."""
+        self.meetings[-1] = 1
 
 
 class Memory(NamedTuple):

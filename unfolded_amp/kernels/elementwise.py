@@ -24,7 +24,8 @@ MAX_EXPONENT = 86.0
 
 @inlined
 def _log(value: Vector) -> Vector:
-    return log(value) + 0 * value  # which passes a NaN on
+    """NaN for NaN and below zero. Like `exp` here, it saturates near ±87 in place of infinity."""
+    return log(value) + 0 * (value + at_most(value, 0) * 1e38 * 1e38)
 
 
 @borrowing
@@ -65,7 +66,7 @@ def _compute(op: int, slots: Array, target: int, first: int, second: int, count:
         for i in places:
             value = load(slots, a + i)
             rounded = 1 + value
-            store(slots, target + i, log(rounded) + (value - (rounded - 1)) / rounded)
+            store(slots, target + i, _log(rounded) + (value - (rounded - 1)) / rounded)
 
 
 @borrowing

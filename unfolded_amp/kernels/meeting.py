@@ -12,7 +12,6 @@ from unfolded_amp.kernels.compiler import borrowing
 from unfolded_amp.kernels.simd import intrinsic
 
 SPINS = 300_000  # about 0.2 ms, after which the other thread probably has no core
-GONE = 2**62  # the count of a thread that will not come again
 
 _nap = ctypes.CFUNCTYPE(None)(lambda: time.sleep(1e-5))
 NAP = ctypes.cast(_nap, ctypes.c_void_p).value  # an argument, or the kernel could not be cached
@@ -48,11 +47,14 @@ def _call(_: Any, address: Any) -> Any:
 
 @borrowing
 def meet(counts: np.ndarray, member: int, nap: int) -> None:
-    """Waits until all have come here as often as this one. What they wrote before is then seen."""
-    count, spins = counts[member] + 1, 0
+    """Waits until all have come here as often as this one. What they wrote before is then seen.
+
+    A last count that is not zero calls off all waiting.
+    """
+    count, spins, members = counts[member] + 1, 0, len(counts) - 1
     _publish(counts, member, count)
-    for other in range(len(counts)):
-        while _read(counts, other) < count:
+    for other in range(members):
+        while _read(counts, other) < count and not _read(counts, members):
             spins += 1
             if spins > SPINS:
                 _call(nap)

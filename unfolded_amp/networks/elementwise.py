@@ -86,6 +86,8 @@ def _run(program: Program, widths: np.ndarray, leaves: list[Any]) -> tuple[Tenso
         sizes, strides = leaf.shape, leaf.stride()
         padding, axes = _ONES[len(sizes) :], max(axes, len(sizes))
         table += leaf.data_ptr(), *padding, *sizes, *padding, *strides
+    if axes > AXES:
+        raise ValueError(f"an element-wise function takes at most {AXES} axes, not {axes}")
     sources = np.fromiter(table, np.int64, len(leaves) * (1 + 2 * AXES))
     shape = broadcast(sources)[AXES - axes :].tolist()
     results = [np.empty((*shape, width) if width else shape, np.float32) for width in widths]

@@ -18,6 +18,7 @@ from unfolded_amp.numerics.fusing import is_fusing
 # lies along the polarisations, rows, columns and delays, all of which wrap around.
 Tap = tuple[tuple[int, int, int, int], ...]
 CENTRE: Tap = ((0, 0, 0, 0),)
+NARROWEST = 8  # values of a cell, in or out, that fill a vector of the kernel
 
 
 class Mixing(nn.Module):
@@ -32,17 +33,18 @@ class Mixing(nn.Module):
     ) -> Tensor:
         """The ReLU of the layer's output plus the `added`; if `residual`, on top of the cells."""
         array = array if cells.shape[2] > 1 else LINE
-        if not _fused(cells):
+        taps, weights, bias = self.terms(array)
+        if not _fused(cells) or len(bias) < NARROWEST:
             mixed = sum(added, self(cells, array)).relu()
             return cells + mixed if residual else mixed
         from unfolded_amp.kernels.cells import mix  # Numba takes a while to import
 
-        taps, weights, bias = self.terms(array)
         users, sites, bins, *delays, width = cells.shape
         shape = users, sites, bins, math.prod(delays)
         given = cells.contiguous().numpy().reshape(*shape, width)
         out = np.empty((*cells.shape[:-1], len(bias)), np.float32)
-        terms = [(x if x.stride(-1) == 1 else x.contiguous()).expand(out.shape) for x in added]
+        terms = [each.expand(out.shape) for each in added]
+        terms = [each if each.stride(-1) == 1 else each.contiguous() for each in terms]
         table = [(x.data_ptr(), *x.stride()[:3], x.stride(3) if delays else 0) for x in terms]
         mix(
             given,
@@ -137,7 +139,7 @@ def pooled(values: Tensor, axis: int) -> Tensor:
 
 
 def _fused(values: Tensor) -> bool:
-    return is_fusing() and values.dtype == torch.float32
+    return is_fusing() and values.dtype == torch.float32 and values.shape[-1] >= NARROWEST
 
 
 @lru_cache(maxsize=64)

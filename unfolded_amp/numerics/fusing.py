@@ -6,6 +6,7 @@ from contextvars import ContextVar
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 _fusing = ContextVar("fusing", default=False)
 
@@ -17,6 +18,7 @@ def fusable(received: Tensor, others: Iterable[Tensor]) -> bool:
         received.dtype == torch.complex64
         and all(each.is_cpu for each in tensors)
         and not (torch.is_grad_enabled() and any(each.requires_grad for each in tensors))
+        and all(unpack_dual(each).tangent is None for each in tensors)
     )
 
 

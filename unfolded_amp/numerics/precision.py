@@ -7,9 +7,13 @@ import torch
 from torch import Tensor
 
 
-def in_double(values: Tensor) -> Tensor:
+def among_doubles(values: Tensor) -> Tensor:
     """On the CPU, if its own device has no double precision."""
-    values = values.cpu() if values.is_mps else values
+    return values.cpu() if values.is_mps else values
+
+
+def in_double(values: Tensor) -> Tensor:
+    values = among_doubles(values)
     return values.to(torch.complex128 if values.is_complex() else torch.float64)
 
 

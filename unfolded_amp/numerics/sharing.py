@@ -34,6 +34,10 @@ class Solves:
                 self._room += _size(self._kept.popitem(last=False)[1][0])
 
 
+def _copy(result: Any) -> Any:
+    return result._make(map(Tensor.clone, result))
+
+
 def _size(result: Sequence[Tensor]) -> int:
     return sum(each.nbytes for each in result)
 
@@ -52,7 +56,7 @@ def sharing(solves: Solves | None) -> Iterator[list[float]]:
 
 
 def shared(solve: Callable[[], Result], tensors: Sequence[Tensor], settings: object) -> Result:
-    """The tensors, on the CPU, and the settings must determine the result, which nobody changes."""
+    """The tensors, on the CPU, and the settings must determine the result, a named tuple."""
     solves, spared = _current.get((None, []))
     if solves is None:
         return solve()
@@ -60,9 +64,8 @@ def shared(solve: Callable[[], Result], tensors: Sequence[Tensor], settings: obj
     for each in tensors:
         digest.update(each.numpy(force=True).tobytes())
     if found := solves.find(key := digest.digest()):
-        result: Result = found[0]
         spared.append(found[1])
-        return result
+        return _copy(found[0])
     start, result = time.thread_time(), solve()
-    solves.keep(key, result, time.thread_time() - start)
+    solves.keep(key, _copy(result), time.thread_time() - start)
     return result

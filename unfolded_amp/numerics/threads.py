@@ -1,7 +1,7 @@
 """One trial per thread, with `torch.set_num_threads` as the only knob."""
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import TypeVar
 
@@ -46,3 +46,18 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
 
     with thread_pool() as pool:
         return list(pool.map(call, items))
+
+
+def together(
+    work: Callable[[int], Result], count: int, release: Callable[[], None]
+) -> list[Result]:
+    """That many members at once, which wait for each other until `release` is called."""
+    if count == 1:
+        return [work(0)]
+    with thread_pool() as pool:
+        try:
+            members = [pool.submit(work, member) for member in range(count)]
+            wait(members, return_when=FIRST_EXCEPTION)
+        finally:
+            release()
+        return [each.result() for each in members]

@@ -23,7 +23,7 @@ from unfolded_amp.ep.network import prepare
 from unfolded_amp.ep.objective import weighed_entropy
 from unfolded_amp.numerics.fusing import fusable, fusing
 from unfolded_amp.numerics.learning import seeded
-from unfolded_amp.numerics.precision import in_double
+from unfolded_amp.numerics.precision import among_doubles, in_double
 from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.base import Receiver, each_trial
 from unfolded_amp.receivers.ep import load_fused_kernels
@@ -126,7 +126,7 @@ class NeuralAmp(Screened, OnArray):
         noise = in_double(solution.noise_variance[0, 0, 0]).view(sites, -1).mean(-1)
         noise = (noise / units.noise_variance).clamp_min(MIN_NOISE)
         odds = in_double(log_odds(solution.belief)).flatten()
-        channel = solution.channel[0].to(units.channel.device) / float(units.channel)
+        channel = among_doubles(solution.channel[0]) / units.channel  # large, so it stays as it is
         return explained_roughly(problem, channel, variance.unflatten(1, (sites, -1)), noise, odds)
 
     def unroll(self, received: Received, pilots: Pilots) -> Iterator[Stage]:
