@@ -5,6 +5,7 @@ python docs/make_figures.py headline GRID UMA      the README's picture
 python docs/make_figures.py reliability RUN...     EP's probabilities against what happened
 python docs/make_figures.py cell_free RUN          our curves over the authors'
 python docs/make_figures.py near_far RUN           or crowded, spread, planar: Pe and NMSE
+python docs/make_figures.py time RUN...            NMSE against seconds, a panel for each run
 """
 
 import sys
@@ -12,7 +13,10 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
+from matplotlib.transforms import Bbox
 from scipy.special import expit
 
 from unfolded_amp import read_results
@@ -95,10 +99,56 @@ def reliability(*runs: Path) -> Figure:
     return figure
 
 
+def time(*runs: Path) -> Figure:
+    figure = plots.new_figure(len(runs))
+    figure.set_size_inches(10, 4)
+    for axes, run in zip(figure.axes, runs, strict=True):
+        costs = {row["scheme"]: row for row in read_csv(run / "complexity.csv")}
+        rows = sorted(read_results(run).rows, key=lambda row: -row["pe"])
+        points = []
+        for name, row in {row["scheme"]: row for row in rows}.items():  # the better detector
+            x, y = costs[name]["seconds_per_frame"], row["nmse_db"]
+            colour = "#777777" if row["told"] == "truth" else plots.COLOURS[0]
+            axes.vlines(x, row["nmse_db_low"], row["nmse_db_high"], colour, lw=0.7)
+            axes.plot(x, y, "o", color=colour, ms=4, mfc=colour if row["pe"] < 1e-4 else "white")
+            points.append((name, x, y))
+        title = "M = {antennas}, P = {subcarriers}, G = {slots}".format(**rows[0])
+        axes.set(xscale="log", xlabel="Seconds a frame", ylabel="NMSE (dB)", title=title)
+        axes.margins(0.15, 0.15)
+        _name_points(axes, points)
+    for label, face in (("Pe below 1e-4", plots.COLOURS[0]), ("Pe above that", "white")):
+        axes.plot([], [], "o", color=plots.COLOURS[0], ms=4, mfc=face, label=label)
+    return figure
+
+
+def _name_points(axes: Axes, points: list[tuple[str, float, float]]) -> None:
+    """Each name takes the nearest place above or below its point that is still free."""
+    axes.autoscale_view()
+    taken = [Bbox.from_bounds(*axes.transData.transform(xy) - 3, 6, 6) for _, *xy in points]
+    for name, *xy in points:
+        line = {"arrowstyle": "-", "lw": 0.3, "shrinkA": 0}
+        text = axes.annotate(
+            name,
+            xy,
+            (0, 0),
+            textcoords="offset points",
+            arrowprops=line,
+            fontsize=7,
+            ha="center",
+            va="center",
+        )
+        for height in (9, -9, 18, -18, 27, -27, 36, -36):
+            text.xyann = 0, height
+            text.get_window_extent()  # which moves it, but takes in its line
+            if not (box := Text.get_window_extent(text)).count_overlaps(taken):
+                break
+        taken.append(box)
+
+
 if __name__ == "__main__":
     name, *folders = sys.argv[1:]
     draw = {
-        **{each.__name__: each for each in (published, headline, reliability, cell_free)},
+        **{each.__name__: each for each in (published, headline, reliability, cell_free, time)},
         **dict.fromkeys(("crowded", "spread", "planar"), scenario),
         "near_far": partial(scenario, nmse="user_nmse_db"),
     }[name]
