@@ -5,7 +5,7 @@ READY := .venv/.ready
 .PHONY: run test lint docs benchmark
 
 run: $(READY)
-	$(BIN)/python evaluate.py scheme="[turbo,neural_amp,ep,wideband]" slots="[8,12,16,20]" trials=10 $(ARGS)
+	$(BIN)/python evaluate.py scheme="[turbo,neural_amp,ep,wideband]" slots="[8,12,16,20]" trials=8 $(ARGS)
 
 test: $(READY)
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)

@@ -163,7 +163,16 @@ def _name_the_clean(axes: Axes, labels: Sequence[str]) -> None:
     """Those that have no curve."""
     if labels:
         text = textwrap.fill(f"No error: {'; '.join(labels)}", 48)
-        axes.text(0.02, 0.02, text, transform=axes.transAxes, fontsize=7, parse_math=False)
+        axes.text(
+            0.98,
+            0.98,
+            text,
+            ha="right",
+            va="top",
+            transform=axes.transAxes,
+            fontsize=7,
+            parse_math=False,
+        )
 
 
 class PaperFigure(Figure):
