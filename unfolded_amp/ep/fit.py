@@ -77,9 +77,8 @@ def _a_crowd_is_left(solved: Posterior, pilots: Tensor) -> bool:
     gram = pilots @ pilots.mH / (power(pilots).mean((1, 2), keepdim=True) * users + 1e-30)
     likeness = users * power(gram - torch.eye(slots).to(gram)).mean()
     error = excess.std() * (likeness.clamp_min(1) / users).sqrt()
-    rounding = (
-        1e-9 * (solved.sensitivity.sum((0, 3)) @ solved.floor).mean()
-    )  # all there is at G = 1
+    # At G = 1, the excess is nothing but rounding.
+    rounding = 1e-9 * (solved.sensitivity.sum((0, 3)) @ solved.floor).mean()
     return bool(excess.mean() > CROWD * error + rounding)
 
 

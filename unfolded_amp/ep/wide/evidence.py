@@ -13,7 +13,6 @@ from unfolded_amp.ep.population import MEDIAN, WEAK, fit_population
 from unfolded_amp.ep.state import Problem, State
 from unfolded_amp.networks.elementwise import elementwise
 from unfolded_amp.networks.features import ratio, score
-from unfolded_amp.numerics.signals import power
 
 ATOM_FEATURES, CELL_FEATURES, TAP_FEATURES, LINK_FEATURES, SITE_FEATURES = 8, 11, 5, 17, 25
 FAINT = 1e-5  # of a cell's resolution: the least variance that counts
@@ -77,7 +76,7 @@ def gather_evidence(
 
     bands, _, _, _, columns = cavity.posterior.correlation.shape
     width, bins = len(delays.indices) / bands, v.shape[2]
-    signal = power(problem.received).mean((0, 1)).view(*v.shape[1:3], -1).mean(-1).to(dtype) + TINY
+    signal = problem.heard(v.shape[1:3]) + TINY
     fit, noise = cavity.posterior.fit.to(dtype) + TINY, state.noise_variance.to(dtype)[:, None]
     # Each is by cell: the power, the dimensions that it takes up, and those that it would fill.
     powers, taken, filled = v.sum(-1), share.sum(-1), (share * heard).sum(-1)
