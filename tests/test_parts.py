@@ -134,6 +134,20 @@ def test_users_that_are_ruled_out_wait_until_the_residual_asks_for_them():
         ua.GmmvAmp("spatial", settings, drop_below=1.0)
 
 
+def test_a_shortlist_gives_a_lone_frame_what_it_gives_in_a_batch():
+    frame = ua.Simulator(ua.System(users=40, active=4, antennas=8, subcarriers=2)).frames(
+        [0, 1], 24
+    )
+    amp = ua.GmmvAmp("spatial", ua.AmpSettings(iterations=60, tolerance=0.01), drop_below=0.01)
+    both = amp(frame.received, frame.pilots)
+    assert (both.status == ua.Status.CONVERGED).all()
+    assert (both.channel == 0).any()
+    for trial in range(2):
+        alone = amp(frame.received[trial, None], frame.pilots[trial, None])
+        assert alone.iterations == both.iterations[trial]
+        torch.testing.assert_close(alone.channel[0], both.channel[trial], rtol=1e-3, atol=1e-3)
+
+
 def test_without_a_belief_it_is_the_share_that_the_mean_keeps():
     class Quarter(ua.Denoiser):
         def forward(self, seen):
