@@ -93,6 +93,8 @@ def test_the_inverses_are_numpys(count, size):
     columns=st.sampled_from([1, 3]),
 )
 @example(users=70, slots=18, bins=19, columns=1)
+@example(users=9, slots=18, bins=5, columns=1)  # in the senders' span
+@example(users=9, slots=18, bins=5, columns=3)
 def test_the_gaussian_step_and_its_cavity_equal_the_plain_ones(users, slots, bins, columns):
     received = normal(2, slots, 2 * bins * columns, dtype=torch.complex128)
     pilots = normal(2, slots, users, seed=1, dtype=torch.complex128)
@@ -107,6 +109,18 @@ def test_the_gaussian_step_and_its_cavity_equal_the_plain_ones(users, slots, bin
         *((x.unexplained, *x.likelihood, *x[4:]) for x in (fused, plain)), strict=True
     ):
         torch.testing.assert_close(ours, theirs, rtol=1e-4, atol=1e-6)
+
+
+def test_the_senders_span_takes_loud_users_and_pilots_that_repeat_or_vanish():
+    received = normal(2, 16, 8, dtype=torch.complex128)
+    pilots = normal(2, 16, 30, seed=1, dtype=torch.complex128)
+    pilots[..., 1], pilots[..., 2] = pilots[..., 0], 0
+    variance = torch.zeros(30, 1, 8, dtype=torch.float64)
+    variance[:6], variance[3] = 1, 1e6
+    fused, plain = both(posterior, received, pilots, variance, variance.new_tensor([0.01]))
+    torch.testing.assert_close(fused.sensitivity, plain.sensitivity, rtol=1e-4, atol=1e-11)
+    for ours, theirs in zip(fused, plain, strict=True):
+        assert nmse_db(ours, theirs) < -100
 
 
 @pytest.mark.parametrize("scheme", ["ep", "wideband", "neural_amp"])

@@ -21,6 +21,7 @@ PASSING_ENTRIES = 2**21  # of any temporary that is formed a part at a time
 JITTER = 1e-12  # of a cell's power: outweighs the rounding of Σ
 MIN_SENSITIVITY = 1e-12
 FEW_CELLS = 8  # up to which the users' outer products are not worth forming
+FEW_SENDERS = 0.9  # for each slot: up to this, a smaller system repays the change of basis
 FEW_MATRICES = 4  # below which the kernel's lanes would idle
 
 
@@ -50,16 +51,16 @@ def posterior(
     atoms, shape = variance.flatten(1), variance.shape[1:]
     totals = variance.sum(0).unflatten(1, (-1, delays.size if delays else 1)).sum(-1)
     diagonal = (noise[:, None] + JITTER * totals).reshape(-1, 1, 1)
-    columns = received.unflatten(-1, (len(diagonal), -1)).movedim(2, 1)  # [P, cells, G, columns]
 
     # Filled in place: small results kept between large temporaries would fragment the heap.
     rows = len(delays.bands) if delays else subcarriers
-    u = received.new_empty(rows, users, atoms.shape[1] * columns.shape[-1])
+    u = received.new_empty(rows, users, atoms.shape[1] * received.shape[-1] // len(diagonal))
     q = atoms.new_empty(rows, *atoms.shape)
-    if is_fusing() and not delays and columns.shape[-1] == 1 and len(diagonal) >= FEW_MATRICES:
-        fit, energy, trace = _solve_fused(received, pilots, atoms, diagonal, u, q)
+    senders = atoms.any(1)
+    if _is_batched(diagonal, delays) and 0 < senders.sum() <= FEW_SENDERS * pilots.shape[1]:
+        fit, energy, trace = _solve_in_span(received, pilots, senders, atoms, diagonal, u, q)
     else:
-        fit, energy, trace = _solve(columns, pilots, atoms, diagonal, delays, u, q)
+        fit, energy, trace = _solve(received, pilots, atoms, diagonal, delays, u, q)
     energy, trace = (each.view_as(totals).mean(1) / subcarriers for each in (energy, trace))
     return Posterior(
         correlation=u.unflatten(-1, (*shape, -1)),
@@ -70,8 +71,40 @@ def posterior(
     )
 
 
+def _is_batched(diagonal: Tensor, delays: Delays | None) -> bool:
+    """Whether many cells share each subcarrier's pilots, and no gradient is wanted."""
+    return is_fusing() and not delays and len(diagonal) >= FEW_MATRICES
+
+
+def _solve_in_span(
+    received: Tensor,
+    pilots: Tensor,
+    senders: Tensor,
+    atoms: Tensor,
+    diagonal: Tensor,
+    u: Tensor,
+    q: Tensor,
+) -> tuple[Tensor, ...]:
+    """`_solve` in the span of the senders' pilots. Outside it, Σ is the noise alone."""
+    basis, slots = torch.linalg.qr(pilots[..., senders]).Q, pilots.shape[1]
+    signal, seen = basis.mH @ received, basis.mH @ pilots
+    fit, energy, trace = _solve(signal, seen, atoms, diagonal, None, u, q)
+
+    rest, unseen = received - basis @ signal, pilots - basis @ seen
+    precision, inside = 1 / diagonal.flatten(), basis.shape[-1] / slots
+    rest = rest.unflatten(-1, (len(precision), -1))
+    u.baddbmm_(unseen.mH, (rest * precision[:, None]).flatten(2))
+    q += power(unseen).sum(1)[..., None] * precision
+    left = power(rest).mean((1, 3)).sum(0)
+    return (
+        inside * fit + left * precision,
+        inside * energy + left * precision.square(),
+        inside * trace + (1 - inside) * len(pilots) * precision,
+    )
+
+
 def _solve(
-    columns: Tensor,
+    received: Tensor,
     pilots: Tensor,
     atoms: Tensor,
     diagonal: Tensor,
@@ -80,6 +113,9 @@ def _solve(
     q: Tensor,
 ) -> tuple[Tensor, ...]:
     """Fills u and q. Returns each cell's rᴴ Σ⁻¹ r, |Σ⁻¹ r|² and tr Σ⁻¹, over G."""
+    columns = received.unflatten(-1, (len(diagonal), -1)).movedim(2, 1)  # [P, cells, G, columns]
+    if _is_batched(diagonal, delays) and columns.shape[-1] == 1:
+        return tuple(_solve_fused(received, pilots, atoms, diagonal, u, q))
     fit = energy = trace = atoms.new_zeros(len(diagonal))
     senders = _senders(atoms)
     for row, some, products in _systems(pilots, len(diagonal), delays):
