@@ -1,18 +1,17 @@
-"""Draws the manual's pictures that combine several runs. The pages give each run's command.
+"""Draws the manual's pictures from the numbers in results/.
 
-python docs/make_figures.py published RUN          Scheme 1 over the authors' curve
-python docs/make_figures.py headline GRID UMA      the README's picture
-python docs/make_figures.py reliability RUN...     EP's probabilities against what happened
-python docs/make_figures.py cell_free RUN          our curves over the authors'
-python docs/make_figures.py near_far RUN           or crowded, spread, planar: Pe and NMSE
-python docs/make_figures.py time RUN...            NMSE against seconds, a panel for each run
+python docs/make_figures.py [PICTURE...]
+
+With no name it draws all whose numbers are there.
 """
 
 import sys
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from make_results import HISTOGRAMS, OUTCOMES, RESULTS, SCENARIOS, TIMED
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
@@ -22,10 +21,27 @@ from scipy.special import expit
 from unfolded_amp import read_results
 from unfolded_amp.evaluation import plots
 from unfolded_amp.evaluation.metrics import SCORE_BINS_PER_UNIT
+from unfolded_amp.evaluation.monte_carlo import Outcome
+from unfolded_amp.evaluation.results import Results
+from unfolded_amp.evaluation.settings import Panel
 from unfolded_amp.evaluation.statistics import binomial_interval
 from unfolded_amp.evaluation.tables import read_csv
 
 DOCS = Path(__file__).parent
+
+
+def outcomes(run: Path) -> list[Outcome]:
+    return OUTCOMES.validate_json((run / HISTOGRAMS).read_bytes())
+
+
+def panels(*names: Panel) -> Callable[[Path], Figure]:
+    """As a sweep draws them."""
+
+    def draw(run: Path) -> Figure:
+        behind = outcomes(run) if (run / HISTOGRAMS).exists() else []
+        return Results(read_results(run).rows, behind).plot(*names)
+
+    return draw
 
 
 def published(run: Path) -> Figure:
@@ -39,7 +55,7 @@ def published(run: Path) -> Figure:
         plots.draw(axes, read_results(run).rows, metric)
         for line in axes.lines[len(columns) :]:
             line.set_linestyle("none")
-    return figure
+    return plots.finish(figure)
 
 
 def headline(grid: Path, uma: Path) -> Figure:
@@ -51,10 +67,14 @@ def headline(grid: Path, uma: Path) -> Figure:
             plots.draw(axes, rows, metric)
             axes.label_outer()
         panels[0, column].set_title(title)
-    return figure
+    return plots.finish(figure)
 
 
 def scenario(run: Path, nmse: str = "nmse_db") -> Figure:
+    return plots.finish(_errors_and(nmse, run))
+
+
+def _errors_and(nmse: str, run: Path) -> Figure:
     figure = plots.new_figure(2)
     rows = [row for row in read_results(run).rows if row["detector"] != "gain"]
     for axes, metric in zip(figure.axes, ("pe", nmse), strict=True):
@@ -63,12 +83,12 @@ def scenario(run: Path, nmse: str = "nmse_db") -> Figure:
 
 
 def cell_free(run: Path) -> Figure:
-    figure, theirs = scenario(run, "home_nmse_db"), read_csv(DOCS / "published_cell_free.csv")
+    figure, theirs = _errors_and("home_nmse_db", run), read_csv(DOCS / "published_cell_free.csv")
     for axes, column in zip(figure.axes, ("pe", "nmse_db"), strict=True):
         points = np.array([(row["slots"], row[column]) for row in theirs])
         axes.plot(*points.T, color="#BBBBBB", lw=3, zorder=1, label="published by Ke et al.")
         axes.autoscale()
-    return figure
+    return plots.finish(figure)
 
 
 def reliability(*runs: Path) -> Figure:
@@ -76,10 +96,10 @@ def reliability(*runs: Path) -> Figure:
     (axes,) = figure.axes
     axes.plot([0, 1], [0, 1], color="#BBBBBB", label="calibrated")
     for index, run in enumerate(runs):
-        outcomes = [each for each in read_results(run).outcomes if each.point.scheme == "ep"]
         counted = [
             (score, count, active)
-            for each in outcomes
+            for each in outcomes(run)
+            if each.point.scheme == "ep"
             for active, scores in enumerate((each.tally.silent_scores, each.tally.active_scores))
             for score, count in scores.items()
         ]
@@ -96,7 +116,7 @@ def reliability(*runs: Path) -> Figure:
         axes.plot(claimed, observed, label=run.name, **style)
         axes.vlines(claimed, low, high, style["color"], lw=0.8, alpha=0.6)
     axes.set(xlabel="Probability that EP gave", ylabel="Share that was active")
-    return figure
+    return plots.finish(figure)
 
 
 def time(*runs: Path) -> Figure:
@@ -118,7 +138,7 @@ def time(*runs: Path) -> Figure:
         _name_points(axes, points)
     for label, face in (("Pe below 1e-4", plots.COLOURS[0]), ("Pe above that", "white")):
         axes.plot([], [], "o", color=plots.COLOURS[0], ms=4, mfc=face, label=label)
-    return figure
+    return plots.finish(figure)
 
 
 def _name_points(axes: Axes, points: list[tuple[str, float, float]]) -> None:
@@ -145,11 +165,33 @@ def _name_points(axes: Axes, points: list[tuple[str, float, float]]) -> None:
         taken.append(box)
 
 
+# How each is drawn, and from which runs.
+PICTURES: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
+    "headline": (headline, ("headline_grid", "headline_uma")),
+    "published": (published, ("published",)),
+    "figure5": (panels("success_rate"), ("figure5",)),
+    "figure6": (panels("pe"), ("figure6",)),
+    "figure7": (panels("mse"), ("figure6",)),
+    "figure8": (panels("pe"), ("figure8",)),
+    "figure9": (panels("mse"), ("figure8",)),
+    "figure10": (panels("pe"), ("figure10",)),
+    "figure11": (panels("mse", "slots_used"), ("figure10",)),
+    "figure12": (panels("pe", "mse", "mean_slots"), ("figure12",)),
+    "roc": (panels("roc"), ("figure10",)),
+    "near_far": (partial(scenario, nmse="user_nmse_db"), ("near_far",)),
+    **{name: (scenario, (name,)) for name in ("crowded", "spread", "planar")},
+    "cell_free": (cell_free, ("cell_free",)),
+    "reliability": (reliability, SCENARIOS),
+    "time": (time, TIMED),
+}
+
 if __name__ == "__main__":
-    name, *folders = sys.argv[1:]
-    draw = {
-        **{each.__name__: each for each in (published, headline, reliability, cell_free, time)},
-        **dict.fromkeys(("crowded", "spread", "planar"), scenario),
-        "near_far": partial(scenario, nmse="user_nmse_db"),
-    }[name]
-    plots.finish(draw(*map(Path, folders))).savefig(DOCS / "images" / f"{name}.png", dpi=130)
+    if unknown := set(sys.argv[1:]) - set(PICTURES):
+        sys.exit(f"error: no picture is called {min(unknown)}. There are {', '.join(PICTURES)}")
+    for name in sys.argv[1:] or PICTURES:
+        draw, runs = PICTURES[name]
+        if lacking := [run for run in runs if not (RESULTS / run).exists()]:
+            print(f"{name} needs: python docs/make_results.py {' '.join(lacking)}")
+        else:
+            figure = draw(*(RESULTS / run for run in runs))
+            figure.savefig(DOCS / "images" / f"{name}.png", dpi=130)

@@ -1,5 +1,6 @@
 """Runs the snippets of the README and the docs, page by page, at small sizes."""
 
+import importlib
 import math
 import re
 import runpy
@@ -176,6 +177,22 @@ def test_every_public_name_and_every_argument_of_a_sweep_is_explained():
 def test_the_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
+
+
+@pytest.fixture
+def manual(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "docs")
+    return importlib.import_module("make_figures")
+
+
+def test_every_picture_redraws_from_the_numbers_that_are_kept(manual):
+    from make_results import RESULTS, RUNS
+
+    assert {each.name for each in RESULTS.iterdir() if each.is_dir()} <= set(RUNS)
+    for name, (draw, runs) in manual.PICTURES.items():
+        assert set(runs) <= set(RUNS), name
+        if all((RESULTS / run).exists() for run in runs):
+            assert all(axes.has_data() for axes in draw(*(RESULTS / run for run in runs)).axes)
 
 
 def test_no_command_leaves_brackets_for_the_shell_to_expand():

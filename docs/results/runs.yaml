@@ -1,0 +1,68 @@
+# The sweeps behind the manual, as arguments of evaluate.py. Those under one name fill one folder.
+# A point gets 200 trials or more, or 50 where a frame takes over a second. The seed is 13.
+
+headline_grid:
+  - scheme=turbo slots=[4,6,8,12,16,20] trials=50
+  - scheme=ep slots=[4,6,8,12,16,20] trials=200
+  - scheme=[wideband,oracle_wideband] slots=[4,6,8,12,16,20] trials=50
+headline_uma:
+  - channel=uma scheme=turbo slots=[4,6,8,12,16,20] trials=50
+  - channel=uma scheme=ep slots=[4,6,8,12,16,20] trials=200
+  - channel=uma scheme=[wideband,oracle_wideband] slots=[4,6,8,12,16,20] trials=50
+
+published:
+  - scheme=1 system.antennas=16 system.subcarriers=1 slots=[30,40,46,50,58,70] trials=1000
+figure5:
+  - figure=5 trials=200
+figure6:
+  - figure=6 trials=200
+figure8:
+  - figure=8 trials=200
+figure10:
+  - figure=10 scheme=[1,2] trials=200
+  - figure=10 scheme=[3,4] trials=50
+figure12:
+  - figure=12 trials=100
+
+near_far:
+  - scenario=near_far scheme=[ep,covariance,mmv_amp] slots=[50,70,90,110] trials=50
+crowded:
+  - scenario=crowded scheme=[ep,covariance,mmv_amp] system.snr_db=[-20,-15,-10,0] trials=50
+spread:
+  - scenario=spread scheme=[ep,covariance,mmv_amp] system.antennas=[20,30,40,60] trials=200
+cell_free:
+  - >-
+    scenario=cell_free scheme=[ep,mmv_amp] slots=[20,30,45,60] gains=[false,true]
+    noise_variance=false trials=50
+planar:
+  - scenario=planar scheme=[ep,covariance] slots=[8,12,16] trials=200
+  - scenario=planar scheme=turbo slots=[8,12,16] trials=50
+
+ep:
+  - scheme=[ep,oracle_mmse] slots=[8,10,12,24] trials=200
+  - scheme=[ep,oracle_mmse] slots=12 system.snr_db=0 trials=200
+  - scheme=[ep,oracle_mmse] slots=4 system.subcarriers=64 trials=50
+  - scheme=[ep,oracle_mmse] slots=46 system.antennas=16 system.subcarriers=1 trials=200
+
+versus_turbo:
+  - scheme=[turbo,neural_amp,learned_turbo] slots=[12,24] system.snr_db=[30,5] trials=100
+  - scheme=neural_amp slots=15 trials=100
+  - scheme=[turbo,neural_amp] channel=one_ring slots=[12,24] system.snr_db=[30,5] trials=100
+  - scheme=[turbo,neural_amp] channel=uma slots=[12,24] system.snr_db=[30,5] trials=100
+  - scheme=[turbo,neural_amp] channel=umi slots=[12,24] system.snr_db=[30,5] trials=100
+  - scheme=[turbo,neural_amp] channel=uma slots=18 system.snr_db=15 trials=100
+off_ground:
+  - scheme=neural_amp slots=[4,6] trials=200
+  - scheme=neural_amp channel=rayleigh slots=12 trials=200
+  - scheme=neural_amp system.power_spread_db=40 slots=12 trials=200
+  - scheme=neural_amp system.active=150 slots=12 trials=200
+
+time_large:
+  - scheme=[turbo,neural_amp,learned_turbo] slots=12 trials=100
+  - >-
+    scheme=[1,2,learned_spatial,ep,wideband,covariance,mmv_amp,somp,gsp,dsamp,oracle_ls,oracle_mmse]
+    slots=12 trials=50
+time_small:
+  - >-
+    scheme=[1,2,3,learned_spatial,learned_turbo,neural_amp,lamp,ep,covariance,mmv_amp,somp,gsp,dsamp,oracle_ls,oracle_mmse]
+    system.antennas=16 system.subcarriers=1 system.pilot_seed=0 slots=58 trials=200
