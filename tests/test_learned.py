@@ -28,6 +28,14 @@ def test_neural_amp_says_so_where_the_pilots_defeat_amp():
     assert set(estimate.status.tolist()) <= {ua.Status.UNEXPLAINED, ua.Status.DIVERGED}
 
 
+@pytest.mark.parametrize(("active", "slots"), [(50, 4), (150, 12)])
+def test_neural_amp_says_so_where_the_bins_are_too_crowded(active, slots):
+    frame = ua.Simulator(ua.System(active=active), seed=3).frames(range(2), slots)
+    estimate = ua.receiver("neural_amp").run_on(frame)
+    assert ((estimate.active != frame.active).sum(1) > 10).all()
+    assert (estimate.status == ua.Status.UNEXPLAINED).all()
+
+
 def test_gradcheck_through_neural_layers():
     frame = frames(1, 3, torch.complex128, users=4, active=2, antennas=3, snr_db=10)
     amp, name = ua.receiver("neural_amp", iterations=2).amp.double(), "layers.0.denoiser.depths"

@@ -21,6 +21,9 @@ DOUBTFUL = 0.02  # the least chance of being wrong that counts towards the expec
 TOLERATED, TOLERATED_SHARE = 5.0, 0.1
 # A channel may miss the exact mean by this many times that mean's error, and this share of itself.
 ASTRAY, NEGLIGIBLE = 10.0, 0.01
+# The share of the channel's power that even that mean may miss. Beyond it the bins are too crowded
+# for AMP, whose beliefs then stay sure while it loses many users.
+UNRESOLVED = 1 / 3
 
 
 @torch.no_grad()
@@ -47,12 +50,14 @@ def explained_roughly(
     solved, own = problem.solve(variance, noise, users), variance[users]
     u, q = solved.correlation, solved.sensitivity.mean(0)
     exact = (u * own[..., None]).flatten(2)
-    expected = ASTRAY * (own * (1 - q * own)).mean() + NEGLIGIBLE * power(exact).mean()
+    error, gap = (own * (1 - q * own)).mean(), power(channel[:, users] - exact).mean()
+    close = gap <= ASTRAY * error + NEGLIGIBLE * power(exact).mean()
+    if not close or error > UNRESOLVED * own.mean():
+        return False
     refitted = torch.zeros_like(variance)
     refitted[users] = own * (power(u).mean((0, 4)) / q).sqrt()
     noise = (noise * solved.noise_ratio).clamp_min(MIN_NOISE)
-    close = power(channel[:, users] - exact).mean() <= expected
-    return bool(close) and explained(problem, refitted, noise, log_odds)
+    return explained(problem, refitted, noise, log_odds)
 
 
 def _one_is_left(cavity: Cavity) -> bool:
