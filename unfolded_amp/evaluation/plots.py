@@ -58,7 +58,7 @@ LEGEND_FORMATS = {
 }
 # Okabe and Ito's palette, which suits colour-blind readers; dashes and markers serve in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
-MARKERS = "osD^PX*<>"
+MARKERS = "osD^PXv<>"
 DASHES = ("-", (0, (5, 1.5)), (0, (1, 1.2)), (0, (6, 1.2, 1, 1.2)), (0, (2.5, 2.5)))
 INCHES = {"column": 3.5, "page": 7.16}  # in the IEEE's journals
 PRINTED_POINTS = 8
