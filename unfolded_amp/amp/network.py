@@ -162,7 +162,7 @@ class GmmvAmp(Unrolled):
             )
             solution = shared(solve, (*problem[:2], *prior, schedule), solve.keywords)
         else:
-            solution = _solution(*last(self._iterate(problem, prior)))
+            solution = last(self._iterate(problem, prior))
         diverged = _per_trial(solution.status == Status.DIVERGED)
         # A user with no pilot would be left with the prior, which is no evidence that it sent.
         void = diverged | (problem.pilot_power.sum((1, 2)) == 0)[:, None, :, None]
@@ -178,7 +178,7 @@ class GmmvAmp(Unrolled):
     ) -> Iterator[Solution]:
         """The solution after each layer. A diverged trial keeps its last sound iterate."""
         problem, prior, units = self._prepare(received, pilots, array)
-        return (_in_units(_solution(*each), *units) for each in self._iterate(problem, prior))
+        return (_in_units(solution, *units) for solution in self._iterate(problem, prior))
 
     def _fusable(self, problem: Problem) -> bool:
         others = problem.pilots, *self.parameters()
@@ -204,8 +204,7 @@ class GmmvAmp(Unrolled):
             )
         return problem, prior, (channel_unit, signal_unit)
 
-    def _iterate(self, problem: Problem, prior: Prior) -> Iterator[tuple[State, Tensor, Tensor]]:
-        """The state after each layer, with the trials' iterations and statuses."""
+    def _iterate(self, problem: Problem, prior: Prior) -> Iterator[Solution]:
         received, settings = problem.received, self.settings
         batch, subcarriers, _, antennas = received.shape
         shape = (batch, subcarriers, problem.pilots.shape[-1], antennas)
@@ -222,36 +221,29 @@ class GmmvAmp(Unrolled):
             new = self.run_layer(layer, problem, state, index)
             running = status == Status.MAX_ITERATIONS
             iterations = iterations + running
-            status = status.where(~running, _judge(state, new, settings.tolerance))
+            status = status.where(~running, _judge(state.mean, new.mean, settings.tolerance))
             advancing = running & (status != Status.DIVERGED)
-            if not advancing.all():
-                new = _select(advancing, new.of_everyone(), state.of_everyone())
-            state = new
-            yield state, iterations, status
+            state = new if advancing.all() else _select(advancing, new, state)
+            prior = state.prior
+            yield Solution(
+                state.mean, prior.sparsity, prior.noise_variance, iterations, status, prior.variance
+            )
             if not (status == Status.MAX_ITERATIONS).any():
                 return
 
 
-def _solution(state: State, iterations: Tensor, status: Tensor) -> Solution:
-    channel, prior = state.of_everyone().mean, state.prior
-    return Solution(
-        channel, prior.sparsity, prior.noise_variance, iterations, status, prior.variance
-    )
-
-
 @torch.no_grad()
-def _judge(before: State, after: State, tolerance: float) -> Tensor:
+def _judge(old: Tensor, new: Tensor, tolerance: float) -> Tensor:
     """Each trial's status after a step: line 10, and the test for divergence."""
 
     def size(values: Tensor) -> Tensor:
         return power(values).sum((-2, -1)).sqrt().sum(-1)
 
-    _, subcarriers, _, antennas = (new := after.mean).shape
+    _, subcarriers, _, antennas = new.shape
     energy = torch.linalg.vector_norm(torch.view_as_real(new.resolve_conj()).flatten(1), dim=1) ** 2
     sound = energy < MAX_ENERGY * subcarriers * antennas  # false for NaN too
     status = torch.where(sound, Status.MAX_ITERATIONS, Status.DIVERGED)
     if tolerance > 0:
-        old, new = (each.of_everyone().mean for each in (before, after))
         status[sound & (size(new - old) <= tolerance * size(old))] = Status.CONVERGED
     return status
 
@@ -276,8 +268,6 @@ def _per_trial(values: Tensor) -> Tensor:
 
 def _select(trials: Tensor, new: Any, old: Any) -> Any:
     """`torch.where` through nested records. Before the first layer there is no memory to keep."""
-    if new is None:
-        return None
     if isinstance(new, Tensor):
         return torch.where(trials.view(-1, *[1] * (new.ndim - 1)), new, old)
     chosen = [_select(trials, *pair) for pair in zip(new, old or new, strict=True)]

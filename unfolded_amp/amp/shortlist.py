@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_amp.amp.state import Prior, Problem, State, among
+from unfolded_amp.amp.state import Prior, Problem, State
 from unfolded_amp.core.amp_constants import MIN_VARIANCE
 from unfolded_amp.numerics.signals import power
 
@@ -20,26 +20,18 @@ def on_shortlist(layer: Layer, least: float, problem: Problem, state: State, ind
     """The others' estimates are zero, and their prior and memory wait as they are."""
     if index == 0:
         return layer(problem, state, index)
-    review = index % REVIEW_EVERY == 0
-
-    def run(problem: Problem, state: State) -> State:
-        kept = shortlist(problem, state, least, review)
-        users = kept.nonzero()[:, 0]
-        return _after(layer(*_of_few(problem, state, users), index), state, kept, users)
-
-    if len(problem.received) == 1:
-        return run(problem, state)
-    results = (
-        run(*_mapped(lambda each, trial=trial: each[trial, None], (problem, state))).of_everyone()
-        for trial in range(len(problem.received))
-    )
-    joined: State = _mapped(_joined, *results)
+    results = []
+    for trial in range(len(problem.received)):
+        own, before = _mapped(lambda each, trial=trial: each[trial, None], (problem, state))
+        users = shortlist(own, before, least, index % REVIEW_EVERY == 0)
+        results.append(_of_everyone(layer(*_of_few(own, before, users), index), before, users))
+    joined: State = results[0] if len(results) == 1 else _mapped(_joined, *results)
     return joined
 
 
 @torch.no_grad()
 def shortlist(problem: Problem, state: State, least: float, review: bool) -> Tensor:
-    """[K] for a batch of one: whether the belief reaches `least` anywhere, or it is recalled."""
+    """For a batch of one: the users whose belief reaches `least` anywhere, and those recalled."""
     users = problem.pilots.shape[-1]
     belief = state.prior.sparsity[0].amax((0, 2)).expand(users)
     # At least two, since an axis of length 1 stands for all users.
@@ -48,14 +40,13 @@ def shortlist(problem: Problem, state: State, least: float, review: bool) -> Ten
         count = min(max(RECALLED, int(RECALLED_SHARE * int(kept.sum()))), users)
         scores = _surprise(problem.received - state.factor_mean, problem)
         kept = kept.index_fill(0, scores.masked_fill(kept, -1).topk(count).indices, True)
-    return kept
+    return kept.nonzero()[:, 0]
 
 
 def _surprise(residual: Tensor, problem: Problem) -> Tensor:
     """[K]: how much more of the residual each pilot gathers than any direction, over the bins."""
-    directions = problem.pilots * (problem.pilot_power.sum(2, keepdim=True) + MIN_VARIANCE).rsqrt()
-    parts = torch.view_as_real(directions.mH @ residual).square_().mean((0, 1))
-    gathered = parts[..., 0] + parts[..., 1]
+    norms = problem.pilot_power.sum(2)[..., None] + MIN_VARIANCE
+    gathered = (power(problem.pilots.mH @ residual) / norms).mean((0, 1))
     snr = (gathered / (power(residual).mean((0, 1, 2)) + MIN_VARIANCE)).clamp_min(1)
     return (snr - 1 - snr.log()).sum(-1)
 
@@ -64,29 +55,29 @@ def _of_few(problem: Problem, state: State, users: Tensor) -> tuple[Problem, Sta
     def chosen(values: Tensor) -> Tensor:
         return values if values.shape[2] == 1 else values.index_select(2, users)
 
-    def estimated(values: Tensor) -> Tensor:
-        return chosen(values) if state.rows is None else among(values, state.rows, users)
-
     few = problem._replace(
         pilots=problem.pilots[..., users],
         pilot_power=problem.pilot_power[..., users],
         left_out=problem.pilots.shape[-1] - len(users),
     )
     return few, state._replace(
-        mean=estimated(state.mean),
-        variance=estimated(state.variance),
+        mean=chosen(state.mean),
+        variance=chosen(state.variance),
         prior=Prior(*map(chosen, state.prior)),
         memory=tuple(each.index_select(1, users) for each in state.memory),
-        rows=None,
     )
 
 
-def _after(few: State, before: State, kept: Tensor, users: Tensor) -> State:
+def _of_everyone(few: State, before: State, users: Tensor) -> State:
+    def with_zeros(values: Tensor) -> Tensor:
+        return values.new_zeros(before.mean.shape).index_copy_(2, users, values)
+
     def updated(old: Tensor, new: Tensor) -> Tensor:
         return new if new.shape[2] == 1 else old.index_copy(2, users, new)
 
     return few._replace(
-        rows=kept,
+        mean=with_zeros(few.mean),
+        variance=with_zeros(few.variance),
         prior=_mapped(updated, before.prior, few.prior),
         memory=_mapped(lambda old, new: old.index_copy(1, users, new), before.memory, few.memory),
     )

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from torch import Tensor
-from torch.nn.functional import pad
 
 from unfolded_amp.core.array import LINE, AntennaArray
 
@@ -34,20 +33,6 @@ class State(NamedTuple):
     factor_variance: Tensor  # V [B, P, G, M]
     prior: Prior
     memory: tuple[Tensor, ...] = ()  # the denoiser's
-    rows: Tensor | None = None  # if x̂ and v hold only some users, [K] says which
-
-    def of_everyone(self) -> "State":
-        """With zeros for the users that are left out."""
-        if self.rows is None:
-            return self
-        mean, variance = (among(x, self.rows, slice(None)) for x in (self.mean, self.variance))
-        return self._replace(mean=mean, variance=variance, rows=None)
-
-
-def among(values: Tensor, rows: Tensor, users: Tensor | slice) -> Tensor:
-    """Those users' values, from [B, P, ·, M] that holds only the `rows`. The rest are zero."""
-    places = (rows.cumsum(0) * rows)[users]
-    return pad(values, (0, 0, 1, 0)).index_select(2, places)
 
 
 class Solution(NamedTuple):
