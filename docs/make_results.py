@@ -27,13 +27,9 @@ WITH_HISTOGRAMS, HISTOGRAMS = ("figure10", *SCENARIOS), "outcomes.json"
 OUTCOMES = TypeAdapter(list[Outcome])
 
 
-def arguments(sweep: str) -> list[str]:
-    return [*sweep.split(), "seed=13", "plots=false"]
-
-
 def run(name: str, keys: list[str]) -> None:
     for sweep in RUNS[name]:
-        given = [*arguments(sweep), *keys, f"output_dir={STORES / name}"]
+        given = [*sweep.split(), "seed=13", "plots=false", *keys, f"output_dir={STORES / name}"]
         subprocess.run([sys.executable, ROOT / "evaluate.py", *given], check=True)
     keep(STORES / name, RESULTS / name)
 

@@ -56,8 +56,8 @@ def posterior(
     rows = len(delays.bands) if delays else subcarriers
     u = received.new_empty(rows, users, atoms.shape[1] * received.shape[-1] // len(diagonal))
     q = atoms.new_empty(rows, *atoms.shape)
-    senders = atoms.any(1)
-    if _is_batched(diagonal, delays) and 0 < senders.sum() <= FEW_SENDERS * pilots.shape[1]:
+    few = FEW_SENDERS * pilots.shape[1]
+    if _is_batched(diagonal, delays) and 0 < (senders := atoms.any(1)).sum() <= few:
         fit, energy, trace = _solve_in_span(received, pilots, senders, atoms, diagonal, u, q)
     else:
         fit, energy, trace = _solve(received, pilots, atoms, diagonal, delays, u, q)
