@@ -6,10 +6,11 @@ from typing import Any
 import unfolded_amp as ua
 from benchmarks.accuracy import FEW_RAYS, Case, gain_db, summary
 from benchmarks.measure import Row
+from unfolded_amp.evaluation.statistics import decibels
 
 
 def _case(slots: int, channel: Any = "one_ring_grid", **system: Any) -> Case:
-    trials = 40 if system.get("subcarriers") == 64 else 100
+    trials = 50 if system.get("subcarriers") == 64 else 100
     return Case("paper", slots, trials, {"channel": channel, "system": system})
 
 
@@ -42,9 +43,12 @@ def wideband() -> Iterator[Row]:
 def case_row(name: str) -> Row:
     narrow, wide = (CASES[name].measure(ua.receiver(scheme)) for scheme in ("ep", "wideband"))
     theirs, ours = summary(narrow), summary(wide)
+    excess = wide["error"] / wide["predicted"]
     return {
         "case": name,
         **{f"ep's {key}": theirs[key] for key in ("errors", "NMSE dB")},
-        **{key: ours[key] for key in ("errors", "NMSE dB", "predicted", "flagged")},
+        **{key: ours[key] for key in ("errors", "NMSE dB", "predicted", "flagged", "calibration")},
         "gain dB": gain_db(wide, narrow),
+        "frames 3 dB over the prediction": int((excess > 2).sum()),
+        "the worst, dB": decibels(excess.max()),
     }
