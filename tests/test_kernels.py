@@ -1,5 +1,6 @@
 """The learned receivers' kernels, against the plain layers and against NumPy."""
 
+import importlib
 import math
 
 import numpy as np
@@ -13,11 +14,15 @@ import unfolded_amp as ua
 from unfolded_amp.core.array import AntennaArray
 from unfolded_amp.ep.cavity import leave_out
 from unfolded_amp.ep.gaussian import posterior
-from unfolded_amp.kernels import cavity, cells, elementwise, gaussian, inverse
+from unfolded_amp.kernels import inverse
 from unfolded_amp.networks.elementwise import elementwise as fused_formula
 from unfolded_amp.networks.mixing import Alone, AlongBins, OverPlane, pooled
 from unfolded_amp.numerics.fusing import fusing
+from unfolded_amp.numerics.signals import to_angular
+from unfolded_amp.receivers import neural_amp
 from unfolded_amp.receivers.ep import load_fused_kernels
+
+PARTS = {"sites": 3, "rows": 3, "polarisations": 2}  # of an array, with the most of each
 
 
 def both(function, *arguments, **keywords):
@@ -136,14 +141,68 @@ def test_a_fused_receiver_equals_its_layers(scheme, array):
     torch.testing.assert_close(fused.score.sigmoid(), plain.score.sigmoid(), rtol=0, atol=1e-3)
 
 
-def test_loading_meets_every_kernel(monkeypatch):
+@given(
+    users=st.sampled_from([1, 2, 7, 17, 40]),
+    slots=st.integers(1, 9),
+    subcarriers=st.integers(1, 3),
+    columns=st.sampled_from([1, 2, 3, 8, 19, 33]),
+    array=st.fixed_dictionaries(
+        {}, optional={key: st.integers(2, most) for key, most in PARTS.items()}
+    ),
+    iterations=st.sampled_from([1, 4, 7, 22]),
+)
+def test_the_neural_kernels_equal_the_layers(users, slots, subcarriers, columns, array, iterations):
+    antennas = columns * math.prod(array.values())
+    pilots = normal(1, subcarriers, slots, users, seed=1, dtype=torch.complex64)
+    pilots[..., 5:6] = 0
+    channel = normal(1, subcarriers, users, antennas, seed=2, dtype=torch.complex64)
+    channel = channel * (normal(users, antennas, seed=3) > 0) * (torch.arange(users) < 3)[:, None]
+    received = pilots @ channel
+    received = received + 0.1 * normal(*received.shape, seed=4, dtype=torch.complex64)
+    amp = ua.receiver("neural_amp", iterations=iterations).amp
+    fused, plain = both(amp, received, pilots, AntennaArray(**array))
+    for ours, theirs in zip(fused, plain, strict=True):
+        torch.testing.assert_close(ours, theirs, rtol=2e-3, atol=2e-4)
+
+
+def test_the_neural_kernels_recall_users_as_the_layers_do():
+    frame = frames(slots=4, users=200, active=20, antennas=32, subcarriers=4)
+    amp, signal = ua.receiver("neural_amp").amp, to_angular(frame.received)
+    heard = torch.stack([each.channel[0, 0].any(-1) for each in amp.unroll(signal, frame.pilots)])
+    assert (heard[1:] & ~heard[:-1]).any()
+    fused, plain = both(amp, signal, frame.pilots)
+    assert torch.equal(fused.channel != 0, plain.channel != 0)
+    assert nmse_db(fused.channel, plain.channel) < -70
+
+
+def test_the_neural_kernels_report_a_divergence_as_the_layers_do():
+    frame, amp = frames(slots=8), ua.receiver("neural_amp").amp
+    amp.layer(4).shift.fill_(math.nan)
+    fused, plain = both(amp, to_angular(frame.received), frame.pilots)
+    assert fused.status == plain.status == ua.Status.DIVERGED
+    assert fused.iterations == plain.iterations == 5
+    assert not fused.channel.any()
+
+
+@pytest.mark.parametrize(
+    ("load", "kernels"),
+    [
+        (
+            load_fused_kernels,
+            "cavity.leave_out cells.mix cells.pool elementwise.run gaussian.solve inverse.invert",
+        ),
+        (
+            neural_amp._load_kernels,
+            "cavity.leave_out gaussian.solve neural_factors.propagate neural_denoiser.denoise",
+        ),
+    ],
+)
+def test_loading_meets_every_kernel(monkeypatch, load, kernels):
     called = set()
-    kernels = {
-        "leave_out": cavity, "mix": cells, "pool": cells, "run": elementwise, "solve": gaussian,
-        "invert": inverse,
-    }  # fmt: skip
-    for name, module in kernels.items():
+    for path in kernels.split():
+        module, name = path.split(".")
+        module = importlib.import_module(f"unfolded_amp.kernels.{module}")
         own = getattr(module, name)
-        monkeypatch.setattr(module, name, lambda *a, n=name, f=own: called.add(n) or f(*a))
-    load_fused_kernels.__wrapped__()
-    assert called == set(kernels)
+        monkeypatch.setattr(module, name, lambda *a, n=path, f=own: called.add(n) or f(*a))
+    load.__wrapped__()
+    assert called == set(kernels.split())

@@ -15,6 +15,20 @@ from unfolded_amp.numerics.threads import parallel_map, together
 LEAST_SHARE = 2**13  # entries that are worth a thread of their own
 
 
+def to_blocks(*planes: Tensor, padding: float = 0) -> Tensor:
+    """Planes [..., rows, M] as [..., blocks, rows, planes, LANES]."""
+    from unfolded_amp.kernels.simd import LANES  # Numba is slow to import
+
+    stacked = torch.stack(planes, -2).detach()
+    stacked = pad(stacked, (0, -stacked.shape[-1] % LANES), value=padding)
+    return stacked.unflatten(-1, (-1, LANES)).movedim(-2, -4).contiguous()
+
+
+def from_blocks(blocks: Tensor, antennas: int) -> Tensor:
+    """[..., blocks, rows, LANES] as [..., rows, M]."""
+    return blocks.movedim(-3, -2).flatten(-2)[..., :antennas]
+
+
 def solve_fused(
     problem: Problem,
     prior: Prior,
@@ -27,19 +41,10 @@ def solve_fused(
     em: bool,
 ) -> Solution:
     """What the layers would return for a complex64 problem on the CPU, without gradients."""
-    from unfolded_amp.kernels.amp import solve  # Numba is slow to import
+    from unfolded_amp.kernels.amp import solve
     from unfolded_amp.kernels.amp_memory import LANES, Memory, Team, Trial
 
     batch, subcarriers, _, antennas = problem.received.shape
-
-    def to_blocks(*planes: Tensor, padding: float = 0) -> Tensor:
-        """Planes [..., rows, M] as [..., blocks, rows, planes, LANES]."""
-        stacked = pad(torch.stack(planes, -2).detach(), (0, -antennas % LANES), value=padding)
-        return stacked.unflatten(-1, (-1, LANES)).movedim(-2, -4).contiguous()
-
-    def from_blocks(blocks: Tensor) -> Tensor:
-        """[..., blocks, rows, LANES] as [..., rows, M]."""
-        return blocks.movedim(-3, -2).flatten(-2)[..., :antennas]
 
     def by_user(chunks: np.ndarray) -> Tensor:
         """[chunks, P * blocks or 1, CHUNK, floats] as [P, blocks, K, floats]."""
@@ -82,12 +87,12 @@ def solve_fused(
         real, imag = by_user(entries).unflatten(-1, (2, LANES)).unbind(-2)
         belief = by_user(sparsity)
         return Solution(
-            torch.complex(from_blocks(real), from_blocks(imag)),
-            from_blocks(belief) if by_entry else belief[0, :, :, :1],
-            from_blocks(priors[trial, :, :, 3:]),
+            torch.complex(from_blocks(real, antennas), from_blocks(imag, antennas)),
+            from_blocks(belief, antennas) if by_entry else belief[0, :, :, :1],
+            from_blocks(priors[trial, :, :, 3:], antennas),
             torch.tensor(done),
             torch.tensor(status),
-            from_blocks(priors[trial, :, :, 2:3]),
+            from_blocks(priors[trial, :, :, 2:3], antennas),
         )
 
     return Solution(*map(torch.stack, zip(*parallel_map(solve_trial, range(batch)), strict=True)))

@@ -147,22 +147,7 @@ class GmmvAmp(Unrolled):
 
     def forward(self, received: Received, pilots: Pilots, array: AntennaArray = LINE) -> Solution:
         problem, prior, units = self._prepare(received, pilots, array)
-        if self._fusable(problem):
-            settings, schedule = self.settings, self.schedule()
-            solve = partial(
-                solve_fused,
-                problem,
-                prior,
-                schedule,
-                domain=self.domain,
-                iterations=settings.iterations,
-                tolerance=settings.tolerance,
-                factor_variance=settings.initial_factor_variance,
-                em=settings.prior is None,
-            )
-            solution = shared(solve, (*problem[:2], *prior, schedule), solve.keywords)
-        else:
-            solution = last(self._iterate(problem, prior))
+        solution = self._solve(problem, prior)
         diverged = _per_trial(solution.status == Status.DIVERGED)
         # A user with no pilot would be left with the prior, which is no evidence that it sent.
         void = diverged | (problem.pilot_power.sum((1, 2)) == 0)[:, None, :, None]
@@ -180,9 +165,23 @@ class GmmvAmp(Unrolled):
         problem, prior, units = self._prepare(received, pilots, array)
         return (_in_units(solution, *units) for solution in self._iterate(problem, prior))
 
-    def _fusable(self, problem: Problem) -> bool:
-        others = problem.pilots, *self.parameters()
-        return self.settings.fused and self.is_the_papers and fusable(problem.received, others)
+    def _solve(self, problem: Problem, prior: Prior) -> Solution:
+        settings, others = self.settings, (problem.pilots, *self.parameters())
+        if not (settings.fused and self.is_the_papers and fusable(problem.received, others)):
+            return last(self._iterate(problem, prior))
+        schedule = self.schedule()
+        solve = partial(
+            solve_fused,
+            problem,
+            prior,
+            schedule,
+            domain=self.domain,
+            iterations=settings.iterations,
+            tolerance=settings.tolerance,
+            factor_variance=settings.initial_factor_variance,
+            em=settings.prior is None,
+        )
+        return shared(solve, (*problem[:2], *prior, schedule), solve.keywords)
 
     def _prepare(
         self, received: Tensor, pilots: Tensor, array: AntennaArray

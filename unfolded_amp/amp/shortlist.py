@@ -23,30 +23,32 @@ def on_shortlist(layer: Layer, least: float, problem: Problem, state: State, ind
     results = []
     for trial in range(len(problem.received)):
         own, before = _mapped(lambda each, trial=trial: each[trial, None], (problem, state))
-        users = shortlist(own, before, least, index % REVIEW_EVERY == 0)
+        belief = before.prior.sparsity[0].amax((0, 2)).expand(own.pilots.shape[-1])
+        residual = None if index % REVIEW_EVERY else own.received - before.factor_mean
+        users = shortlist(own, belief, least, residual)
         results.append(_of_everyone(layer(*_of_few(own, before, users), index), before, users))
     joined: State = results[0] if len(results) == 1 else _mapped(_joined, *results)
     return joined
 
 
 @torch.no_grad()
-def shortlist(problem: Problem, state: State, least: float, review: bool) -> Tensor:
-    """For a batch of one: the users whose belief reaches `least` anywhere, and those recalled."""
-    users = problem.pilots.shape[-1]
-    belief = state.prior.sparsity[0].amax((0, 2)).expand(users)
+def shortlist(problem: Problem, belief: Tensor, least: float, residual: Tensor | None) -> Tensor:
+    """For a batch of one: the users whose belief [K] reaches `least`, and any that are recalled."""
+    users = len(belief)
     # At least two, since an axis of length 1 stands for all users.
     kept = (belief >= least).index_fill(0, belief.topk(min(2, users)).indices, True)
-    if review:
+    if residual is not None:
         count = min(max(RECALLED, int(RECALLED_SHARE * int(kept.sum()))), users)
-        scores = _surprise(problem.received - state.factor_mean, problem)
+        scores = _surprise(residual, problem)
         kept = kept.index_fill(0, scores.masked_fill(kept, -1).topk(count).indices, True)
     return kept.nonzero()[:, 0]
 
 
 def _surprise(residual: Tensor, problem: Problem) -> Tensor:
     """[K]: how much more of the residual each pilot gathers than any direction, over the bins."""
-    norms = problem.pilot_power.sum(2)[..., None] + MIN_VARIANCE
-    gathered = (power(problem.pilots.mH @ residual) / norms).mean((0, 1))
+    directions = problem.pilots * (problem.pilot_power.sum(2, keepdim=True) + MIN_VARIANCE).rsqrt()
+    gathered = torch.view_as_real(directions.mH @ residual).square_().mean((0, 1))
+    gathered = gathered[..., 0] + gathered[..., 1]
     snr = (gathered / (power(residual).mean((0, 1, 2)) + MIN_VARIANCE)).clamp_min(1)
     return (snr - 1 - snr.log()).sum(-1)
 

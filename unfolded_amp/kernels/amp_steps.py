@@ -45,13 +45,13 @@ MAX_EXPONENT = 86.0  # saturates a belief whatever its γ, and is within the ran
 
 
 @inlined
-def _clamp(value: Vector, low: float, high: float) -> Vector:
+def clamp(value: Vector, low: float, high: float) -> Vector:
     return at_most(at_least(value, low), high)
 
 
 @inlined
 def _bounded(sparsity: Vector) -> Vector:
-    return _clamp(sparsity, MIN_SPARSITY, MAX_SPARSITY)
+    return clamp(sparsity, MIN_SPARSITY, MAX_SPARSITY)
 
 
 @borrowing
@@ -116,11 +116,11 @@ def believe(
         _, _, shrinkage, fit = load_four(rows, k * ROW, LANES)
         odds = constants.llr_scale * fit + scalar(offsets, k)
         if constants.llr_scale == 0.5 and constants.belief_slope == 1:  # the paper's need no log
-            factor = sqrt(shrinkage) * exp(_clamp(odds, -MAX_EXPONENT, MAX_EXPONENT))
+            factor = sqrt(shrinkage) * exp(clamp(odds, -MAX_EXPONENT, MAX_EXPONENT))
         else:
             prior = log(load(sparsity, k * LANES) / (1 - load(sparsity, k * LANES)))
             odds += constants.llr_scale * log(shrinkage) + constants.belief_slope * prior
-            factor = exp(_clamp(odds, -MAX_LOG_ODDS, CERTAIN_LOG_ODDS) - prior)
+            factor = exp(clamp(odds, -MAX_LOG_ODDS, CERTAIN_LOG_ODDS) - prior)
         store(out, k * LANES, factor)
     for at in range(0, len(rows) * LANES, LANES):
         absent = 1 - load(sparsity, at)

@@ -48,7 +48,7 @@ class Mixing(nn.Module):
         table = [(x.data_ptr(), *x.stride()[:3], x.stride(3) if delays else 0) for x in terms]
         mix(
             given,
-            _stencil(taps, array.polarisations, array.rows, *shape[2:]),
+            stencil(taps, array.polarisations, array.rows, *shape[2:]),
             weights.detach().numpy(),
             bias.detach().numpy(),
             np.array(table, np.int64).reshape(-1, 5),
@@ -143,13 +143,13 @@ def _fused(values: Tensor) -> bool:
 
 
 @lru_cache(maxsize=64)
-def _stencil(
+def stencil(
     taps: tuple[Tap, ...], polarisations: int, rows: int, bins: int, delays: int
 ) -> np.ndarray:
     """[a site's cells, taps, members]: the cells of each tap, filled up with -1."""
     cells = np.arange(bins * delays).reshape(polarisations, rows, -1, delays)
-    stencil = np.full((cells.size, len(taps), max(map(len, taps))), -1)
+    found = np.full((cells.size, len(taps), max(map(len, taps))), -1)
     for index, tap in enumerate(taps):
         for member, distances in enumerate(tap):
-            stencil[:, index, member] = np.roll(cells, np.negative(distances), (0, 1, 2, 3)).ravel()
-    return stencil
+            found[:, index, member] = np.roll(cells, np.negative(distances), (0, 1, 2, 3)).ravel()
+    return found

@@ -1,6 +1,7 @@
 """Angular AMP with a neural denoiser."""
 
 from collections.abc import Iterator
+from functools import cache
 from typing import Any, ClassVar
 
 import torch
@@ -9,8 +10,9 @@ from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
 from unfolded_amp.amp.denoiser import log_odds
-from unfolded_amp.amp.network import AmpSettings, GmmvAmp
+from unfolded_amp.amp.network import AmpSettings
 from unfolded_amp.amp.neural.denoiser import DEPTH, NeuralDenoiser
+from unfolded_amp.amp.neural.fused import NeuralLoop
 from unfolded_amp.amp.state import Solution
 from unfolded_amp.core.array import ArraySettings
 from unfolded_amp.core.estimate import Estimate, Stage, Status
@@ -26,7 +28,6 @@ from unfolded_amp.numerics.learning import seeded
 from unfolded_amp.numerics.precision import among_doubles, in_double
 from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.base import Receiver, each_trial
-from unfolded_amp.receivers.ep import load_fused_kernels
 from unfolded_amp.receivers.losses import Loss, channel_loss
 from unfolded_amp.receivers.on_array import OnArray
 from unfolded_amp.receivers.screened import Screened, ScreenSettings
@@ -65,7 +66,7 @@ class NeuralAmp(Screened, OnArray):
         super().__init__(**settings)
         with seeded():
             loop = AmpSettings(iterations=DEPTH, tolerance=0, constants=START, learn=LEARNED)
-            self.amp = GmmvAmp("angular", loop, NeuralDenoiser(), drop_below=DROP_BELOW)
+            self.amp = NeuralLoop("angular", loop, NeuralDenoiser(), drop_below=DROP_BELOW)
         # The weights are those of all the layers, however many are run.
         self.amp.settings = loop.model_copy(update={"iterations": self.settings.iterations})
         decode(resolved(self.settings.weights, "amp/neural").removeprefix(TAG), self.amp)
@@ -86,7 +87,7 @@ class NeuralAmp(Screened, OnArray):
 
     def load_kernels(self) -> None:
         if self.settings.fused:
-            load_fused_kernels()
+            _load_kernels()
 
     def solve(self, received: Received, pilots: Pilots) -> Estimate:
         return each_trial(self._fusing, received, pilots)
@@ -152,3 +153,11 @@ class NeuralAmp(Screened, OnArray):
 
     def _stage(self, solution: Solution) -> Stage:
         return Stage(self.to_antennas(solution.channel), log_odds(solution.belief)[:, 0, :, 0])
+
+
+@cache
+def _load_kernels() -> None:
+    """By a frame so easy that the tests of fit run to their end, and so meet theirs too."""
+    random = torch.Generator().manual_seed(0)
+    pilots = torch.randn(1, 2, 6, 8, dtype=torch.complex64, generator=random)
+    NeuralAmp().estimate(pilots[..., :1].expand(-1, -1, -1, 8), pilots)

@@ -3,18 +3,16 @@
 import torch
 from torch import Tensor, nn
 
-from unfolded_amp.amp.neural import evidence as inputs
 from unfolded_amp.amp.neural.evidence import Evidence, gather_evidence
 from unfolded_amp.amp.parts import Denoised, Denoiser, Observation
-from unfolded_amp.networks.elementwise import elementwise
+from unfolded_amp.core import neural_constants as inputs
+from unfolded_amp.core.neural_constants import LOUDEST, SUREST
 from unfolded_amp.networks.features import factor
-from unfolded_amp.networks.mixing import Alone, AlongBins, pooled
+from unfolded_amp.networks.mixing import AlongBins
 from unfolded_amp.numerics.precision import like
 
 CELL, WIDE, RECALLED = 16, 48, 4  # the widths for a cell, for the rest, and of a cell's memory
 DEPTH = 20  # layers that it tells apart
-SUREST = 15.0  # log-odds, short of where a probability rounds to 1
-LOUDEST = 4.0  # the greatest variance, over the power of its bin
 
 
 def _perceptron(inputs: int, outputs: int = WIDE) -> nn.Sequential:
@@ -32,7 +30,7 @@ class NeuralDenoiser(Denoiser):
             nn.Linear(inputs.BIN_FEATURES, WIDE),
         )
         self.embed_user = nn.Linear(inputs.USER_FEATURES + WIDE, WIDE)
-        self.embed_cell = Alone(inputs.CELL_FEATURES + RECALLED, CELL)
+        self.embed_cell = nn.Linear(inputs.CELL_FEATURES + RECALLED, CELL)
         self.from_bin, self.from_user = nn.Linear(WIDE, CELL), nn.Linear(WIDE, CELL)
         self.first, self.second = AlongBins(CELL, 2, 1), AlongBins(CELL, 1, 1)
         self.summarise, self.compare = _perceptron(WIDE + 2 * CELL), _perceptron(WIDE)
@@ -49,53 +47,51 @@ class NeuralDenoiser(Denoiser):
         by_cell, by_user, by_bin, by_site, users = (
             like(each, evidence.observed) for each in self._opinions(evidence, seen)
         )
-        (chance,) = _chance(evidence.log_odds, *by_user.unbind(-1))
-        variance, inflation, steeper, recalled = _stand_in(
-            (evidence.observed, evidence.variance, evidence.signal, evidence.inflation),
-            (chance[..., None, None], by_bin),
-            by_cell.unbind(-1),
-        )
-        variance, inflation, steeper = (
-            x.flatten(2)[:, None] for x in (variance, inflation, steeper)
-        )
-        field = seen.field.real, seen.field.imag
-        mean, doubt = _wiener(seen.precision, field, variance, inflation, steeper)
+        keep, jump, slope = by_cell[..., :3].unbind(-1)
+        old_odds = evidence.chance.clamp(1e-7, 1 - 1e-7).logit()
+        odds = (by_user[..., 0] + 2).sigmoid() * old_odds + 2 * by_user[..., 1]
+        chance = (SUREST * (odds / SUREST).tanh()).sigmoid()
+
+        # A user that is ruled out adds no interference.
+        fresh = 2 * (jump - 2).sigmoid() * evidence.observed * chance[..., None, None]
+        variance = fresh + (keep - 1).sigmoid() * evidence.variance
+        variance = (variance / (1 + variance / (LOUDEST * evidence.signal))).flatten(2)[:, None]
+        inflation = (evidence.inflation * factor(by_bin)).flatten(2)[:, None]
+        shrunk = variance / (variance * seen.precision + inflation)  # D times the Wiener gain
+        # The variance follows the observation too, which changes the mean's slope.
+        steeper = (1.5 * slope.tanh()).exp()
         noise = (evidence.noise_variance * factor(by_site)).expand_as(evidence.signal)
         return Denoised(
-            mean=torch.view_as_complex(mean),
-            variance=doubt,
+            mean=seen.field * shrunk,
+            variance=shrunk * steeper.flatten(2)[:, None],
             belief=chance[:, None, :, None],
             slab=(seen.prior.mean, variance),
             noise_variance=noise.flatten(2)[:, None].expand_as(seen.prior.noise_variance),
-            memory=(recalled, users.tanh()),
+            memory=(by_cell[..., 3:].tanh(), users.tanh()),
         )
 
     def _opinions(self, evidence: Evidence, seen: Observation) -> tuple[Tensor, ...]:
         own, array = self.depths, seen.array
         cells, bins, users, frame, chance = (like(x, own) for x in (*evidence[:4], evidence.chance))
-        shapes = (*cells.shape[:-1], RECALLED), (*chance.shape, WIDE)
-        cell_memory, user_memory = (like(x, own) for x in seen.memory or map(own.new_zeros, shapes))
+        blank = cells.new_zeros(*cells.shape[:-1], RECALLED), users.new_zeros(*chance.shape, WIDE)
+        cell_memory, user_memory = (like(each, own) for each in seen.memory or blank)
 
         frame = self.embed_frame(frame) + own.view(DEPTH, WIDE)[min(seen.layer, DEPTH - 1)]
         bins = (self.embed_bin(bins) + frame[:, None, None]).relu()
         users = (self.embed_user(torch.cat([users, user_memory], -1)) + frame[:, None]).relu()
+        cells = self.embed_cell(torch.cat([cells, cell_memory], -1)) + self.from_bin(bins)[:, None]
+        cells = (cells + self.from_user(users)[:, :, None, None]).relu()
+        cells = cells + self.first(cells.flatten(0, 1), array).view_as(cells).relu()
 
-        def by_user(values: Tensor) -> Tensor:  # the cells' layers know no batch
-            return values.expand(*chance.shape, -1, -1, -1).flatten(0, 1)
-
-        context = self.from_bin(bins)[:, None], self.from_user(users)[:, :, None, None]
-        cells = by_user(torch.cat([cells, cell_memory], -1))
-        cells = self.embed_cell.rectified(cells, *map(by_user, context))
-        cells = self.first.rectified(cells, array=array, residual=True)
-
-        summary = pooled(cells.flatten(1, 2), 1).unflatten(0, chance.shape)
-        users = users + self.summarise(torch.cat([users, summary], -1))
+        users = users + self.summarise(
+            torch.cat([users, cells.mean((2, 3)), cells.amax((2, 3))], -1)
+        )
         senders = (chance[..., None] * users).sum(1) / (chance.sum(1, keepdim=True) + 1)
         others = self.survey(torch.cat([senders, frame], -1))
         users = users + self.compare(users + others[:, None])
 
-        advice = by_user(self.advise(users)[:, :, None, None])
-        cells = self.second.rectified(cells, advice, array=array).unflatten(0, chance.shape)
+        mixed = self.second(cells.flatten(0, 1), array).view_as(cells)
+        cells = (mixed + self.advise(users)[:, :, None, None]).relu()
         by_site = self.of_site(bins.mean(2) + others[:, None])
         return (
             self.of_cell(cells),
@@ -104,36 +100,3 @@ class NeuralDenoiser(Denoiser):
             by_site[:, None],
             users,
         )
-
-
-@elementwise
-def _chance(before: Tensor, trust: Tensor, news: Tensor) -> tuple[Tensor]:
-    odds = (trust + 2).sigmoid() * before + 2 * news
-    return ((SUREST * (odds / SUREST).tanh()).sigmoid(),)
-
-
-@elementwise
-def _stand_in(
-    evidence: tuple[Tensor, ...], context: tuple[Tensor, ...], own: tuple[Tensor, ...]
-) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
-    """A cell's variance, its factors on D and on the slope, and what it remembers."""
-    (observed, before, signal, inflation), (chance, by_bin) = evidence, context
-    keep, jump, slope, *recalled = own
-    # A user that is ruled out adds no interference.
-    variance = 2 * (jump - 2).sigmoid() * observed * chance + (keep - 1).sigmoid() * before
-    variance = variance / (1 + variance / (LOUDEST * signal))
-    # The variance follows the observation too, which changes the mean's slope.
-    steeper = (1.5 * slope.tanh()).exp()
-    return variance, inflation * factor(by_bin), steeper, [each.tanh() for each in recalled]
-
-
-@elementwise
-def _wiener(
-    precision: Tensor,
-    field: tuple[Tensor, ...],
-    variance: Tensor,
-    inflation: Tensor,
-    steeper: Tensor,
-) -> tuple[list[Tensor], Tensor]:
-    shrunk = variance / (variance * precision + inflation)  # D times the Wiener gain
-    return [each * shrunk for each in field], shrunk * steeper

@@ -1,19 +1,17 @@
 """The neural denoiser's inputs: an observation pooled over the subcarriers, without units."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfolded_amp.amp.em import update_noise
 from unfolded_amp.amp.parts import Observation
-from unfolded_amp.core.amp_constants import MIN_VARIANCE
-from unfolded_amp.networks.elementwise import elementwise
+from unfolded_amp.core.array import AntennaArray
+from unfolded_amp.core.neural_constants import TINY
 from unfolded_amp.networks.features import ratio, score
-
-CELL_FEATURES, BIN_FEATURES, USER_FEATURES, FRAME_FEATURES = 8, 8, 8, 17
-TINY = 1e-10
+from unfolded_amp.numerics.signals import power
 
 
 class Evidence(NamedTuple):
@@ -26,179 +24,104 @@ class Evidence(NamedTuple):
     observed: Tensor  # [B, K, S, N] |C|²
     variance: Tensor  # [B, K, S, N] the last layer's τ
     chance: Tensor  # [B, K] and its belief that the user is active
-    log_odds: Tensor  # [B, K] the same
     signal: Tensor  # [B, 1, S, N] |Y|²
     inflation: Tensor  # [B, 1, S, N] the factor on D that the residual calls for
     noise_variance: Tensor  # [B, 1, S, 1] by EM
 
 
-class _Bin(NamedTuple):
-    """Means over the subcarriers and the slots."""
-
-    signal: Tensor
-    residual: Tensor
-    noise: Tensor
-    interference: Tensor  # V
-    by_em: Tensor  # the noise
-
-    def inflation(self) -> Tensor:
-        """AMP's own D can be far too small in a crowded bin, and the residual shows that."""
-        return (1 + self.residual / (self.noise + self.interference)) / 2
+def facts(
+    array: AntennaArray, subcarriers: int, slots: int, users: int, antennas: int
+) -> list[float]:
+    """The frame's features that no layer changes."""
+    sizes = subcarriers / 6, slots / 14, antennas / array.sites / 32, users / slots / 20
+    kinds = array.calibrated, array.rows > 1, array.polarisations > 1, array.sites > 1
+    return [*map(math.log, sizes), 1 / subcarriers, *map(float, kinds)]
 
 
 def gather_evidence(seen: Observation) -> Evidence:
     batch, subcarriers, users, antennas = seen.field.shape
     slots, array, prior = seen.signal_power.shape[2], seen.array, seen.prior
-    bins, everyone = antennas // array.sites, users + seen.left_out
 
     def pooled(values: Tensor) -> Tensor:
         return values.mean(1).unflatten(-1, (array.sites, -1))
 
-    by_slot = seen.signal_power, seen.residual_power, seen.factor_variance
-    by_em = update_noise(*by_slot[1:], prior.noise_variance)
-    signal, residual, interference = (each.mean(2, keepdim=True) for each in by_slot)
-    columns = torch.broadcast_tensors(signal, residual, prior.noise_variance, interference, by_em)
-    of_bin = _Bin(*(pooled(torch.cat(columns, 2)) + TINY).split(1, 1))
-    chance = prior.sparsity.mean((1, 3)).expand(batch, users)
+    def by_bin(values: Tensor) -> Tensor:
+        return pooled(values.mean(2, keepdim=True)) + TINY
 
-    (energy,) = _energy(seen.field.real, seen.field.imag, seen.precision)
-    precision, inflation = pooled(seen.precision) + TINY, of_bin.inflation()
-    observed, variance, resolution = _powers(
-        pooled(energy), pooled(prior.variance), precision, inflation
-    )
+    signal, residual = by_bin(seen.signal_power), by_bin(seen.residual_power)
+    noise = by_bin(prior.noise_variance)
+    believed = noise + by_bin(seen.factor_variance)
+    # AMP's own D can be far too small in a crowded bin, and the residual shows that.
+    inflation = (1 + residual / believed) / 2
+    precision = pooled(seen.precision) + TINY
+    resolution = inflation / precision
+    observed = pooled(power(seen.field) * seen.variance) / precision + TINY * resolution
+    variance = pooled(prior.variance).expand_as(observed) + TINY * resolution
+    chance = prior.sparsity.expand(batch, -1, users, -1).mean((1, 3))
+
+    snr, gain = observed / resolution, variance / (variance + resolution)
     senders = chance.sum(1, keepdim=True) + 0.5
     level = variance.mean((2, 3))
     typical = level.sum(1, keepdim=True) / senders
-    cells, terms = _cell_features(
-        observed, variance, resolution, precision, of_bin, typical[..., None, None], subcarriers
-    )
-
-    load, total = terms[..., 0].sum(1, keepdim=True) / slots, variance.sum(1, keepdim=True)
-    loudness = of_bin.signal.mean(-1, keepdim=True)
-    by_bin, logs = _bin_features(load, total, of_bin, loudness, slots * typical[..., None, None])
-    sums = terms.sum((2, 3)).unbind(-1)
-    by_user, heard, log_odds = _user_features(chance, level, typical, sums, subcarriers, antennas)
-
-    sizes = subcarriers / 6, slots / 14, bins / 32, everyone / slots / 20
-    facts = [
-        *(math.log(size) for size in sizes),
-        1 / subcarriers,
-        *(array.calibrated, array.rows > 1, array.polarisations > 1, array.sites > 1),
-    ]
-    (measured,) = _frame_features(
-        (senders[:, 0], (chance * (1 - chance)).sum(1), heard.sum(1), heard.square().sum(1)),
-        (*logs.mean((1, 2, 3)).unbind(-1), logs[..., 1].amin(-1).mean((1, 2))),
-        (everyone, slots),
-    )
-    return Evidence(
-        cells=cells,
-        bins=by_bin[:, 0],
-        users=by_user,
-        frame=torch.cat([level.new_tensor(facts).expand(batch, -1), measured], -1),
-        observed=observed,
-        variance=variance,
-        chance=chance,
-        log_odds=log_odds,
-        signal=of_bin.signal,
-        inflation=inflation,
-        noise_variance=of_bin.by_em.log().mean(-1, keepdim=True).exp(),
-    )
-
-
-@elementwise
-def _energy(real: Tensor, imag: Tensor, precision: Tensor) -> tuple[Tensor]:
-    return ((real.square() + imag.square()) / precision.clamp_min(MIN_VARIANCE),)
-
-
-@elementwise
-def _powers(
-    energy: Tensor, variance: Tensor, precision: Tensor, inflation: Tensor
-) -> tuple[Tensor, ...]:
-    resolution = inflation / precision
-    return energy / precision + TINY * resolution, variance + TINY * resolution, resolution
-
-
-@elementwise
-def _cell_features(
-    observed: Tensor,
-    variance: Tensor,
-    resolution: Tensor,
-    precision: Tensor,
-    of_bin: _Bin,
-    typical: Tensor,
-    subcarriers: Any,
-) -> tuple[list[Tensor], list[Tensor]]:
-    """And the terms of a user's sums."""
-    snr, gain = observed / resolution, variance / (variance + resolution)
-    excess = observed * precision * (of_bin.noise + of_bin.interference) / of_bin.residual - 1
-    features = [
-        score(excess * subcarriers.sqrt()),
+    excess = score((observed * precision * believed / residual - 1) * subcarriers**0.5)
+    cells = [
+        excess,
         (snr + 0.1).log() / 2,
         snr.clamp_max(6) / 2 - 0.5,
         (gain + 1e-3).log() / 3 + 1,
         2 * gain,
         ratio(observed, variance + resolution),
-        ratio(observed, of_bin.signal) + 1,
-        ratio(observed, typical),
+        ratio(observed, signal) + 1,
+        ratio(observed, typical[..., None, None]),
     ]
-    log_ratio, sharpness = snr * gain - (variance / resolution).log1p(), 1 / resolution
-    return features, [gain, gain * observed, sharpness.square(), log_ratio, (snr - 1) * sharpness]
 
-
-@elementwise
-def _bin_features(
-    load: Tensor, total: Tensor, of_bin: _Bin, loudness: Tensor, typical: Tensor
-) -> tuple[list[Tensor], list[Tensor]]:
-    """And the terms of the frame's means."""
-    signal, residual, noise, interference, _ = of_bin
-    features = [
+    load = gain.sum(1, keepdim=True) / slots
+    bins = [
         2 * load.clamp_max(3) - 1,
         ratio(load + 0.01, 1),
-        *(ratio(residual, each) for each in (noise + interference, signal, noise)),
-        ratio(signal, loudness),
-        ratio(residual, typical),
-        ratio(total, signal),
+        ratio(residual, believed),
+        ratio(residual, signal),
+        ratio(residual, noise),
+        ratio(signal, signal.mean(-1, keepdim=True)),
+        ratio(residual, (slots * typical)[..., None, None]),
+        ratio(variance.sum(1, keepdim=True), signal),
     ]
-    return features, [(noise / loudness).log(), (residual / noise).log(), load]
 
-
-@elementwise
-def _user_features(
-    chance: Tensor,
-    level: Tensor,
-    typical: Tensor,
-    sums: tuple[Tensor, ...],
-    subcarriers: Any,
-    antennas: Any,
-) -> tuple[list[Tensor], Tensor, Tensor]:
-    """And the power that is heard of the user, and its log-odds."""
-    gain, heard, information, log_ratio, slope = sums
-    heard, finest = heard / antennas + TINY**2, information.rsqrt() / subcarriers.sqrt()
-    log_odds = chance.clamp(1e-7, 1 - 1e-7).logit()
-    features = [
-        score(subcarriers * log_ratio),
-        score(slope * finest * subcarriers),
-        *(ratio(each, typical) for each in (heard, level, finest)),
-        ratio(gain + 0.01, 1),
-        score(log_odds),
+    heard = (gain * observed).mean((2, 3)) + TINY**2
+    finest = resolution.pow(-2).sum((2, 3)).rsqrt() / subcarriers**0.5
+    own = [
+        score(subcarriers * (snr * gain - (variance / resolution).log1p()).sum((2, 3))),
+        score((((snr - 1) / resolution).sum((2, 3))) * finest * subcarriers),
+        ratio(heard, typical),
+        ratio(level, typical),
+        ratio(finest, typical),
+        ratio(gain.sum((2, 3)) + 0.01, 1),
+        score(chance.clamp(1e-7, 1 - 1e-7).logit()),
         chance,
     ]
-    return features, heard, log_odds
 
-
-@elementwise
-def _frame_features(
-    crowd: tuple[Tensor, ...], means: tuple[Tensor, ...], sizes: tuple[Any, ...]
-) -> tuple[list[Tensor]]:
-    senders, doubt, heard, squares = crowd
-    (noise, misfit, load, least), (users, slots) = means, sizes
-    features = [
-        *(ratio(senders, each) for each in (users / 10, slots)),
-        ratio(doubt + 0.03, senders),
-        noise / 4 + 1,
-        score(misfit),
-        score(least),
-        ratio(load + 0.01, 0.5),
-        ratio(squares + TINY**3, heard.square() / senders + TINY**3),
+    everyone = users + seen.left_out
+    known = snr.new_tensor(facts(array, subcarriers, slots, everyone, antennas))
+    relative = (residual / noise).log()
+    measured = [
+        *(ratio(senders[:, 0], each) for each in (everyone / 10, slots)),
+        ratio((chance * (1 - chance)).sum(1) + 0.03, senders[:, 0]),
+        (noise / signal.mean(-1, keepdim=True)).log().mean((1, 2, 3)) / 4 + 1,
+        score(relative.mean((1, 2, 3))),
+        score(relative.amin(-1).mean((1, 2))),
+        ratio(load.mean((1, 2, 3)) + 0.01, 0.5),
+        ratio(heard.square().sum(1) + TINY**3, heard.sum(1).square() / senders[:, 0] + TINY**3),
     ]
-    return (features,)
+    by_em = by_bin(update_noise(seen.residual_power, seen.factor_variance, prior.noise_variance))
+    return Evidence(
+        cells=torch.stack(cells, -1),
+        bins=torch.stack(bins, -1)[:, 0],
+        users=torch.stack(own, -1),
+        frame=torch.cat([known.expand(batch, -1), torch.stack(measured, -1)], -1),
+        observed=observed,
+        variance=variance,
+        chance=chance,
+        signal=signal,
+        inflation=inflation,
+        noise_variance=by_em.log().mean(-1, keepdim=True).exp(),
+    )
