@@ -23,6 +23,16 @@ figure10:
   - figure=10 scheme=[3,4] trials=50
 figure12:
   - figure=12 trials=100
+claims:
+  - scheme=1 system.antennas=16 system.subcarriers=1 slots=58 trials=6000
+  - scheme=gsp system.antennas=16 system.subcarriers=1 slots=[64,72] trials=3000
+  - >-
+    scheme=gsp scheme.second_pass=false label=plain_gsp system.antennas=16 system.subcarriers=1
+    slots=[72,80] trials=3000
+  - scheme=turbo scheme.detect_on=8 system.subcarriers=64 slots=24 trials=50
+shortcuts: # beside figure10
+  - scheme=turbo scheme.patience=2 slots=16 trials=50
+  - scheme=adaptive scheme.patience=2 scheme.warm_start=true trials=50
 
 near_far:
   - scenario=near_far scheme=[ep,covariance,mmv_amp] slots=[50,70,90,110] trials=50
@@ -37,25 +47,52 @@ cell_free:
 planar:
   - scenario=planar scheme=[ep,covariance] slots=[8,12,16] trials=200
   - scenario=planar scheme=turbo slots=[8,12,16] trials=50
+few_rays:
+  - >-
+    scheme=[ep,covariance] channel=one_ring channel.min_paths=1 channel.max_paths=4
+    system.array.rows=8 slots=8 trials=200
+  - >-
+    scheme=turbo channel=one_ring channel.min_paths=1 channel.max_paths=4
+    system.array.rows=8 slots=8 trials=50
 
 ep:
   - scheme=[ep,oracle_mmse] slots=[8,10,12,24] trials=200
   - scheme=[ep,oracle_mmse] slots=12 system.snr_db=0 trials=200
   - scheme=[ep,oracle_mmse] slots=4 system.subcarriers=64 trials=50
   - scheme=[ep,oracle_mmse] slots=46 system.antennas=16 system.subcarriers=1 trials=200
+unseen:
+  - scheme=[ep,covariance] channel=umi system.pilot_type=zadoff_chu slots=10 trials=200
+  - scheme=turbo channel=umi system.pilot_type=zadoff_chu slots=10 trials=50
+adaptive:
+  - scheme=[adaptive_ep,adaptive_wideband] trials=50
 
 versus_turbo:
-  - scheme=[turbo,neural_amp,learned_turbo] slots=[12,24] system.snr_db=[30,5] trials=100
-  - scheme=neural_amp slots=15 trials=100
-  - scheme=[turbo,neural_amp] channel=one_ring slots=[12,24] system.snr_db=[30,5] trials=100
-  - scheme=[turbo,neural_amp] channel=uma slots=[12,24] system.snr_db=[30,5] trials=100
-  - scheme=[turbo,neural_amp] channel=umi slots=[12,24] system.snr_db=[30,5] trials=100
-  - scheme=[turbo,neural_amp] channel=uma slots=18 system.snr_db=15 trials=100
+  - scheme=[turbo,learned_turbo] slots=[12,24] system.snr_db=[30,5] trials=100
+  - scheme=turbo channel=one_ring slots=[12,24] system.snr_db=[30,5] trials=100
+  - scheme=turbo channel=uma slots=[12,24] system.snr_db=[30,5] trials=100
+  - scheme=turbo channel=umi slots=[12,24] system.snr_db=[30,5] trials=100
+  - scheme=turbo channel=uma slots=18 system.snr_db=15 trials=100
+  - scheme=neural_amp slots=[12,24] system.snr_db=[30,5] trials=200
+  - scheme=neural_amp slots=15 trials=200
+  - scheme=neural_amp channel=one_ring slots=[12,24] system.snr_db=[30,5] trials=200
+  - scheme=neural_amp channel=uma slots=[12,24] system.snr_db=[30,5] trials=200
+  - scheme=neural_amp channel=umi slots=[12,24] system.snr_db=[30,5] trials=200
+  - scheme=neural_amp channel=uma slots=18 system.snr_db=15 trials=200
 off_ground:
   - scheme=neural_amp slots=[4,6] trials=200
   - scheme=neural_amp channel=rayleigh slots=12 trials=200
   - scheme=neural_amp system.power_spread_db=40 slots=12 trials=200
   - scheme=neural_amp system.active=150 slots=12 trials=200
+lamp:
+  - >-
+    scheme=[spatial,lamp] scheme.iterations=20 slots=58 system.antennas=16 system.subcarriers=1
+    system.pilot_seed=0 trials=256
+learned_spatial:
+  - >-
+    scheme=[spatial,learned_spatial] system.antennas=16 system.subcarriers=1 slots=[58,64,80]
+    system.snr_db=[15,30] trials=512
+learned_turbo: # beside figure10
+  - scheme=learned_turbo slots=[14,16,18,20] trials=50
 
 time_large:
   - scheme=[turbo,neural_amp,learned_turbo] slots=12 trials=100
