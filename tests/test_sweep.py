@@ -10,6 +10,7 @@ from conftest import ON_ANY_PILOTS, SMALL, SYSTEM, as_text, assert_close_rows, f
 from test_released import MatchedFilter, Rayleigh
 
 import unfolded_amp as ua
+from unfolded_amp.core.provenance import write_config
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 
@@ -80,13 +81,19 @@ def test_a_score_by_hand_in_any_batch_shape():
 
 
 @pytest.mark.parametrize("name", ON_ANY_PILOTS)
-def test_trials_added_one_by_one_give_the_numbers_of_one_run(name, tmp_path):
+def test_trials_added_one_by_one_give_the_numbers_of_one_run(name, tmp_path, no_pictures):
     quick = {"rounds": 2, "first_slots": 6, "iterations": 5}
     own = dict(ua.receiver(name).settings)
     receiver = ua.receiver(name, **{key: quick[key] for key in quick.keys() & own.keys()})
     sweep(receiver, trials=1, output_dir=tmp_path)
     extended, fresh = sweep(receiver, output_dir=tmp_path), sweep(receiver)
     assert_close_rows(extended.rows, fresh.rows)
+
+
+@pytest.mark.parametrize("name", ["pilotes é 😀.npy", "caf\udce9.npy"])
+def test_the_config_keeps_any_files_name(name, tmp_path):
+    write_config(tmp_path, {"pilot_file": name})
+    assert yaml.safe_load((tmp_path / "config.yaml").read_bytes())["pilot_file"] == name
 
 
 def test_every_scheme_and_channel_gets_a_name_of_its_own():

@@ -6,9 +6,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from unfolded_amp.core.files import write_text
+from unfolded_amp.core.yaml_text import to_yaml
 
 FORMAT_VERSION = 1
 PACKAGES = ("unfolded-amp", "torch", "numpy", "scipy", "numba", "lightning", "hydra-core")
@@ -23,5 +22,4 @@ def write_config(folder: Path, config: Mapping[str, Any]) -> None:
     versions["sionna"] = _version("sionna-no-rt") or _version("sionna")
     versions |= {"python": platform.python_version(), "platform": platform.platform()}
     record = {"format_version": FORMAT_VERSION, **config, "versions": versions}
-    text = yaml.safe_dump(record, sort_keys=False, default_flow_style=None, allow_unicode=True)
-    write_text(folder / "config.yaml", text)
+    write_text(folder / "config.yaml", to_yaml(record, allow_unicode=True))

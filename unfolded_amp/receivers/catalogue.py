@@ -6,8 +6,6 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
-import yaml
-
 from unfolded_amp.core.errors import InputError, InputWarning, unknown
 from unfolded_amp.core.recipe import (
     MISSING,
@@ -17,6 +15,7 @@ from unfolded_amp.core.recipe import (
     left_to_the_user,
     target_of,
 )
+from unfolded_amp.core.yaml_text import from_yaml
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.simulation.channels import ChannelModel
 
@@ -37,7 +36,7 @@ def options(group: str) -> list[str]:
 def entry(group: str, name: str) -> dict[str, Any]:
     if name not in options(group):
         raise unknown(group, name, options(group))
-    return dict(yaml.safe_load((CONF / group / f"{name}.yaml").read_text(encoding="utf-8")) or {})
+    return dict(from_yaml((CONF / group / f"{name}.yaml").read_text(encoding="utf-8")) or {})
 
 
 def target_class(target: str) -> Any:

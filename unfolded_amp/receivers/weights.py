@@ -6,11 +6,11 @@ from importlib import resources
 
 import numpy as np
 import torch
-import yaml
 from torch import nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.yaml_text import from_yaml
 
 
 def resolved(weights: str, folder: str, name: str = "shipped") -> str:
@@ -21,7 +21,7 @@ def resolved(weights: str, folder: str, name: str = "shipped") -> str:
 @cache
 def _read(path: str) -> str:
     text = resources.files("unfolded_amp").joinpath(path).read_text(encoding="utf-8")
-    return str(yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))["weights"])
+    return str(from_yaml(text)["weights"])
 
 
 def encode(network: nn.Module) -> str:

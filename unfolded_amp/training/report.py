@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 
 from unfolded_amp.core.files import atomic, write_text
 from unfolded_amp.core.folders import PILOT_FILE
 from unfolded_amp.core.recipe import TARGET, each_leaf, is_text, targets_in
+from unfolded_amp.core.yaml_text import to_yaml
 from unfolded_amp.evaluation.tables import format_table
 from unfolded_amp.receivers import catalogue
 from unfolded_amp.receivers.checkpoints import CHECKPOINT
@@ -38,9 +38,7 @@ def conclude(trained: Trained, label: str, folder: Path | None, made_by: str) ->
 
 def _write_files(record: dict[str, Any], label: str, folder: Path, made_by: str) -> None:
     recipe = _importable(record["trained"])
-    body = yaml.safe_dump(
-        _scheme(recipe, folder), sort_keys=False, default_flow_style=None, width=96
-    )
+    body = to_yaml(_scheme(recipe, folder), width=96)
     write_text(folder / "scheme.yaml", f"# @package scheme.{label}\n# Made by: {made_by}\n{body}")
     if "pilots" in record:
         with atomic(folder / PILOT_FILE) as path, path.open("wb") as file:

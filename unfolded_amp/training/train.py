@@ -5,11 +5,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.fingerprint import fingerprint
 from unfolded_amp.core.settings import Settings
+from unfolded_amp.core.yaml_text import from_yaml
 from unfolded_amp.evaluation.naming import named_channels, named_receivers
 from unfolded_amp.evaluation.scenarios import merged, refuse_loose_system, usual_settings
 from unfolded_amp.numerics.threads import using_threads
@@ -79,7 +78,7 @@ def _defaults(scenario: str) -> dict[str, Any]:
     usual: dict[str, Any] = {"channel": "one_ring_grid", "model": {"receiver": {}}}
     for name in ("common", "train"):
         text = (catalogue.CONF / f"{name}.yaml").read_text(encoding="utf-8")
-        usual = merged(usual, yaml.safe_load(text))
+        usual = merged(usual, from_yaml(text))
     usual = merged(usual, usual_settings(scenario))
     usual["slots"] = as_range(usual["slots"])
     return {name: value for name, value in usual.items() if name not in ("defaults", "hydra")}

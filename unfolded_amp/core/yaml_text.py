@@ -1,0 +1,20 @@
+"""YAML through libyaml, if it is there: PyYAML's own code takes a second over some weights."""
+
+from typing import Any
+
+import yaml
+
+
+def from_yaml(text: str) -> Any:
+    return yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+
+
+def to_yaml(record: Any, **options: Any) -> str:
+    """In the record's order, with short lists on one line."""
+    options |= {"sort_keys": False, "default_flow_style": None}
+    try:
+        return str(
+            yaml.dump(record, None, getattr(yaml, "CSafeDumper", yaml.SafeDumper), **options)
+        )
+    except UnicodeEncodeError:  # libyaml cannot escape a file's name that is not UTF-8
+        return str(yaml.safe_dump(record, **options))
