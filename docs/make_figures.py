@@ -26,6 +26,7 @@ from unfolded_amp.evaluation.results import Results
 from unfolded_amp.evaluation.settings import Panel
 from unfolded_amp.evaluation.statistics import binomial_interval
 from unfolded_amp.evaluation.tables import read_csv
+from unfolded_amp.receivers.catalogue import entry
 
 DOCS = Path(__file__).parent
 
@@ -42,6 +43,11 @@ def panels(*names: Panel) -> Callable[[Path], Figure]:
         return Results(read_results(run).rows, behind).plot(*names)
 
     return draw
+
+
+def roc(run: Path) -> Figure:
+    shown = [each for each in outcomes(run) if each.point.slots in (14, 16)]
+    return Results(read_results(run).rows, shown).plot("roc")
 
 
 def published(run: Path) -> Figure:
@@ -169,15 +175,11 @@ def _name_points(axes: Axes, points: list[tuple[str, float, float]]) -> None:
 PICTURES: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
     "headline": (headline, ("headline_grid", "headline_uma")),
     "published": (published, ("published",)),
-    "figure5": (panels("success_rate"), ("figure5",)),
-    "figure6": (panels("pe"), ("figure6",)),
-    "figure7": (panels("mse"), ("figure6",)),
-    "figure8": (panels("pe"), ("figure8",)),
-    "figure9": (panels("mse"), ("figure8",)),
-    "figure10": (panels("pe"), ("figure10",)),
-    "figure11": (panels("mse", "slots_used"), ("figure10",)),
-    "figure12": (panels("pe", "mse", "mean_slots"), ("figure12",)),
-    "roc": (panels("roc"), ("figure10",)),
+    **{
+        f"figure{number}": (panels(*entry("figure", str(number))["panels"]), (f"figure{run}",))
+        for number, run in {5: 5, 6: 6, 7: 6, 8: 8, 9: 8, 10: 10, 11: 10, 12: 12}.items()
+    },
+    "roc": (roc, ("figure10",)),
     "near_far": (partial(scenario, nmse="user_nmse_db"), ("near_far",)),
     **{name: (scenario, (name,)) for name in ("crowded", "spread", "planar")},
     "cell_free": (cell_free, ("cell_free",)),

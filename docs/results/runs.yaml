@@ -67,12 +67,12 @@ adaptive:
   - scheme=[adaptive_ep,adaptive_wideband] trials=50
 
 versus_turbo:
-  - scheme=[turbo,learned_turbo] slots=[12,24] system.snr_db=[30,5] trials=100
+  - scheme=turbo slots=[12,24] system.snr_db=[30,5] trials=100
   - scheme=turbo channel=one_ring slots=[12,24] system.snr_db=[30,5] trials=100
   - scheme=turbo channel=uma slots=[12,24] system.snr_db=[30,5] trials=100
   - scheme=turbo channel=umi slots=[12,24] system.snr_db=[30,5] trials=100
   - scheme=turbo channel=uma slots=18 system.snr_db=15 trials=100
-  - scheme=neural_amp slots=[12,24] system.snr_db=[30,5] trials=200
+  - scheme=[neural_amp,learned_turbo] slots=[12,24] system.snr_db=[30,5] trials=200
   - scheme=neural_amp slots=15 trials=200
   - scheme=neural_amp channel=one_ring slots=[12,24] system.snr_db=[30,5] trials=200
   - scheme=neural_amp channel=uma slots=[12,24] system.snr_db=[30,5] trials=200
@@ -92,7 +92,7 @@ learned_spatial:
     scheme=[spatial,learned_spatial] system.antennas=16 system.subcarriers=1 slots=[58,64,80]
     system.snr_db=[15,30] trials=512
 learned_turbo: # beside figure10
-  - scheme=learned_turbo slots=[14,16,18,20] trials=50
+  - scheme=learned_turbo slots=[14,16,18,20] trials=200
 
 time_large:
   - scheme=[turbo,neural_amp,learned_turbo] slots=12 trials=100
