@@ -63,7 +63,10 @@ def propagate(
     entries: Array,  # [P, blocks, K, PLANES, LANES]: x̂ and v, which become C/D and 1/D
     constants: Constants,
 ) -> tuple[Array, Array]:
-    """Returns means over the subcarriers: each bin's `_Bin`, and each cell's |C|²/D and 1/D."""
+    """Returns means over the subcarriers: for each bin, and for each cell.
+
+    A bin's are |Y|², |Y - Z|², σ, V and the next σ by (34). A cell's are |C|²/D and 1/D.
+    """
     (subcarriers, slots, users), blocks = pilots.shape, entries.shape[1]
     forward = np.zeros((-(-slots // TILE), PLANES, users, TILE), np.float32)
     backward = np.zeros((-(-users // TILE), PLANES, slots, TILE), np.float32)

@@ -65,7 +65,7 @@ def pack(matrix: np.ndarray, sign: int, packed: np.ndarray) -> None:
 
 
 @inlined
-def _accumulate(sums: Four, packed: np.ndarray, at: int, value: Vector) -> Four:
+def accumulate(sums: Four, packed: np.ndarray, at: int, value: Vector) -> Four:
     return (
         sums[0] + scalar(packed, at) * value,
         sums[1] + scalar(packed, at + 1) * value,
@@ -92,9 +92,9 @@ def multiply(
             for index in range(len(used)):
                 column = index if unbroken else used[index]
                 factors, value = matrix + column * TILE, column * ROW + plane * LANES
-                sums = _accumulate(sums, packed, factors, load(rows, value))
+                sums = accumulate(sums, packed, factors, load(rows, value))
                 if WIDE_REGISTERS:
-                    more = _accumulate(more, packed, factors + size, load(rows, value + LANES))
+                    more = accumulate(more, packed, factors + size, load(rows, value + LANES))
             store_four(out, at, ROW, sums)
             if WIDE_REGISTERS:
                 store_four(out, at + LANES, ROW, more)

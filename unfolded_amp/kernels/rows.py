@@ -8,7 +8,7 @@ import numpy as np
 
 from unfolded_amp.kernels.amp_steps import MAX_EXPONENT, clamp
 from unfolded_amp.kernels.compiler import borrowing, inlined, internal
-from unfolded_amp.kernels.products import TILE, store_four
+from unfolded_amp.kernels.products import TILE, accumulate, store_four
 from unfolded_amp.kernels.simd import LANES, Vector, at_least, exp, load, log, scalar, splat, store
 
 Array = np.ndarray
@@ -37,16 +37,11 @@ def linear(layer: Array, rows: Array) -> Array:
     out = np.empty((outputs, items), np.float32)
     for at in range(0, items, LANES):
         for tile in range(0, outputs, TILE):
-            a, b, c, d = splat(0), splat(0), splat(0), splat(0)
+            sums = splat(0), splat(0), splat(0), splat(0)
             for index in range(last):
                 value = get(rows, index, at) if index < last - 1 else splat(1)
-                weights = index * outputs + tile
-                a, b = a + scalar(layer, weights) * value, b + scalar(layer, weights + 1) * value
-                c, d = (
-                    c + scalar(layer, weights + 2) * value,
-                    d + scalar(layer, weights + 3) * value,
-                )
-            store_four(out, tile * items + at, items, (a, b, c, d))
+                sums = accumulate(sums, layer, index * outputs + tile, value)
+            store_four(out, tile * items + at, items, sums)
     return out
 
 
