@@ -41,7 +41,7 @@ def every_operation(x, pair, number):
     y, size = pair[0] - pair[1] / 3, x.abs() + 1e-3
     signed = [-x * y, 2 - x, x.clamp(-1, 0.5), x.relu(), x.sign(), x.tanh(), x.lerp(y, 0.3)]
     positive = [size.sqrt(), size.rsqrt(), size.log(), (size * 1e-4).log1p(), number / size]
-    return signed, positive, x.exp() + y.square(), (x / 4).sigmoid().logit(), x.clamp_max(y)
+    return signed, positive, x.exp() + y.square(), (x / 4).sigmoid(), x.clamp_max(y)
 
 
 @given(sizes=st.lists(st.integers(1, 9), min_size=1, max_size=4), last=st.integers(1, 70))

@@ -76,9 +76,6 @@ class Symbol:
     def sigmoid(self) -> "Symbol":
         return 1 / (1 + (-self).exp())
 
-    def logit(self) -> "Symbol":
-        return (self / (1 - self)).log()
-
     def tanh(self) -> "Symbol":
         return 2 / (1 + (-2 * self).exp()) - 1
 

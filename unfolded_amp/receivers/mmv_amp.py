@@ -55,7 +55,10 @@ class MmvAmp(Receiver):
         scale = norms.mT / unit  # [P, K, 1] from the caller's channel to that of unit pilots
         floor = TINY if noise_variance is None else in_double(noise_variance).T[..., None] / unit**2
         channel, log_odds, iterations, status = self._iterate(
-            y, s / norms, in_double(gains) * scale.square(), floor + TINY
+            y.to(received.dtype),
+            (s / norms).to(received.dtype),
+            in_double(gains) * scale.square(),
+            floor + TINY,
         )
         one = torch.ones(1, dtype=torch.int64, device=received.device)
         score = like(log_odds[None], received.real)
@@ -67,12 +70,22 @@ class MmvAmp(Receiver):
     def _iterate(
         self, received: Tensor, pilots: Tensor, gains: Tensor, floor: Tensor | float
     ) -> tuple[Tensor, Tensor, int, Status]:
-        """For pilots of unit length, and gains [P, K, sites]."""
+        """For pilots of unit length, and gains [P, K, sites].
+
+        The products, which take the time, keep the frame's precision. The odds are in double.
+        """
         settings, (_, slots, users), sites = self.settings, pilots.shape, gains.shape[-1]
         columns = received.shape[-1] // sites
 
+        def split(values: Tensor) -> Tensor:
+            return torch.view_as_real(values).view(*values.shape[:2], sites, -1)
+
         def by_site(values: Tensor) -> Tensor:
-            return power(values).unflatten(-1, (sites, columns)).mean(-1)
+            return torch.linalg.vector_norm(split(values), dim=-1).double().square() / columns
+
+        def scaled(values: Tensor, factors: Tensor) -> Tensor:
+            product = split(values) * factors[..., None].to(values.real.dtype)
+            return torch.view_as_complex(product.view(*values.shape, 2))
 
         residual, channel = received, torch.zeros_like(pilots.mH @ received)
         activity = gains.new_tensor(settings.activity or FIRST_ACTIVITY)
@@ -86,11 +99,11 @@ class MmvAmp(Receiver):
             )
             chance = log_odds.sigmoid()[:, None]
             gain = chance * shrink
-            denoised = gain.repeat_interleave(columns, -1) * observed
+            denoised = scaled(observed, gain)
 
             # The Onsager term. In the large limit, a site's Jacobian is a multiple of the identity.
             slope = (gain * (1 + (1 - chance) * energy)).sum(1, keepdim=True) / slots
-            new = received - pilots @ denoised + residual * slope.repeat_interleave(columns, -1)
+            new = received - pilots @ denoised + scaled(residual, slope)
             if not power(new).mean() < 1e3:
                 return torch.zeros_like(channel), log_odds.nan_to_num(), done, Status.DIVERGED
 
