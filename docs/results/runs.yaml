@@ -35,22 +35,21 @@ shortcuts: # beside figure10
   - scheme=adaptive scheme.patience=2 scheme.warm_start=true trials=50
 
 near_far:
-  - scenario=near_far scheme=[ep,covariance,mmv_amp] slots=[50,70,90,110] trials=50
+  - scenario=near_far scheme=[ep,covariance,mmv_amp] slots=[50,70,90,110] trials=200
 crowded:
   - scenario=crowded scheme=[ep,covariance,mmv_amp] system.snr_db=[-20,-15,-10,0] trials=50
 spread:
-  - scenario=spread scheme=[ep,covariance,mmv_amp] system.antennas=[20,30,40,60] trials=200
+  - >-
+    scenario=spread scheme=[ep,covariance,mmv_amp] system.antennas=[20,30,40,60]
+    trials=400 until.erroneous_frames=200
 cell_free:
   - >-
     scenario=cell_free scheme=[ep,mmv_amp] slots=[20,30,45,60] gains=[false,true]
-    noise_variance=false trials=50
+    noise_variance=false trials=100 until.erroneous_frames=50
 planar:
   - scenario=planar scheme=[ep,covariance] slots=[8,12,16] trials=200
   - scenario=planar scheme=turbo slots=[8,12,16] trials=50
-few_rays:
-  - >-
-    scheme=[ep,covariance] channel=one_ring channel.min_paths=1 channel.max_paths=4
-    system.array.rows=8 slots=8 trials=200
+few_rays: # beside the benchmark's table
   - >-
     scheme=turbo channel=one_ring channel.min_paths=1 channel.max_paths=4
     system.array.rows=8 slots=8 trials=50
