@@ -57,7 +57,7 @@ few_rays: # beside the benchmark's table
 ep:
   - scheme=[ep,oracle_mmse] slots=[8,10,12,24] trials=200
   - scheme=[ep,oracle_mmse] slots=12 system.snr_db=0 trials=200
-  - scheme=[ep,oracle_mmse] slots=4 system.subcarriers=64 trials=50
+  - scheme=[ep,oracle_mmse] slots=4 system.subcarriers=64 trials=200
   - scheme=[ep,oracle_mmse] slots=46 system.antennas=16 system.subcarriers=1 trials=200
 unseen:
   - scheme=[ep,covariance] channel=umi system.pilot_type=zadoff_chu slots=10 trials=200
