@@ -1,4 +1,4 @@
-"""Measure speed, memory and accuracy. Run it on an idle machine; all parts take about an hour."""
+"""Measure speed, memory and accuracy. Run it on an idle machine; all parts take some hours."""
 
 import argparse
 import platform
