@@ -90,7 +90,7 @@ def test_coordinate_descent_reaches_what_a_general_optimiser_does(monkeypatch):
 def test_a_silent_users_surprise_keeps_its_bound():
     frame = frames(1, 10, torch.complex128, users=3000, active=0)
     variance = torch.zeros(3000, 1, 16, dtype=torch.float64)
-    found = surprise(problem_of(frame).cavity(variance, variance.new_ones(1)))
+    found = surprise(problem_of(frame).cavity(variance, variance.new_ones(1)).likelihood)
     assert 0 < (found > 2).double().mean() < np.exp(-2)
 
 
@@ -219,14 +219,17 @@ def test_a_run_that_began_with_the_first_network_resumes_with_it(command, tmp_pa
     assert isinstance(ua.load(folder / "last.ckpt").layer, FirstNetwork)
 
 
-def test_the_status_says_when_a_user_is_left_unexplained():
+@pytest.mark.parametrize("at_once", [1, 2**18])
+def test_the_status_says_when_a_user_is_left_unexplained(monkeypatch, at_once):
+    monkeypatch.setattr("unfolded_amp.ep.state.AT_ONCE", at_once)
     frame = frames(1, 16, channel=RAYLEIGH, fixed_noise=True, snr_db=10)
     problem = problem_of(frame)
     (variance, noise, *_), log_odds = start(problem)[0], 20 * frame.active[0].float() - 10
-    assert explained(problem, variance, noise, log_odds)
+    everyone = torch.arange(len(variance))
+    assert explained(problem, variance, noise, log_odds, everyone)
     sender = frame.active[0].nonzero()[0]
     lost = variance.index_fill(0, sender, 0), noise, log_odds.index_fill(0, sender, -10)
-    assert not explained(problem, *lost)
+    assert not explained(problem, *lost, everyone)
 
 
 @pytest.mark.parametrize(("active", "likeness"), [(200, 0), (0, 0), (0, 1)])
@@ -238,7 +241,7 @@ def test_the_status_tells_a_crowd_from_noise_though_nobody_stands_out(active, li
         problem = problem_of(ua.Frame(*(each[trial, None] for each in frame)))
         variance, noise, log_odds, *_ = start(problem)[0]
         nobody = 0 * variance, torch.ones_like(noise), torch.full_like(log_odds, -20)
-        assert explained(problem, *nobody) == (active == 0)
+        assert explained(problem, *nobody, torch.arange(600)) == (active == 0)
 
 
 def test_a_sweep_counts_and_prints_the_frames_with_too_few_slots(evaluate, no_pictures):

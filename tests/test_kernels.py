@@ -2,6 +2,7 @@
 
 import importlib
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,14 +14,16 @@ from hypothesis import strategies as st
 import unfolded_amp as ua
 from unfolded_amp.core.array import AntennaArray
 from unfolded_amp.ep.cavity import leave_out
-from unfolded_amp.ep.gaussian import posterior
+from unfolded_amp.ep.delays import Delays
+from unfolded_amp.ep.gaussian import posterior, solver
 from unfolded_amp.kernels import inverse
 from unfolded_amp.networks.elementwise import elementwise as fused_formula
 from unfolded_amp.networks.mixing import Alone, AlongBins, OverPlane, pooled
 from unfolded_amp.numerics.fusing import fusing
 from unfolded_amp.numerics.signals import to_angular
 from unfolded_amp.receivers import neural_amp
-from unfolded_amp.receivers.ep import load_fused_kernels
+from unfolded_amp.receivers.ep import Ep, load_fused_kernels
+from unfolded_amp.receivers.wideband import Wideband
 
 PARTS = {"sites": 3, "rows": 3, "polarisations": 2}  # of an array, with the most of each
 
@@ -74,12 +77,29 @@ def test_the_mixing_layers_equal_their_convolutions(bins, rows, polarisations):
         (Alone(12, 24), line, [normal(5, 2, 1, 24)], False),
         (Alone(12, 3), line, [], False),
         (AlongBins(12, 2, 2), line, [normal(5, 1, 1, 1)], True),
-        (OverPlane(8, 16, 2), plane, [normal(3, 2, count, 1, 16), normal(3, 2, 1, 6, 16)], False),
     ):
         results = both(layer.rectified, values, *added, array=array, residual=residual)
         torch.testing.assert_close(*results, rtol=1e-5, atol=1e-5)
     for axis in (1, 2, 3):
         torch.testing.assert_close(*both(pooled, plane, axis))
+
+
+@given(
+    layer=st.sampled_from([(8, 16, 2), (16, 16, 1), (9, 32, 2), (4, 5, 1)]),
+    bins=st.integers(1, 9),
+    delays=st.integers(2, 19),
+    rows=st.integers(1, 3),
+    readings=st.sampled_from([0, 1, 5, 9]),
+)
+def test_the_planes_kernel_equals_its_convolution(layer, bins, delays, rows, readings):
+    torch.manual_seed(0)
+    (width, outputs, _), count = layer, rows * bins
+    atoms, head = normal(3, 2, count, delays, width), None
+    if readings:
+        head = torch.nn.Linear(outputs, readings)
+    added = normal(3, 2, count, 1, outputs, seed=1), normal(3, 2, 1, delays, outputs, seed=2)
+    results = both(OverPlane(*layer).rectified, atoms, *added, AntennaArray(rows=rows), head)
+    torch.testing.assert_close(*results, rtol=1e-5, atol=1e-5)
 
 
 @given(count=st.integers(1, 11), size=st.integers(1, 14))
@@ -114,6 +134,27 @@ def test_the_gaussian_step_and_its_cavity_equal_the_plain_ones(users, slots, bin
         *((x.unexplained, *x.likelihood, *x[4:]) for x in (fused, plain)), strict=True
     ):
         torch.testing.assert_close(ours, theirs, rtol=1e-4, atol=1e-6)
+
+
+@given(
+    users=st.integers(1, 20),
+    slots=st.integers(1, 4),
+    bins=st.integers(2, 10),
+    indices=st.lists(st.integers(0, 20), min_size=1, max_size=12, unique=True),
+    most=st.integers(1, 12),
+)
+@example(users=300, slots=4, bins=9, indices=list(range(12)), most=12)  # sums in several parts
+def test_the_step_over_delays_equals_the_plain_one(users, slots, bins, indices, most):
+    received = normal(len(indices), slots, 2 * bins, dtype=torch.complex128)
+    pilots = normal(len(indices), slots, users, seed=1, dtype=torch.complex128)
+    delays, everyone = Delays.over(torch.tensor(indices), most), torch.arange(users)
+    senders, others = everyone[everyone % 9 != 1], everyone[users // 2 :]
+    variance = (3 * normal(users, 2, bins * delays.size, dtype=torch.float64)).exp()
+    variance[1::9], noise = 0, torch.tensor([0.01, 0.3], dtype=torch.float64)
+    plain = posterior(received, pilots, variance, noise, delays).of(others)
+    for look in both(solver, received, pilots, senders, variance[senders], noise, delays):
+        for ours, theirs in zip(look(others), plain, strict=True):
+            assert nmse_db(ours, theirs) < -120
 
 
 def test_the_senders_span_takes_loud_users_and_pilots_that_repeat_or_vanish():
@@ -188,12 +229,17 @@ def test_the_neural_kernels_report_a_divergence_as_the_layers_do():
     ("load", "kernels"),
     [
         (
-            load_fused_kernels,
+            partial(load_fused_kernels.__wrapped__, Ep),
             "cavity.leave_out cells.mix cells.pool elementwise.run gaussian.solve inverse.invert",
         ),
         (
-            neural_amp._load_kernels,
-            "cavity.leave_out gaussian.solve neural_factors.propagate neural_denoiser.denoise",
+            neural_amp._load_kernels.__wrapped__,
+            "cavity.leave_out elementwise.run gaussian.solve neural_factors.propagate "
+            "neural_denoiser.denoise",
+        ),
+        (
+            partial(load_fused_kernels.__wrapped__, Wideband),
+            "lagged.correlate lagged.covariance lagged.whiten plane.convolve",
         ),
     ],
 )
@@ -204,5 +250,5 @@ def test_loading_meets_every_kernel(monkeypatch, load, kernels):
         module = importlib.import_module(f"unfolded_amp.kernels.{module}")
         own = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a, n=path, f=own: called.add(n) or f(*a))
-    load.__wrapped__()
+    load()
     assert called == set(kernels.split())

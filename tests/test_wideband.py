@@ -147,8 +147,9 @@ def test_a_held_belief_lets_the_gradient_see_that_a_strong_paths_mean_ignores_it
     frame = frames(1, 8, torch.complex128, users=2, active=2, antennas=3, subcarriers=3, snr_db=60)
     problem = prepare(EpSettings(), frame.received, frame.pilots)[0]
     state, delays = start(problem)[0], Delays.over(torch.arange(3), 3)
-    problem, state = problem._replace(delays=delays), state._replace(variance=torch.ones(2, 1, 27))
-    held = problem.cavity(state.variance.double(), state.noise_variance)
+    problem = problem._replace(delays=delays)
+    state = state._replace(variance=state.variance.new_ones(2, 1, 27))
+    held = problem.cavity(state.variance, state.noise_variance)
     belief = ua.receiver("wideband").layer(problem, state, held, state.log_odds, 1)
 
     scale = torch.ones((), dtype=torch.float64, requires_grad=True)

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from unfolded_amp.ep.gaussian import Posterior
-from unfolded_amp.numerics.fusing import is_fusing
+from unfolded_amp.networks.elementwise import elementwise
+from unfolded_amp.numerics.fusing import blank, is_fusing
 from unfolded_amp.numerics.signals import power
 
 MIN_UNEXPLAINED = 1e-9  # of 1 - q v, which rounding hides below this
@@ -47,8 +48,13 @@ class Likelihood(NamedTuple):
 
     def surprise(self) -> Tensor:
         """The greatest `log_ratio`. A silent user's exceeds t with a chance below exp(-t)."""
-        snr = self.snr().clamp_min(1)
-        return self.samples() * (snr - 1 - snr.log())
+        return _surprise(self)[0]
+
+
+@elementwise
+def _surprise(of: Likelihood) -> tuple[Tensor]:
+    snr = of.snr().clamp_min(1)
+    return (of.samples() * (snr - 1 - snr.log()),)
 
 
 class Cavity(NamedTuple):
@@ -62,6 +68,7 @@ class Cavity(NamedTuple):
     observed: Tensor  # |C|²
     resolution: Tensor  # D
     share: Tensor  # q v: how much of the cell's G dimensions the user takes up
+    sensitivity: Tensor  # q
 
     def shrunk(self, variance: Tensor, users: Tensor | slice = slice(None)) -> Tensor:
         """The users' means under a prior of that variance, [P, K, S, N, columns]."""
@@ -87,6 +94,7 @@ def leave_out(posterior: Posterior, variance: Tensor, dtype: torch.dtype) -> Cav
         observed=energy.sum(0) / curvature,
         resolution=(q * unexplained).sum(0) / curvature,
         share=1 - unexplained.mean(0),
+        sensitivity=q.mean(0),
     )
 
 
@@ -95,8 +103,6 @@ def _fused(posterior: Posterior, variance: Tensor) -> Cavity:
 
     u, q = torch.view_as_real(posterior.correlation), posterior.sensitivity
     given = (each.contiguous().numpy() for each in (u.flatten(1), q.flatten(1), variance.flatten()))
-    unexplained, fields = (
-        torch.empty(count, *variance.shape, dtype=torch.float32) for count in (len(q), 6)
-    )
+    unexplained, fields = blank(len(q), *variance.shape), blank(7, *variance.shape)
     leave_out(*given, MIN_UNEXPLAINED, unexplained.flatten(1).numpy(), fields.flatten(1).numpy())
     return Cavity(posterior, variance, unexplained, Likelihood(*fields[:3]), *fields[3:])

@@ -7,22 +7,27 @@ Subcarriers are independent, unless there is a grid of `Delays`. Then each cell 
 every delay, so that N counts (bin, delay) atoms, and bands take the place of the subcarriers.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from unfolded_amp.ep.delays import Delays, Lagged
-from unfolded_amp.numerics.fusing import is_fusing
+from unfolded_amp.ep.delays import Band, Delays
+from unfolded_amp.ep.lagged import MIN_SENSITIVITY, FusedBand, Lagged
+from unfolded_amp.numerics.fusing import blank, is_fusing
 from unfolded_amp.numerics.signals import power
 
 PASSING_ENTRIES = 2**21  # of any temporary that is formed a part at a time
 JITTER = 1e-12  # of a cell's power: outweighs the rounding of Σ
-MIN_SENSITIVITY = 1e-12
 FEW_CELLS = 8  # up to which the users' outer products are not worth forming
 FEW_SENDERS = 0.9  # for each slot: up to this, a smaller system repays the change of basis
 FEW_MATRICES = 4  # below which the kernel's lanes would idle
+
+Users = Tensor | slice  # their indices
+EVERYONE = slice(None)
+Look = Callable[[Users], tuple[Tensor, Tensor]]  # gives their u and q
 
 
 class Posterior(NamedTuple):
@@ -34,10 +39,9 @@ class Posterior(NamedTuple):
     noise_ratio: Tensor  # |Σ⁻¹ r|² / tr Σ⁻¹ [S]: 1 where σ has
     floor: Tensor  # G / tr Σ⁻¹ [S]: near σ if the users leave any direction free
 
-    def of(self, users: Tensor) -> "Posterior":
-        return self._replace(
-            correlation=self.correlation[:, users], sensitivity=self.sensitivity[:, users]
-        )
+    def of(self, users: Users) -> "Posterior":
+        u, q = _picked(self.correlation, self.sensitivity, users)
+        return self._replace(correlation=u, sensitivity=q)
 
 
 def posterior(
@@ -47,33 +51,111 @@ def posterior(
 
     It needs double precision: a near user can stand 80 dB above the noise.
     """
-    subcarriers, _, users = pilots.shape
-    atoms, shape = variance.flatten(1), variance.shape[1:]
-    totals = variance.sum(0).unflatten(1, (-1, delays.size if delays else 1)).sum(-1)
+    return solver(received, pilots, EVERYONE, variance, noise, delays)(EVERYONE)
+
+
+def solver(
+    received: Tensor,
+    pilots: Tensor,
+    senders: Users,
+    variance: Tensor,
+    noise: Tensor,
+    delays: Delays | None,
+) -> Callable[[Users], Posterior]:
+    """The `posterior` of any users, from one Σ⁻¹. Only the `senders` have a variance."""
+    atoms, shape = variance.flatten(1).to(pilots.real.dtype), variance.shape[1:]
+    totals = atoms.sum(0).view(shape[0], -1, delays.size if delays else 1).sum(-1)
     diagonal = (noise[:, None] + JITTER * totals).reshape(-1, 1, 1)
+    system = received, pilots, senders, atoms, diagonal
+    look, sums = _by_band(*system, delays) if delays else _by_subcarrier(*system)
+    fit, energy, trace = sums.view(3, *totals.shape) / len(pilots)
+    energy, trace = energy.mean(1), trace.mean(1)
 
+    def of(users: Users) -> Posterior:
+        u, q = look(users)
+        by_cell = u.unflatten(-1, (*shape, -1)), q.unflatten(-1, shape)
+        return Posterior(*by_cell, fit, noise_ratio=energy / trace, floor=1 / trace)
+
+    return of
+
+
+def _by_band(
+    received: Tensor,
+    pilots: Tensor,
+    senders: Users,
+    atoms: Tensor,
+    diagonal: Tensor,
+    delays: Delays,
+) -> tuple[Look, Tensor]:
+    Kind = FusedBand if _is_batched(diagonal) and len(diagonal) == received.shape[-1] else _Band
+    looks, sums = list[Look](), atoms.new_zeros(3, len(diagonal))
+    for band in delays.bands:
+        solved = Kind(received, pilots, senders, atoms, diagonal, delays, band)
+        # If all users are senders, they are looked at now, so that only one Σ⁻¹ is held at a time.
+        at_once = senders is EVERYONE
+        looks.append(partial(_picked, *solved.look(senders)) if at_once else solved.look)
+        sums = sums + solved.sums
+
+    def look(users: Users) -> tuple[Tensor, Tensor]:
+        found = zip(*(each(users) for each in looks), strict=True)
+        u, q = (torch.cat(each) if each[1:] else each[0] for each in found)
+        return u, q
+
+    return look, sums
+
+
+class _Band:
+    """One band's Σ⁻¹."""
+
+    def __init__(
+        self,
+        received: Tensor,
+        pilots: Tensor,
+        senders: Users,
+        atoms: Tensor,
+        diagonal: Tensor,
+        delays: Delays,
+        band: Band,
+    ) -> None:
+        self.products = Lagged(pilots, delays, band)
+        signal = self.products.stack(_columns(received[band.positions], len(diagonal)))
+        self.inverse = _inverse(self.products.of(senders).covariance(atoms), diagonal)
+        self.whitened = self.inverse @ signal
+        self.sums = len(band.positions) * _sums(signal, self.whitened, self.inverse)
+
+    def look(self, users: Users) -> tuple[Tensor, Tensor]:
+        products = self.products.of(users)
+        q = products.quadratic(self.inverse).clamp_min(MIN_SENSITIVITY)
+        return products.correlations(self.whitened), q
+
+
+def _by_subcarrier(
+    received: Tensor, pilots: Tensor, senders: Users, atoms: Tensor, diagonal: Tensor
+) -> tuple[Look, Tensor]:
+    subcarriers, slots, users = pilots.shape
+    if isinstance(senders, Tensor):
+        atoms = atoms.new_zeros(users, atoms.shape[1]).index_copy(0, senders, atoms)
     # Filled in place: small results kept between large temporaries would fragment the heap.
-    rows = len(delays.bands) if delays else subcarriers
-    u = received.new_empty(rows, users, atoms.shape[1] * received.shape[-1] // len(diagonal))
-    q = atoms.new_empty(rows, *atoms.shape)
-    few = FEW_SENDERS * pilots.shape[1]
-    if _is_batched(diagonal, delays) and 0 < (senders := atoms.any(1)).sum() <= few:
-        fit, energy, trace = _solve_in_span(received, pilots, senders, atoms, diagonal, u, q)
-    else:
-        fit, energy, trace = _solve(received, pilots, atoms, diagonal, delays, u, q)
-    energy, trace = (each.view_as(totals).mean(1) / subcarriers for each in (energy, trace))
-    return Posterior(
-        correlation=u.unflatten(-1, (*shape, -1)),
-        sensitivity=q.unflatten(-1, shape),
-        fit=fit.view_as(totals) / subcarriers,
-        noise_ratio=energy / trace,
-        floor=1 / trace,
+    u, q = (
+        (blank if is_fusing() else each.new_empty)(subcarriers, users, size, dtype=each.dtype)
+        for each, size in ((received, received.shape[-1]), (atoms, atoms.shape[1]))
     )
+    if _is_batched(diagonal) and 0 < (heard := atoms.any(1)).sum() <= FEW_SENDERS * slots:
+        sums = _solve_in_span(received, pilots, heard, atoms, diagonal, u, q)
+    else:
+        sums = _solve(received, pilots, atoms, diagonal, u, q)
+    return partial(_picked, u, q), sums
 
 
-def _is_batched(diagonal: Tensor, delays: Delays | None) -> bool:
+def _picked(u: Tensor, q: Tensor, users: Users) -> tuple[Tensor, Tensor]:
+    if isinstance(users, slice):
+        return u[:, users], q[:, users]
+    return u.index_select(1, users), q.index_select(1, users)
+
+
+def _is_batched(diagonal: Tensor) -> bool:
     """Whether many cells share each subcarrier's pilots, and no gradient is wanted."""
-    return is_fusing() and not delays and len(diagonal) >= FEW_MATRICES
+    return is_fusing() and len(diagonal) >= FEW_MATRICES
 
 
 def _solve_in_span(
@@ -84,11 +166,11 @@ def _solve_in_span(
     diagonal: Tensor,
     u: Tensor,
     q: Tensor,
-) -> tuple[Tensor, ...]:
+) -> Tensor:
     """`_solve` in the span of the senders' pilots. Outside it, Σ is the noise alone."""
     basis, slots = torch.linalg.qr(pilots[..., senders]).Q, pilots.shape[1]
     signal, seen = basis.mH @ received, basis.mH @ pilots
-    fit, energy, trace = _solve(signal, seen, atoms, diagonal, None, u, q)
+    sums = _solve(signal, seen, atoms, diagonal, u, q)
 
     rest, unseen = received - basis @ signal, pilots - basis @ seen
     precision, inside = 1 / diagonal.flatten(), basis.shape[-1] / slots
@@ -96,38 +178,38 @@ def _solve_in_span(
     u.baddbmm_(unseen.mH, (rest * precision[:, None]).flatten(2))
     q += power(unseen).sum(1)[..., None] * precision
     left = power(rest).mean((1, 3)).sum(0)
-    return (
-        inside * fit + left * precision,
-        inside * energy + left * precision.square(),
-        inside * trace + (1 - inside) * len(pilots) * precision,
-    )
+    outside = left * precision, left * precision.square(), (1 - inside) * len(pilots) * precision
+    return inside * sums + torch.stack(outside)
 
 
 def _solve(
-    received: Tensor,
-    pilots: Tensor,
-    atoms: Tensor,
-    diagonal: Tensor,
-    delays: Delays | None,
-    u: Tensor,
-    q: Tensor,
-) -> tuple[Tensor, ...]:
-    """Fills u and q. Returns each cell's rᴴ Σ⁻¹ r, |Σ⁻¹ r|² and tr Σ⁻¹, over G."""
-    columns = received.unflatten(-1, (len(diagonal), -1)).movedim(2, 1)  # [P, cells, G, columns]
-    if _is_batched(diagonal, delays) and columns.shape[-1] == 1:
-        return tuple(_solve_fused(received, pilots, atoms, diagonal, u, q))
-    fit = energy = trace = atoms.new_zeros(len(diagonal))
-    senders = _senders(atoms)
-    for row, some, products in _systems(pilots, len(diagonal), delays):
-        signal = products.stack(columns[some])
+    received: Tensor, pilots: Tensor, atoms: Tensor, diagonal: Tensor, u: Tensor, q: Tensor
+) -> Tensor:
+    """Fills u and q, and returns the `_sums`."""
+    cells = len(diagonal)
+    if _is_batched(diagonal) and cells == received.shape[-1]:
+        return _solve_fused(received, pilots, atoms, diagonal, u, q)
+    sums, senders = atoms.new_zeros(3, cells), _senders(atoms)
+    for some in _parts(len(pilots), cells * pilots.shape[1] ** 2 * 4):
+        products = (_Direct if cells <= FEW_CELLS else _Packed)(pilots[some])
+        signal = _columns(received[some], cells)
         inverse = _inverse(products.of(senders).covariance(atoms[senders]), diagonal)
-        whitened, joined = inverse @ signal, signal.shape[2] // pilots.shape[1]
-        u[row] = products.correlations(whitened)
-        q[row] = products.quadratic(inverse).clamp_min(MIN_SENSITIVITY)
-        fit = fit + joined * (signal.conj() * whitened).real.mean((2, 3)).sum(0)
-        energy = energy + joined * power(whitened).mean((2, 3)).sum(0)
-        trace = trace + joined * inverse.diagonal(0, -2, -1).real.mean(-1).sum(0)
-    return fit, energy, trace
+        whitened = inverse @ signal
+        u[some] = products.correlations(whitened)
+        q[some] = products.quadratic(inverse).clamp_min(MIN_SENSITIVITY)
+        sums = sums + _sums(signal, whitened, inverse)
+    return sums
+
+
+def _columns(received: Tensor, cells: int) -> Tensor:
+    """[P, cells, G, columns]"""
+    return received.unflatten(-1, (cells, -1)).movedim(2, 1)
+
+
+def _sums(signal: Tensor, whitened: Tensor, inverse: Tensor) -> Tensor:
+    """Each cell's rᴴ Σ⁻¹ r, |Σ⁻¹ r|² and tr Σ⁻¹, over the size of Σ, as [3, cells]."""
+    fit, energy = (signal.conj() * whitened).real.mean((2, 3)), power(whitened).mean((2, 3))
+    return torch.stack([fit, energy, inverse.diagonal(0, -2, -1).real.mean(-1)]).sum(1)
 
 
 def _solve_fused(
@@ -160,18 +242,6 @@ def _inverse(covariance: Tensor, diagonal: Tensor) -> Tensor:
     return (inverse + inverse.mH) / 2  # as the products assume
 
 
-def _systems(
-    pilots: Tensor, cells: int, delays: Delays | None
-) -> Iterator[tuple[slice, slice | Tensor, "_Direct | Lagged"]]:
-    """Those that are solved together: their place in the posterior, and their subcarriers."""
-    if delays:
-        for index, band in enumerate(delays.bands):
-            yield slice(index, index + 1), band.positions, Lagged(pilots, delays, band)
-    else:
-        for some in _parts(len(pilots), cells * pilots.shape[1] ** 2 * 4):
-            yield some, some, (_Direct if cells <= FEW_CELLS else _Packed)(pilots[some])
-
-
 def _parts(count: int, entries_each: int) -> list[slice]:
     step = max(PASSING_ENTRIES // max(entries_each, 1), 1)
     return [slice(first, first + step) for first in range(0, max(count, 1), step)]
@@ -185,9 +255,6 @@ class _Direct:
 
     def of(self, users: Tensor | slice) -> "_Direct":
         return self if isinstance(users, slice) else type(self)(self.pilots[..., users])
-
-    def stack(self, columns: Tensor) -> Tensor:
-        return columns
 
     def correlations(self, whitened: Tensor) -> Tensor:
         return self.pilots.mH @ whitened.movedim(1, 2).flatten(2)

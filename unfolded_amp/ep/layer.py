@@ -24,8 +24,8 @@ class Belief(NamedTuple):
     noise_variance: Tensor  # [S]
 
     def variance(self) -> Tensor:
-        """[K, S, N] of the stand-in prior that it calls for, in double precision."""
-        return (self.log_odds.clamp_min(-30).sigmoid()[:, None, None] * self.power).double()
+        """[K, S, N] of the stand-in prior that it calls for."""
+        return self.log_odds.clamp_min(-30).sigmoid()[:, None, None] * self.power
 
     def channel(self, cavity: Cavity, users: Tensor | slice = slice(None)) -> Tensor:
         """[P, K, M] by angular bin."""

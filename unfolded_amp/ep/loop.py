@@ -2,22 +2,23 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
-from unfolded_amp.ep.cavity import Cavity, leave_out
+from unfolded_amp.ep.cavity import Cavity, Likelihood, leave_out
 from unfolded_amp.ep.layer import Belief
 from unfolded_amp.ep.likeliest import MIN_NOISE, maximum_likelihood
 from unfolded_amp.ep.state import Problem, State
 from unfolded_amp.ep.structure import measure_structure
+from unfolded_amp.networks.elementwise import elementwise
 
 START_SWEEPS, START_TOLERANCE = 30, 0.02
 OPENING = 3  # coarse layers that every frame gets
 RULED_OUT = -7.0  # log-odds; a user that stays below for two layers is dropped
 REVIEW_EVERY, RETURN_SURPRISE = 4, 3.5  # layers, and the `surprise` that brings it back
-SWING = 0.05  # the least `pull` that counts as an overshoot
+SWING = 0.05  # the least `_pull` that counts as an overshoot
 # The change of Σ in one layer, relative to itself. Further layers gain some hundredths of a dB.
 SETTLED = 1.5e-2
 # The same if the sites stay whole. What follows is a slow drift in which faint users vouch for
@@ -79,8 +80,7 @@ def steps(
     for index in range(OPENING + count):
         belief = layer(problem, state, cavity, index - OPENING * (fine and index >= OPENING))
         passed = Belief(*map(Tensor.detach, belief)) if isolated else belief
-        pace = pace.after(pull(state, passed, cavity))
-        before, state = state, advance(problem, state, passed, pace.share)
+        before, (state, pace) = state, advance(problem, state, passed, cavity, pace)
         calm = index >= OPENING + fine and change(before, state, cavity, problem) < tolerance
         yield Step(before.candidates, cavity, belief, state, calm and (reviewed or not fine))
         if index + 1 == OPENING + count:
@@ -108,66 +108,74 @@ def start(problem: Problem) -> tuple[State, Cavity]:
         )
         for own in problem.received.chunk(problem.array.sites, -1)
     ]
-    variance = torch.stack([each.powers for each in found], 1)[..., None]
+    variance = torch.stack([each.powers for each in found], 1)[..., None].to(problem.dtype)
     noise = torch.stack([each.noise_variance for each in found])
     cavity = problem.cavity(variance, noise)
     error = cavity.likelihood.standard_error()
-    level = variance.to(error) + error
+    level = variance + error
     log_odds = (1.5 * ((level / error).amax((1, 2)) - 5)).clamp_max(6)
     everyone = torch.arange(len(variance), device=variance.device)
     structure = measure_structure(cavity, problem.pilots.shape[1])
     return State(variance, noise, log_odds, level, everyone, structure), cavity
 
 
-def surprise(cavity: Cavity) -> Tensor:
+def surprise(cells: Likelihood) -> Tensor:
     """[K]: for a silent user, it exceeds t with a chance below about exp(-t)."""
-    cells = cavity.likelihood
     by_link = cells.pooled().surprise()[..., 0]
     by_cell = cells.surprise().amax(-1) - math.log(cells.energy.shape[-1])
     return torch.maximum(by_link, by_cell).amax(-1) - math.log(by_link.shape[-1])
 
 
-@torch.no_grad()
-def pull(state: State, belief: Proposal, cavity: Cavity) -> float:
-    """The growth of Σ that the belief asks for, over the users' part of it."""
-    q, now = cavity.posterior.sensitivity.mean(0), state.variance[state.candidates]
-    return float((q * (belief.variance() - now)).sum() / ((q * now).sum() + len(q[0].flatten())))
-
-
-def advance(problem: Problem, state: State, belief: Proposal, share: float) -> State:
-    users = state.candidates
-    # Damping amplitudes, not powers, lets a silent user's variance fall twice as fast.
-    amplitude = (state.variance[users] + 1e-30).sqrt().lerp(belief.variance().sqrt(), share)
+def advance(
+    problem: Problem, state: State, belief: Proposal, cavity: Cavity, pace: Pace
+) -> tuple[State, Pace]:
+    users, wanted = state.candidates, belief.variance()
+    pace = pace.after(_pull(state.variance, wanted, cavity))
     known = problem.noise_variance
     noise = belief.noise_variance if known is None else known.expand(problem.array.sites)
     return state._replace(
-        variance=state.variance.index_copy(0, users, amplitude.square()),
+        variance=_damped(state.variance, wanted, pace.share)[0],
         noise_variance=noise.clamp_min(MIN_NOISE),
         log_odds=state.log_odds.index_copy(0, users, belief.log_odds),
         level=state.level.index_copy(0, users, belief.power.mean(-1, keepdim=True)),
-    )
+    ), pace
+
+
+@elementwise
+def _damped(now: Tensor, wanted: Tensor, share: Any) -> tuple[Tensor]:
+    # Damping amplitudes, not powers, lets a silent user's variance fall twice as fast.
+    return ((now + 1e-30).sqrt().lerp(wanted.sqrt(), share).square(),)
+
+
+@torch.no_grad()
+def _pull(now: Tensor, wanted: Tensor, cavity: Cavity) -> float:
+    """The growth of Σ that the belief asks for, over the users' part of it."""
+    q = cavity.sensitivity.flatten()
+    taken = q @ now.flatten()
+    return float((q @ wanted.flatten() - taken) / (taken + now[0].numel()))
 
 
 def solve_for(problem: Problem, state: State, kept: Tensor, review: bool) -> tuple[State, Cavity]:
     """Without the users that are ruled out, unless a review finds that the signal asks for them."""
     kept = kept.index_fill(0, state.log_odds.argmax()[None], True)
-    variance, noise = state.variance * kept[:, None, None], state.noise_variance
-    if review:
-        everyone = problem.cavity(variance, noise)
-        users = (kept | (surprise(everyone) > RETURN_SURPRISE)).nonzero()[:, 0]
-        cavity = leave_out(everyone.posterior.of(users), variance[users], problem.dtype)
-    else:
-        users = kept.nonzero()[:, 0]
-        cavity = problem.cavity(variance, noise, users)
-    return state._replace(variance=variance, candidates=users), cavity
+    state = state.among(kept.nonzero()[:, 0])
+    if not review:
+        return state, problem.cavity(state.variance, state.noise_variance, state.candidates)
+    look = problem.solver(state.variance, state.noise_variance, state.candidates)
+    with torch.no_grad():
+        for some in problem.groups((~kept).nonzero()[:, 0]):
+            silent = state.variance.new_zeros(len(some), *state.variance.shape[1:])
+            cells = leave_out(look(some), silent, problem.dtype).likelihood
+            kept[some] = surprise(cells) > RETURN_SURPRISE
+    state = state.among(kept.nonzero()[:, 0])
+    return state, leave_out(look(state.candidates), state.variance, problem.dtype)
 
 
 @torch.no_grad()
 def change(before: State, after: State, cavity: Cavity, problem: Problem) -> float:
     """Of the shares q v, per slot, and of the noise's and the users' chances."""
-    users, slots = before.candidates, problem.pilots.shape[1]
-    step = after.variance[users] - before.variance[users]
-    moved = cavity.posterior.sensitivity.mean(0) * step.abs()
+    step = (after.variance - before.variance).abs_().flatten()
+    moved = cavity.sensitivity.flatten() @ step / after.variance[0].numel()
     noise = (after.noise_variance - before.noise_variance).abs() / cavity.posterior.floor
     chances = (after.log_odds.sigmoid() - before.log_odds.sigmoid()).abs().max()
-    return float(moved.sum(0).mean() / slots + noise.mean() + chances / 5)
+    return float(moved / problem.pilots.shape[1] + noise.mean() + chances / 5)

@@ -56,8 +56,8 @@ class Network(EpLayer, Unrolled):
         problem, units = prepare(settings, received, pilots, **told)
         for index, step in enumerate(self.steps(problem, settings)):
             if index >= OPENING:
-                channel = to_everyone(_mean(step), problem, step)[None] * units.channel
-                yield Stage(like(channel, received), like(step.state.log_odds[None], received.real))
+                channel = to_everyone(_mean(step), problem, units, step, received)
+                yield Stage(channel, like(step.state.log_odds[None], received.real))
 
     def loss(
         self,
@@ -113,7 +113,8 @@ def conclude(
     state, status = step.state, Status.CONVERGED if found.steady else Status.MAX_ITERATIONS
     if not (found.channel.isfinite().all() and state.log_odds.isfinite().all()):
         return silence(received, pilots, Status.DIVERGED)
-    if not explained(problem, state.variance, state.noise_variance, state.log_odds):
+    fitted = state.variance, state.noise_variance, state.log_odds, state.candidates
+    if not explained(problem, *fitted):
         status = Status.UNEXPLAINED
 
     log_odds = like(state.log_odds[None] * (settings.log_odds_scale or 1), received.real)
@@ -122,7 +123,7 @@ def conclude(
     return Estimate(
         active=log_odds.sigmoid() > settings.belief_threshold,
         score=log_odds,
-        channel=like(to_everyone(found.channel, problem, step)[None] * units.channel, received),
+        channel=to_everyone(found.channel, problem, units, step, received),
         slots=one * received.shape[-2],
         status=one * status,
         iterations=one * found.layers,
@@ -178,10 +179,13 @@ def true_values(frame: Frame, problem: Problem, units: Units) -> Truth:
     )
 
 
-def to_everyone(found: Tensor, problem: Problem, step: Step[Proposal]) -> Tensor:
-    """From the candidates' channels by angular bin to all users' [..., K, M] on the antennas."""
-    whole = found.new_zeros(len(found), len(step.state.log_odds), found.shape[-1])
-    return whole.index_copy(1, step.candidates, to_antennas(found, problem.array))
+def to_everyone(
+    found: Tensor, problem: Problem, units: Units, step: Step[Proposal], received: Tensor
+) -> Tensor:
+    """From the candidates' channels by angular bin to all users' [1, P, K, M] for the caller."""
+    own = like(to_antennas(found, problem.array) * units.channel, received)
+    whole = own.new_zeros(len(found), len(step.state.log_odds), found.shape[-1])
+    return whole.index_copy_(1, step.candidates.to(own.device), own)[None]
 
 
 def _mean(step: Step[Belief]) -> Tensor:

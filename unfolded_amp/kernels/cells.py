@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from unfolded_amp.kernels.compiler import borrowing, compiled, inlined
+from unfolded_amp.kernels.compiler import borrowing, compiled, inlined, internal
 from unfolded_amp.kernels.simd import (
     REGISTER_BYTES,
     Vector,
+    aligned,
     at_least,
     floats_at,
     loader,
@@ -16,6 +17,7 @@ from unfolded_amp.kernels.simd import (
 Array = np.ndarray
 WIDE, NARROW = REGISTER_BYTES // 4, 8  # floats
 TILE = 8  # cells whose sums stay in registers
+UNROLLED = 4  # terms, which share the work of finding their addresses
 load_wide, load_narrow = loader(WIDE), loader(NARROW)
 
 
@@ -45,63 +47,73 @@ def _accumulate(
     )
 
 
-@borrowing
-def _multiply(taps: Array, matrix: Array, sums: Array) -> None:
-    """[TILE, size] by [size + 1, padded outputs], whose last row is the bias."""
-    size, outputs = taps.shape[1], matrix.shape[1]
-    for part in range(0, outputs, WIDE):
-        bias = load_wide(matrix, size * outputs + part)
-        first = second = bias, bias, bias, bias
+@inlined
+def whole(size: int, unit: int) -> int:
+    return -(-size // unit) * unit
+
+
+@internal
+def pack(weights: Array, bias: Array) -> Array:
+    """[outputs, size] as [parts, rows, WIDE]. The last row is the bias."""
+    outputs, size = weights.shape
+    rows = whole(size, UNROLLED) + 1
+    matrix = aligned(whole(outputs, WIDE) * rows, np.float32).reshape(-1, rows, WIDE)
+    for output in range(outputs):
+        matrix[output // WIDE, rows - 1, output % WIDE] = bias[output]
         for index in range(size):
-            weight = load_wide(matrix, index * outputs + part)
-            first = _accumulate(first, taps, index, size, weight)
-            second = _accumulate(second, taps, index + 4 * size, size, weight)
+            matrix[output // WIDE, index, output % WIDE] = weights[output, index]
+    return matrix
+
+
+@borrowing
+def multiply(taps: Array, at: int, step: int, matrix: Array, sums: Array, to: int) -> None:
+    """TILE rows that lie `step` apart, by a packed matrix, into rows of whole vectors."""
+    parts, rows, _ = matrix.shape
+    for part in range(parts):
+        own = part * rows * WIDE
+        bias = load_wide(matrix, own + (rows - 1) * WIDE)
+        first = second = bias, bias, bias, bias
+        for start in range(0, rows - 1, UNROLLED):
+            for offset in range(UNROLLED):
+                index = start + offset
+                weight = load_wide(matrix, own + index * WIDE)
+                first = _accumulate(first, taps, at + index, step, weight)
+                second = _accumulate(second, taps, at + index + 4 * step, step, weight)
         for cell, value in enumerate(first + second):
-            store(sums, cell * outputs + part, value)
+            store(sums, to + (cell * parts + part) * WIDE, value)
 
 
 @compiled
 def mix(
-    cells: Array,  # [K, S, N, D, width]
-    stencil: Array,  # [N D, taps, members]
+    cells: Array,  # [K, S, N, width]
+    stencil: Array,  # [N, taps, members]
     weights: Array,  # [outputs, taps x width]
     bias: Array,
-    added: Array,  # [terms, 5]: the address of each one's values, and its strides
+    added: Array,  # [terms, 4]: the address of each one's values, and its strides
     residual: bool,
-    out: Array,  # [K, S, N, D, outputs]
+    out: Array,  # [K, S, N, outputs]
 ) -> None:
-    _, sites, bins, delays, width = cells.shape
-    outputs, size = weights.shape
-    matrix = np.zeros((size + 1, -(-outputs // WIDE) * WIDE), np.float32)
-    for output in range(outputs):
-        matrix[size, output] = bias[output]
-        for index in range(size):
-            matrix[index, output] = weights[output, index]
-    taps, sums = np.zeros((TILE, size), np.float32), np.zeros((TILE, matrix.shape[1]), np.float32)
+    _, sites, bins, width = cells.shape
+    outputs, matrix = len(weights), pack(weights, bias)
+    size, padded = whole(weights.shape[1], UNROLLED), whole(outputs, WIDE)
+    taps, sums = aligned(TILE * size, np.float32), aligned(TILE * padded, np.float32)
     places = np.zeros((TILE, len(added)), np.int64)
 
-    k = s = n = d = 0
+    k = s = n = 0
     for first in range(0, cells.size // width, TILE):
         count = min(TILE, cells.size // width - first)
         for cell in range(count):
-            site = (k * sites + s) * bins * delays * width
-            _gather(cells, site, stencil[n * delays + d], taps, cell * size)
+            _gather(cells, (k * sites + s) * bins * width, stencil[n], taps, cell * size)
             for term in range(len(added)):
-                places[cell, term] = (
-                    k * added[term, 1]
-                    + s * added[term, 2]
-                    + n * added[term, 3]
-                    + d * added[term, 4]
-                )
-            d, n = (d + 1, n) if d + 1 < delays else (0, n + 1)
-            n, s = (n, s) if n < bins else (0, s + 1)
+                places[cell, term] = k * added[term, 1] + s * added[term, 2] + n * added[term, 3]
+            n, s = (n + 1, s) if n + 1 < bins else (0, s + 1)
             s, k = (s, k) if s < sites else (0, k + 1)
-        _multiply(taps, matrix, sums)
+        multiply(taps, 0, size, matrix, sums, 0)
         for cell in range(count):
             at = (first + cell) * outputs
             for start in range(0, outputs, NARROW):
                 part = min(start, outputs - NARROW)
-                value = load_narrow(sums, cell * matrix.shape[1] + part)
+                value = load_narrow(sums, cell * padded + part)
                 for term in range(len(added)):
                     value += load_narrow(floats_at(added[term, 0]), places[cell, term] + part)
                 value = at_least(value, 0)

@@ -7,6 +7,7 @@ from unfolded_amp.kernels.compiler import borrowing, compiled, inlined, internal
 from unfolded_amp.kernels.simd import (
     LANES,
     Vector,
+    aligned,
     at_least,
     at_most,
     exp,
@@ -157,7 +158,8 @@ def run(
         for place in range(max(widths[index], 1))
     ]
     width = BLOCK + LANES
-    slots = np.ones(slot_count * width + len(constants) * LANES, np.float32)
+    slots = aligned(slot_count * width + len(constants) * LANES, np.float32)
+    slots.fill(1)
     for index, constant in enumerate(constants):
         store(slots, len(slots) - (index + 1) * LANES, splat(constant))
     runs, size = np.empty((BLOCK, 1 + len(shape)), np.int64), shape.prod()

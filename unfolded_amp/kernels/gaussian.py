@@ -16,28 +16,38 @@ from unfolded_amp.kernels.inverse import (
     load,
     put,
 )
-from unfolded_amp.kernels.simd import loader, scalar, store
+from unfolded_amp.kernels.simd import doubles, loader, scalar, store
 
 Array = np.ndarray
 WIDTH = 2 * MATRICES  # cells of one tile of a product, whose four rows fill eight registers
 USERS, DEPTH = 32, 256  # at a time, and terms of a sum at a time: these stay in a near cache
-load_tile = loader(WIDTH)
+load_tile, ZEROS = loader(WIDTH), np.zeros(WIDTH)
 
 
 @borrowing
-def _multiply(left: Array, across: int, along: int, count: int, right: Array, out: Array) -> None:
-    """out [tiles, rows, WIDTH] += left · right [tiles, terms, WIDTH], over the first `count` terms.
-
-    `across` and `along` are the strides of `left` by row and by term. The rows come in fours.
-    """
+def multiply(
+    left: Array,
+    across: int,  # its stride by row
+    along: int,  # and by term
+    rows: int,  # which it rounds up to fours
+    right: Array,  # [tiles, terms, WIDTH]
+    start: int,  # the first of those terms
+    count: int,
+    out: Array,  # [tiles, rows, WIDTH]
+    add: bool,
+) -> None:
+    """out = left · right, or += with `add`."""
     for first in range(0, count, DEPTH):
         for tile in range(len(out)):
-            for row in range(0, out.shape[1], 4):
+            terms = (tile * right.shape[1] + start) * WIDTH
+            for row in range(0, rows, 4):
                 at = (tile * out.shape[1] + row) * WIDTH
-                a, b = load_tile(out, at), load_tile(out, at + WIDTH)
-                c, d = load_tile(out, at + 2 * WIDTH), load_tile(out, at + 3 * WIDTH)
+                a = b = c = d = load_tile(ZEROS, 0)
+                if add or first:
+                    a, b = load_tile(out, at), load_tile(out, at + WIDTH)
+                    c, d = load_tile(out, at + 2 * WIDTH), load_tile(out, at + 3 * WIDTH)
                 for term in range(first, min(first + DEPTH, count)):
-                    value = load_tile(right, (tile * right.shape[1] + term) * WIDTH)
+                    value = load_tile(right, terms + term * WIDTH)
                     place = row * across + term * along
                     a += scalar(left, place) * value
                     b += scalar(left, place + across) * value
@@ -131,23 +141,23 @@ def solve(
             if variance[k, cell] != 0:
                 count += 1
                 break
-    powers = np.zeros((-(-count // USERS), tiles, USERS, WIDTH))
+    powers = doubles((-(-count // USERS), tiles, USERS, WIDTH))
     floors, sums = np.ones((tiles, WIDTH)), np.zeros((tiles, 3, WIDTH))
     for cell in range(cells):
         floors[cell // WIDTH, cell % WIDTH] = diagonal[cell]
         for k in range(count):
             powers[k // USERS, cell // WIDTH, k % USERS, cell % WIDTH] = variance[senders[k], cell]
-    parts, outer = np.zeros((2, slots, USERS)), np.zeros((size, USERS))
-    packed, signal = np.empty((tiles, size, WIDTH)), np.zeros((2, slots, WIDTH))
-    room = np.zeros((2, slots + ROWS, slots, 2, MATRICES))
-    whitened, found = np.empty((2, tiles, 2 * slots, WIDTH)), np.empty((3, tiles, USERS, WIDTH))
+    parts, outer = doubles((2, slots, USERS)), doubles((1, size, USERS))
+    packed, signal = doubles((tiles, size, WIDTH)), doubles((2, slots, WIDTH))
+    room = doubles((2, slots + ROWS, slots, 2, MATRICES))
+    whitened, found = doubles((2, tiles, 2 * slots, WIDTH)), doubles((3, tiles, USERS, WIDTH))
 
     for p in range(subcarriers):
         packed.fill(0)
         for group in range(len(powers)):
             users = senders[group * USERS : min((group + 1) * USERS, count)]
             _outer_products(pilots[p], users, parts, outer)
-            _multiply(outer, USERS, 1, len(users), powers[group], packed)
+            multiply(outer, USERS, 1, size, powers[group], 0, len(users), packed, True)
         for tile in range(tiles):
             for g in range(slots):
                 for lane in range(min(WIDTH, cells - tile * WIDTH)):
@@ -159,10 +169,9 @@ def solve(
         for first in range(0, len(everyone), USERS):
             users = everyone[first : first + USERS]
             _outer_products(pilots[p], users, parts, outer)
-            found.fill(0)
-            _multiply(parts, 1, USERS, 2 * slots, whitened[0], found[0])
-            _multiply(parts, 1, USERS, 2 * slots, whitened[1], found[1])
-            _multiply(outer, 1, USERS, slots * slots, packed, found[2])
+            multiply(parts, 1, USERS, len(users), whitened[0], 0, 2 * slots, found[0], False)
+            multiply(parts, 1, USERS, len(users), whitened[1], 0, 2 * slots, found[1], False)
+            multiply(outer, 1, USERS, len(users), packed, 0, slots * slots, found[2], False)
             _scatter(found, least, u[p, first : first + USERS], q[p, first : first + USERS])
 
     by_cell = np.empty((3, cells))
@@ -175,7 +184,8 @@ def solve(
 @borrowing
 def _scatter(found: Array, least: float, u: Array, q: Array) -> None:
     for k in range(len(q)):
-        for cell in range(q.shape[1]):
-            tile, lane = np.uint64(cell) // np.uint64(WIDTH), np.uint64(cell) % np.uint64(WIDTH)
-            u[k, cell] = complex(found[0, tile, k, lane], found[1, tile, k, lane])
-            q[k, cell] = max(found[2, tile, k, lane], least)
+        for tile in range(found.shape[1]):
+            real, imag, forms = found[0, tile, k], found[1, tile, k], found[2, tile, k]
+            own_u, own_q = u[k, tile * WIDTH :], q[k, tile * WIDTH :]
+            for lane in range(min(WIDTH, len(own_q))):
+                own_u[lane], own_q[lane] = complex(real[lane], imag[lane]), max(forms[lane], least)

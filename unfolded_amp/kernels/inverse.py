@@ -3,7 +3,7 @@
 import numpy as np
 
 from unfolded_amp.kernels.compiler import borrowing, compiled, inlined
-from unfolded_amp.kernels.simd import REGISTER_BYTES, Vector, at_least, loader, sqrt, store
+from unfolded_amp.kernels.simd import REGISTER_BYTES, Vector, at_least, doubles, loader, sqrt, store
 
 Array = np.ndarray
 MATRICES = REGISTER_BYTES // 8  # that are worked on together, one in each lane
@@ -83,7 +83,7 @@ def invert(matrices: Array, floors: Array) -> None:
     """Hermitian matrices [B, n, n] become the inverses of themselves plus `floors` [B] times I."""
     count, size, _ = matrices.shape
     shape = size + ROWS, size, 2, MATRICES
-    lower, upper, floor = np.zeros(shape), np.zeros(shape), np.ones(MATRICES)
+    lower, upper, floor = doubles(shape), doubles(shape), np.ones(MATRICES)
     for first in range(0, count, MATRICES):
         lanes = min(MATRICES, count - first)
         for i in range(size):

@@ -9,12 +9,13 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import binding, ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
-from unfolded_amp.kernels.compiler import inlined
+from unfolded_amp.kernels.compiler import inlined, internal
 
 # With narrower registers a vector spans several, whose work overlaps in the processor.
 LANES = 16
@@ -128,6 +129,23 @@ def floats_at(_: Any, address: Any) -> Any:
         return builder.inttoptr(args[0], context.get_value_type(call.return_type))
 
     return types.CPointer(types.float32)(address), emit
+
+
+@internal
+def aligned(size: int, dtype: Any) -> np.ndarray:
+    """Zeros that begin on a cache line. A vector that straddles two takes twice as long to load."""
+    room = np.zeros(size + LANES, dtype)
+    first = -np.int64(room.ctypes.data) % 64 // room.itemsize
+    return room[first : first + size]
+
+
+@internal
+def doubles(shape: tuple[int, ...]) -> np.ndarray:
+    """`aligned` zeros in double precision."""
+    size = 1
+    for length in shape:
+        size *= length
+    return aligned(size, np.float64).reshape(shape)
 
 
 def _address(context: Any, builder: Any, call: Any, args: Any) -> Any:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unfolded_amp.core.program import AXES, Op
 from unfolded_amp.networks.tracing import Program, Symbol, assemble
-from unfolded_amp.numerics.fusing import is_fusing
+from unfolded_amp.numerics.fusing import blank, is_fusing
 
 Arguments = ParamSpec("Arguments")
 Formula = Callable[..., tuple[Tensor | list[Tensor], ...]]
@@ -90,8 +90,7 @@ def _run(program: Program, widths: np.ndarray, leaves: list[Any]) -> tuple[Tenso
         raise ValueError(f"an element-wise function takes at most {AXES} axes, not {axes}")
     sources = np.fromiter(table, np.int64, len(leaves) * (1 + 2 * AXES))
     shape = broadcast(sources)[AXES - axes :].tolist()
-    results = [np.empty((*shape, width) if width else shape, np.float32) for width in widths]
-    tensors = tuple(map(torch.from_numpy, results))
+    tensors = tuple(blank(*shape, width) if width else blank(*shape) for width in widths.tolist())
     run(*program, sources, np.array([each.data_ptr() for each in tensors]), widths)
     return tensors
 

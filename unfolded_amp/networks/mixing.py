@@ -3,7 +3,6 @@
 Cells are [K, S, N, width] by user, site and bin, or [K, S, N, D, width] with delays.
 """
 
-import math
 from functools import lru_cache
 
 import numpy as np
@@ -12,13 +11,14 @@ from torch import Tensor, nn
 from torch.nn.functional import conv2d
 
 from unfolded_amp.core.array import LINE, AntennaArray
-from unfolded_amp.numerics.fusing import is_fusing
+from unfolded_amp.numerics.fusing import blank, is_fusing
 
 # The cells that one block of the weights multiplies, as their sum. Each is given by how far it
-# lies along the polarisations, rows, columns and delays, all of which wrap around.
-Tap = tuple[tuple[int, int, int, int], ...]
-CENTRE: Tap = ((0, 0, 0, 0),)
+# lies along the polarisations, rows and columns, all of which wrap around.
+Tap = tuple[tuple[int, int, int], ...]
+CENTRE: Tap = ((0, 0, 0),)
 NARROWEST = 8  # values of a cell, in or out, that fill a vector of the kernel
+WIDEST = 16  # and that fill whole vectors on any processor
 
 
 class Mixing(nn.Module):
@@ -39,23 +39,19 @@ class Mixing(nn.Module):
             return cells + mixed if residual else mixed
         from unfolded_amp.kernels.cells import mix  # Numba takes a while to import
 
-        users, sites, bins, *delays, width = cells.shape
-        shape = users, sites, bins, math.prod(delays)
-        given = cells.contiguous().numpy().reshape(*shape, width)
-        out = np.empty((*cells.shape[:-1], len(bias)), np.float32)
+        out = blank(*cells.shape[:-1], len(bias))
         terms = [each.expand(out.shape) for each in added]
         terms = [each if each.stride(-1) == 1 else each.contiguous() for each in terms]
-        table = [(x.data_ptr(), *x.stride()[:3], x.stride(3) if delays else 0) for x in terms]
         mix(
-            given,
-            stencil(taps, array.polarisations, array.rows, *shape[2:]),
+            cells.contiguous().numpy(),
+            stencil(taps, array.polarisations, array.rows, cells.shape[2]),
             weights.detach().numpy(),
             bias.detach().numpy(),
-            np.array(table, np.int64).reshape(-1, 5),
+            np.array([(x.data_ptr(), *x.stride()[:3]) for x in terms], np.int64).reshape(-1, 4),
             residual,
-            out.reshape(*shape, -1),
+            out.numpy(),
         )
-        return torch.from_numpy(out)
+        return out
 
 
 class Alone(nn.Linear, Mixing):
@@ -94,18 +90,18 @@ class AlongBins(Mixing):
 
     def terms(self, array: AntennaArray) -> tuple[tuple[Tap, ...], Tensor, Tensor]:
         distances = range(self.spacing, self.reach * self.spacing + 1, self.spacing)
-        taps = [CENTRE, *(((0, 0, each, 0), (0, 0, -each, 0)) for each in distances)]
+        taps = [CENTRE, *(((0, 0, each), (0, 0, -each)) for each in distances)]
         weights: list[Tensor] = [self.taps.weight]
         if array.rows > 1:
-            taps.append(((0, 1, 0, 0), (0, -1, 0, 0)))
+            taps.append(((0, 1, 0), (0, -1, 0)))
             weights.append(self.rows.weight)
         if (count := array.polarisations) > 1:
-            taps.append(tuple((each, 0, 0, 0) for each in range(count)))
+            taps.append(tuple((each, 0, 0) for each in range(count)))
             weights.append(self.polarisations.weight / count)
         return tuple(taps), torch.cat(weights, 1) if weights[1:] else weights[0], self.taps.bias
 
 
-class OverPlane(nn.Linear, Mixing):
+class OverPlane(nn.Linear):
     """A convolution over the next bin on each side, and `reach` delays. Both axes wrap around."""
 
     def __init__(self, inputs: int, outputs: int, reach: int) -> None:
@@ -121,10 +117,40 @@ class OverPlane(nn.Linear, Mixing):
         mixed = conv2d(plane.movedim(-1, 1), kernel, self.bias)
         return mixed.movedim(1, -1).reshape(*atoms.shape[:-1], -1)
 
-    def terms(self, array: AntennaArray) -> tuple[tuple[Tap, ...], Tensor, Tensor]:
-        delays = range(-self.reach, self.reach + 1)
-        taps = tuple(((0, 0, column, delay),) for column in (-1, 0, 1) for delay in delays)
-        return taps, self.weight, self.bias
+    def rectified(
+        self,
+        atoms: Tensor,
+        by_bin: Tensor,
+        by_delay: Tensor,
+        array: AntennaArray = LINE,
+        head: nn.Linear | None = None,
+    ) -> Tensor:
+        """`head` of the ReLU of the output plus [K, S, N, 1, width] and [K, S, 1, D, width]."""
+        array = array if atoms.shape[2] > 1 else LINE
+        if not (_fused(atoms) and self._fits_kernel(atoms, head)):
+            plane: Tensor = (self(atoms, array) + by_bin + by_delay).relu()
+            return head(plane) if head else plane
+        from unfolded_amp.kernels.plane import TO_POINTS, convolve
+
+        links, lines = atoms.shape[:2].numel(), array.polarisations * array.rows
+        (delays, width), outputs = atoms.shape[3:], self.out_features
+        by_column = self.weight.view(outputs, 3, -1).transpose(0, 1).flatten(1)
+        given = (
+            atoms.reshape(links, lines, -1, delays, width),
+            (torch.from_numpy(TO_POINTS) @ by_column).view(len(TO_POINTS), outputs, -1),
+            (by_bin + self.bias).reshape(links, lines, -1, outputs),
+            by_delay.reshape(links, delays, outputs),
+            *((head.weight, head.bias) if head else (self.weight[:0], self.bias[:0])),
+        )
+        shape = atoms.shape[:-1]
+        out = blank(head.out_features, *shape) if head else blank(*shape, outputs)
+        convolve(*(each.detach().contiguous().numpy() for each in given), out.view(-1).numpy())
+        return out.movedim(0, -1) if head else out
+
+    def _fits_kernel(self, atoms: Tensor, head: nn.Linear | None) -> bool:
+        delays, width = atoms.shape[3:]
+        whole = self.out_features % WIDEST == 0 and self.reach * width >= WIDEST
+        return whole and delays >= self.reach and (not head or head.out_features <= NARROWEST)
 
 
 def pooled(values: Tensor, axis: int) -> Tensor:
@@ -143,13 +169,11 @@ def _fused(values: Tensor) -> bool:
 
 
 @lru_cache(maxsize=64)
-def stencil(
-    taps: tuple[Tap, ...], polarisations: int, rows: int, bins: int, delays: int
-) -> np.ndarray:
+def stencil(taps: tuple[Tap, ...], polarisations: int, rows: int, bins: int) -> np.ndarray:
     """[a site's cells, taps, members]: the cells of each tap, filled up with -1."""
-    cells = np.arange(bins * delays).reshape(polarisations, rows, -1, delays)
+    cells = np.arange(bins).reshape(polarisations, rows, -1)
     found = np.full((cells.size, len(taps), max(map(len, taps))), -1)
     for index, tap in enumerate(taps):
         for member, distances in enumerate(tap):
-            found[:, index, member] = np.roll(cells, np.negative(distances), (0, 1, 2, 3)).ravel()
+            found[:, index, member] = np.roll(cells, np.negative(distances), (0, 1, 2)).ravel()
     return found

@@ -82,7 +82,7 @@ class Ep(OnArray):
     def load_kernels(self) -> None:
         load_kernel()
         if self.settings.fused:
-            load_fused_kernels()
+            load_fused_kernels(Ep)
 
     def unroll(self, received: Received, pilots: Pilots, **told: Tensor) -> Iterator[Stage]:
         trials = [
@@ -125,11 +125,11 @@ class Ep(OnArray):
 
 
 @cache
-def load_fused_kernels() -> None:
+def load_fused_kernels(kind: type[Ep]) -> None:
     """By a frame so small that it can rule nothing out, and so meets every one of them."""
     random = torch.Generator().manual_seed(0)
     received, pilots = torch.randn(2, 1, 4, 2, 4, dtype=torch.complex64, generator=random)
-    Ep(iterations=1).estimate(received, pilots)
+    kind(iterations=1).estimate(received, pilots)
 
 
 class AdaptiveEpSettings(EpSettings, SlotSettings):

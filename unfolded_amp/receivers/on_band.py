@@ -31,12 +31,12 @@ class OnBand(OnArray):
     def memory_in_delay(
         self, subcarriers: int, slots: int, users: int, antennas: int, oversampling: int
     ) -> int:
-        """The bytes for the atoms, and for the systems of one band."""
+        """The bytes for the atoms, and for the bands' systems."""
         limit = self.settings.band_limit(slots)
         delays = Delays.over(self.indices(subcarriers), limit, oversampling)
         size = slots * max(len(band.offsets) for band in delays.bands)
         atoms = users * antennas * delays.size * (len(delays.bands) + 1)
-        return 70 * atoms + 100 * antennas * size**2
+        return 70 * atoms + (100 + 16 * len(delays.bands)) * antennas * size**2
 
     def guarded(
         self,

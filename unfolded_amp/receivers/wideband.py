@@ -20,7 +20,7 @@ from unfolded_amp.ep.wide.paths import path_powers
 from unfolded_amp.numerics.precision import in_double, like
 from unfolded_amp.numerics.signals import even_noise, normalise
 from unfolded_amp.receivers.base import each_trial
-from unfolded_amp.receivers.ep import AdaptiveEp, AdaptiveEpSettings, Ep
+from unfolded_amp.receivers.ep import AdaptiveEp, AdaptiveEpSettings, Ep, load_fused_kernels
 from unfolded_amp.receivers.losses import Loss
 from unfolded_amp.receivers.on_band import OnBand
 from unfolded_amp.receivers.oracles import Oracle
@@ -66,6 +66,11 @@ class Wideband(OnBand, Ep):
         extra = 64 * len(self.settings.extra_indices or ()) * users * antennas
         size = subcarriers, slots, users, antennas
         return self.memory_in_delay(*size, OVERSAMPLING) + extra + super().memory(*size)
+
+    def load_kernels(self) -> None:
+        super().load_kernels()
+        if self.settings.fused:
+            load_fused_kernels(Wideband)
 
     def unroll(self, received: Received, pilots: Pilots, **told: Tensor) -> Iterator[Stage]:
         indices = self.indices(received.shape[1]).expand(len(received), -1)

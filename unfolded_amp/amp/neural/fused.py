@@ -130,7 +130,7 @@ def _packed(layer: nn.Module, array: AntennaArray, tile: int) -> Any:
 
 
 def _over_sites(layer: Mixing, array: AntennaArray, sizes: Any) -> np.ndarray:
-    own = stencil(layer.terms(array)[0], array.polarisations, array.rows, sizes.bins, 1)
+    own = stencil(layer.terms(array)[0], array.polarisations, array.rows, sizes.bins)
     starts = range(0, sizes.antennas, sizes.bins)
     whole = np.concatenate([np.where(own < 0, own, own + first) for first in starts])
     return np.ascontiguousarray(np.moveaxis(whole, 0, -1))

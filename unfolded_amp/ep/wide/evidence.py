@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vecdot
 
-from unfolded_amp.ep.cavity import Cavity
+from unfolded_amp.ep.cavity import Cavity, Likelihood
 from unfolded_amp.ep.delays import Delays
 from unfolded_amp.ep.evidence import TINY
 from unfolded_amp.ep.population import MEDIAN, WEAK, fit_population
@@ -64,13 +65,11 @@ def gather_evidence(
     problem: Problem, delays: Delays, state: State, cavity: Cavity, opening: Tensor, layer: int
 ) -> Evidence:
     users, dtype = state.candidates, problem.dtype
-    stand_in = state.variance[users].to(dtype)
-    total = cavity.resolution + stand_in
-    given = stand_in, 1 / total, cavity.observed / total, cavity.likelihood.snr()
-    v, q, heard, snr = (each.unflatten(-1, (-1, delays.size)) for each in given)
+    given = state.variance, cavity.resolution, cavity.observed, *cavity.likelihood
+    stand_in, resolution, observed, *cell = (x.unflatten(-1, (-1, delays.size)) for x in given)
+    q, heard, snr = _heard(stand_in, resolution, observed, Likelihood(*cell))
     sharpness = q.mean(-1)
-    v = v + FAINT / (delays.size * sharpness[..., None])
-    share = v * q
+    v, share, claimed, gain = _shares(stand_in, q, heard, snr, delays.size * sharpness[..., None])
     odds = torch.stack([state.log_odds[users], opening[users]], -1)
     chance = odds[:, 0].sigmoid()
 
@@ -79,9 +78,9 @@ def gather_evidence(
     signal = problem.heard(v.shape[1:3]) + TINY
     fit, noise = cavity.posterior.fit.to(dtype) + TINY, state.noise_variance.to(dtype)[:, None]
     # Each is by cell: the power, the dimensions that it takes up, and those that it would fill.
-    powers, taken, filled = v.sum(-1), share.sum(-1), (share * heard).sum(-1)
+    powers, taken, filled = v.sum(-1), share.sum(-1), claimed.sum(-1)
     level, loudest = powers.mean(-1, keepdim=True), snr.amax(-1)
-    excess = (heard * q).mean(-1) / sharpness - 1
+    excess = vecdot(heard, q) / delays.size / sharpness - 1
     cells = [
         ratio(powers, level),
         ratio(powers, signal),
@@ -96,14 +95,15 @@ def gather_evidence(
         ratio(fit, 1).expand_as(powers),
     ]
 
-    profile, weight = _over_mean(v.sum(2)), (taken / (1 + taken))[..., None]
+    profile, weight = _over_mean(v.sum(2)), (taken / (1 + taken))[:, :, None]
+    by_tap, surplus = share.sum(2), (weight @ (heard - 1))[:, :, 0]
     common = torch.einsum("k,ksd->sd", chance, profile) / (chance.sum() + TINY)
     taps = [
         ratio(profile + 0.01, 1),
         ratio(common + 0.01, 1).expand_as(profile),
-        ratio(share.sum(2) + 0.01, 1),
-        ratio((share * heard).sum(2) + TINY, share.sum(2)),
-        score(((heard - 1) * weight).sum(2) / (weight.square().sum(2) + TINY).sqrt()),
+        ratio(by_tap + 0.01, 1),
+        ratio(claimed.sum(2) + TINY, by_tap),
+        score(surplus / (weight.square().sum(3) + TINY).sqrt()),
     ]
 
     gains = None if problem.gains is None else problem.gains[users].to(dtype)
@@ -111,8 +111,6 @@ def gather_evidence(
     link, if_sent = cavity.likelihood.pooled(), state.level[users] * delays.size
     typical = fit_population(if_sent, chance, scale, link).atoms
     error = width / sharpness.mean(-1, keepdim=True) / (len(delays.indices) * bins * columns) ** 0.5
-    # What the atoms add to the log-likelihood, each on its own.
-    gain = (snr * share + (-share.clamp_max(1 - 1e-6)).log1p()).sum((2, 3))[..., None]
     links = [
         *(ratio(if_sent, typical[..., each, None]) for each in (WEAK, MEDIAN)),
         ratio(error, typical[..., MEDIAN, None]),
@@ -122,7 +120,7 @@ def gather_evidence(
         told * ratio(scale, error),
         ratio(taken.sum(-1, keepdim=True), 1),
         ratio(filled.sum(-1, keepdim=True) + TINY, taken.sum(-1, keepdim=True)),
-        score(gain * bands * columns),
+        score(gain.sum((2, 3))[..., None] * bands * columns),
         score(link.standard_score()),
         ratio(loudest.amax(-1, keepdim=True) + 0.1, math.log(bins * width) + 1),
         *(each[:, None, None].expand_as(level) for each in (*score(odds).T, chance)),
@@ -136,6 +134,25 @@ def gather_evidence(
         odds=odds,
         samples=bands * columns,
     )
+
+
+@elementwise
+def _heard(
+    variance: Tensor, resolution: Tensor, observed: Tensor, atom: Likelihood
+) -> tuple[Tensor, ...]:
+    """The last three fields of `Atoms`."""
+    q = 1 / (resolution + variance)
+    return q, observed * q, atom.snr()
+
+
+@elementwise
+def _shares(
+    variance: Tensor, q: Tensor, heard: Tensor, snr: Tensor, sharpness: Tensor
+) -> tuple[Tensor, ...]:
+    """v, the dimensions that it takes up and would fill, and what it adds to the log-likelihood."""
+    v = variance + FAINT / sharpness
+    share = v * q
+    return v, share, share * heard, snr * share + (-share.clamp_max(1 - 1e-6)).log1p()
 
 
 def _site_features(

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from unfolded_amp.ep.evidence import TINY
 from unfolded_amp.ep.wide.evidence import Atoms
+from unfolded_amp.networks.elementwise import elementwise
 from unfolded_amp.networks.features import factor, ratio
 from unfolded_amp.numerics.precision import like
 
@@ -43,21 +44,28 @@ def bin_features(
 ) -> Tensor:
     """[S, N, BIN_FEATURES], from the variances that the layer was given and that it `proposed`."""
     v, q, *_ = atoms
-    share = v * q
-    cells, power = share.sum(-1), v.sum((0, 3)) + TINY
+    cells, *terms = (each.sum(-1) for each in _terms(v, q, proposed))
+    left, squares, moved = (each.sum(0) for each in terms)
+    power = v.sum(-1).sum(0) + TINY
     taken = cells.sum(0)
     load = taken / dimensions
     columns = [
         4 * load - 2,
         ratio((1 - load).clamp_min(1e-4), 0.2),
         ratio(error, power),
-        ratio((v * (1 - share)).sum((0, 3)).clamp_min(0) + TINY, error),
+        ratio(left.clamp_min(0) + TINY, error),
         ratio(fit + TINY, 1),
-        ratio(share.square().sum((0, 3)) + TINY, taken),
-        ratio(((proposed - v).abs() * q).sum((0, 3)) / dimensions + 1e-4, 0.05),
+        ratio(squares + TINY, taken),
+        ratio(moved / dimensions + 1e-4, 0.05),
         ratio(power, power.mean(-1, keepdim=True)),
         ratio(noise[:, None], power),
         4 * torch.einsum("k,ksn->sn", 1 - chance, cells) / taken,
         ratio(cells.square().sum(0) + TINY**2, taken),
     ]
     return torch.stack(columns, -1)
+
+
+@elementwise
+def _terms(v: Tensor, q: Tensor, proposed: Tensor) -> tuple[Tensor, ...]:
+    share = v * q
+    return share, v * (1 - share), share.square(), (proposed - v).abs() * q

@@ -27,8 +27,8 @@ class PlaneBelief(NamedTuple):
     noise_variance: Tensor  # [S]
 
     def variance(self) -> Tensor:
-        """[K, S, N D] of the stand-in prior that it calls for, in double precision."""
-        return (_chance(self.log_odds.detach()) * self.power).double()
+        """[K, S, N D] of the stand-in prior that it calls for."""
+        return _chance(self.log_odds.detach()) * self.power
 
     def amplitudes(self, cavity: Cavity, delays: Delays) -> Tensor:
         """The atoms' means in each band, [bands, K, M, D]."""

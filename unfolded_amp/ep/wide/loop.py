@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_amp.ep.cavity import Cavity
-from unfolded_amp.ep.loop import RULED_OUT, Pace, Step, advance, change, pull, solve_for
+from unfolded_amp.ep.loop import RULED_OUT, Pace, Step, advance, change, solve_for
 from unfolded_amp.ep.state import Problem, State
 from unfolded_amp.ep.wide.layer import PlaneBelief
 
@@ -25,7 +25,7 @@ def plane_steps(
     """From EP's last state. If `isolated`, a gradient passes only to the next layer's means."""
     assert problem.delays
     size, opening = problem.delays.size, state.log_odds
-    flat = state.variance.repeat_interleave(size, -1) / size
+    flat = (state.variance / size)[..., None].expand(-1, -1, -1, size).flatten(2)
     state = state._replace(variance=flat, level=state.level / size)
     doubtful, calm, pace = opening > RULED_OUT, False, Pace(1 - damping, 1 - damping)
     for index in range(count):
@@ -33,8 +33,7 @@ def plane_steps(
         state, cavity = solve_for(problem, state, doubtful, reviewed)
         before, seen = (_detached(state), _detached(cavity)) if isolated else (state, cavity)
         belief = layer(problem, before, seen, opening, index)
-        pace = pace.after(pull(before, belief, cavity))
-        state = advance(problem, before, belief, pace.share)
+        state, pace = advance(problem, before, belief, cavity, pace)
         calm = index > 0 and change(before, state, cavity, problem) < SETTLED
         yield Step(before.candidates, cavity, belief, state, calm and reviewed)
         doubtful = torch.maximum(before.log_odds, state.log_odds) > RULED_OUT

@@ -95,8 +95,8 @@ class PlaneNetwork(PlaneLayer, Unrolled):
         start = self.start(settings, received, pilots, **told)
         for step in self.steps(start, settings):
             by_bin = start.delays.synthesise(step.belief.amplitudes(step.cavity, start.delays))
-            channel = to_everyone(by_bin, start.problem, step)[None] * start.units.channel
-            yield Stage(like(channel, received), like(step.state.log_odds[None], received.real))
+            channel = to_everyone(by_bin, start.problem, start.units, step, received)
+            yield Stage(channel, like(step.state.log_odds[None], received.real))
 
     def loss(
         self,
@@ -142,8 +142,7 @@ class PlaneNetwork(PlaneLayer, Unrolled):
         if settings.extra_indices is None or estimate.status == Status.DIVERGED:
             return estimate
         by_bin = on_other_subcarriers(settings.extra_indices, delays, found.channel, amplitudes)
-        extra = to_everyone(by_bin, problem, step)[None] * units.channel
-        return estimate._replace(extra_channel=like(extra, received))
+        return estimate._replace(extra_channel=to_everyone(by_bin, problem, units, step, received))
 
 
 def _warn_of_scraps(delays: Delays, most: int) -> None:

@@ -14,7 +14,7 @@ from unfolded_amp.networks.mixing import Alone, AlongBins, OverPlane, pooled
 from unfolded_amp.numerics.precision import like
 
 ATOM, CELL = 16, 24  # the widths for an atom or a tap, and for a cell
-ATOMS_AT_ONCE = 2**15  # whose features stay in the processor's cache
+ATOMS_AT_ONCE = 2**17  # whose features stay in the processor's cache
 BOLDEST = 3.0  # the greatest weight on what an atom hears
 # The log-odds of the weights on four guesses at an atom's variance. Untrained, the first prevails,
 # which is sparse Bayesian learning.
@@ -104,10 +104,10 @@ class PlanePrior(nn.Module):
         cells = self.last_cell.rectified(cells, self.advise_cell(links)[:, :, None], array=array)
         taps = self.last_tap.rectified(taps, self.advise_tap(links)[:, :, None])
         across = self.back_from_cell(cells)[:, :, :, None], self.back_from_tap(taps)[:, :, None]
-        plane = self.second.rectified(plane, *across, array=array)
+        by_atom = self.second.rectified(plane, *across, array=array, head=self.of_atom).unbind(-1)
         *by_cell, log_error = self.of_cell(cells)[:, :, :, None].unbind(-1)
         means = atoms.variance.mean(-1, keepdim=True), atoms.precision.mean(-1, keepdim=True)
-        variance, weight = _proposal(atoms, means, self.of_atom(plane).unbind(-1), tuple(by_cell))
+        variance, weight = _proposal(atoms, means, by_atom, tuple(by_cell))
         return variance, weight, log_error[..., 0], users, votes
 
 
