@@ -62,6 +62,10 @@ ep:
 unseen:
   - scheme=[ep,covariance] channel=umi system.pilot_type=zadoff_chu slots=10 trials=200
   - scheme=turbo channel=umi system.pilot_type=zadoff_chu slots=10 trials=50
+ep_versus_turbo: # beside versus_turbo
+  - scheme=ep channel=one_ring slots=[12,24] system.snr_db=[30,5] trials=200
+  - scheme=ep channel=uma slots=[12,24] system.snr_db=[30,5] trials=200
+  - scheme=ep channel=umi slots=[12,24] system.snr_db=[30,5] trials=200
 adaptive:
   - scheme=[adaptive_ep,adaptive_wideband] trials=50
 
@@ -94,10 +98,10 @@ learned_turbo: # beside figure10
   - scheme=learned_turbo slots=[14,16,18,20] trials=200
 
 time_large:
-  - scheme=[turbo,neural_amp,learned_turbo] slots=12 trials=100
+  - scheme=[turbo,wideband,mmv_amp] slots=12 trials=50
   - >-
-    scheme=[1,2,learned_spatial,ep,wideband,covariance,mmv_amp,somp,gsp,dsamp,oracle_ls,oracle_mmse]
-    slots=12 trials=50
+    scheme=[1,2,learned_spatial,learned_turbo,neural_amp,ep,covariance,somp,gsp,dsamp,oracle_ls,oracle_mmse]
+    slots=12 trials=200
 time_small:
   - >-
     scheme=[1,2,3,learned_spatial,learned_turbo,neural_amp,lamp,ep,covariance,mmv_amp,somp,gsp,dsamp,oracle_ls,oracle_mmse]
