@@ -57,7 +57,10 @@ def memory() -> Iterator[Row]:
         f"{small} trials=500",
         f"{small} trials=5000",
         f"scheme=turbo scheme.rounds=2 scheme.iterations=20 {LARGE}",
-        *(f"scheme={name} scheme.iterations=4 {LARGE}" for name in ("ep", "neural_amp")),
+        *(
+            f"scheme={name} scheme.iterations=4 {LARGE}"
+            for name in ("ep", "neural_amp", "wideband")
+        ),
         "scheme=wideband scheme.iterations=5 system.subcarriers=64 slots=20 trials=1",
     ):
         yield {"command": arguments, "MB": round(sweep(arguments)[1])}

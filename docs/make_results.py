@@ -37,7 +37,7 @@ def run(name: str, keys: list[str]) -> None:
 def keep(store: Path, kept: Path) -> None:
     kept.mkdir(exist_ok=True)
     shutil.copy(store / "results.csv", kept)
-    if kept.name in TIMED:
+    if kept.name in ("table1", *TIMED):
         shutil.copy(store / "complexity.csv", kept)
     if kept.name in WITH_HISTOGRAMS:
         (kept / HISTOGRAMS).write_bytes(OUTCOMES.dump_json(list(read_results(store).outcomes)))

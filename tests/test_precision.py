@@ -11,7 +11,11 @@ from unfolded_amp.receivers.losses import Loss
 
 FRAME = frames(1, 20, **SIZE)
 QUICK = {"active": 5, "rounds": 2, "first_slots": 20, "iterations": 6}
-LEARNING = {"learning ep": ("ep", True), "learning spatial": ("spatial", ["mean_damping"])}
+LEARNING = {
+    "learning ep": ("ep", True),
+    "learning wideband": ("wideband", True),
+    "learning spatial": ("spatial", ["mean_damping"]),
+}
 
 
 def run(receiver, frame):

@@ -23,6 +23,8 @@ figure10:
   - figure=10 scheme=[3,4] trials=50
 figure12:
   - figure=12 trials=100
+table1:
+  - table=1 trials=200
 claims:
   - scheme=1 system.antennas=16 system.subcarriers=1 slots=58 trials=6000
   - scheme=gsp system.antennas=16 system.subcarriers=1 slots=[64,72] trials=3000

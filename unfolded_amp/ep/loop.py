@@ -151,8 +151,8 @@ def _damped(now: Tensor, wanted: Tensor, share: Any) -> tuple[Tensor]:
 def _pull(now: Tensor, wanted: Tensor, cavity: Cavity) -> float:
     """The growth of Σ that the belief asks for, over the users' part of it."""
     q = cavity.sensitivity.flatten()
-    taken = q @ now.flatten()
-    return float((q @ wanted.flatten() - taken) / (taken + now[0].numel()))
+    taken = q.dot(now.flatten())
+    return float((q.dot(wanted.flatten()) - taken) / (taken + now[0].numel()))
 
 
 def solve_for(problem: Problem, state: State, kept: Tensor, review: bool) -> tuple[State, Cavity]:
@@ -175,7 +175,7 @@ def solve_for(problem: Problem, state: State, kept: Tensor, review: bool) -> tup
 def change(before: State, after: State, cavity: Cavity, problem: Problem) -> float:
     """Of the shares q v, per slot, and of the noise's and the users' chances."""
     step = (after.variance - before.variance).abs_().flatten()
-    moved = cavity.sensitivity.flatten() @ step / after.variance[0].numel()
+    moved = cavity.sensitivity.flatten().dot(step) / after.variance[0].numel()
     noise = (after.noise_variance - before.noise_variance).abs() / cavity.posterior.floor
     chances = (after.log_odds.sigmoid() - before.log_odds.sigmoid()).abs().max()
     return float(moved / problem.pilots.shape[1] + noise.mean() + chances / 5)
