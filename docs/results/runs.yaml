@@ -4,11 +4,13 @@
 headline_grid:
   - scheme=turbo slots=[4,6,8,12,16,20] trials=50
   - scheme=ep slots=[4,6,8,12,16,20] trials=200
-  - scheme=[wideband,oracle_wideband] slots=[4,6,8,12,16,20] trials=50
+  - scheme=wideband slots=[4,6,8,12,16,20] trials=50
+  - scheme=oracle_wideband slots=[4,6,8,12,16,20] trials=200
 headline_uma:
   - channel=uma scheme=turbo slots=[4,6,8,12,16,20] trials=50
   - channel=uma scheme=ep slots=[4,6,8,12,16,20] trials=200
-  - channel=uma scheme=[wideband,oracle_wideband] slots=[4,6,8,12,16,20] trials=50
+  - channel=uma scheme=wideband slots=[4,6,8,12,16,20] trials=50
+  - channel=uma scheme=oracle_wideband slots=[4,6,8,12,16,20] trials=200
 
 published:
   - scheme=1 system.antennas=16 system.subcarriers=1 slots=[30,40,46,50,58,70] trials=1000
