@@ -70,6 +70,19 @@ ep_versus_turbo: # beside versus_turbo
   - scheme=ep channel=one_ring slots=[12,24] system.snr_db=[30,5] trials=200
   - scheme=ep channel=uma slots=[12,24] system.snr_db=[30,5] trials=200
   - scheme=ep channel=umi slots=[12,24] system.snr_db=[30,5] trials=200
+power_spread:
+  - >-
+    scheme=[ep,covariance] channel=one_ring slots=[10,32] trials=200
+    system.power_spread_db=15 system.snr_db=20
+  - scheme=turbo channel=one_ring slots=[10,32] trials=50 system.power_spread_db=15 system.snr_db=20
+  - >-
+    scheme=[ep,covariance] channel=uma slots=[10,32] trials=200
+    system.power_spread_db=15 system.snr_db=20
+  - scheme=turbo channel=uma slots=[10,32] trials=50 system.power_spread_db=15 system.snr_db=20
+  - >-
+    scheme=[ep,covariance] channel=umi slots=[10,32] trials=200
+    system.power_spread_db=15 system.snr_db=20
+  - scheme=turbo channel=umi slots=[10,32] trials=50 system.power_spread_db=15 system.snr_db=20
 adaptive:
   - scheme=[adaptive_ep,adaptive_wideband] trials=50
 
