@@ -2,7 +2,7 @@
 
 python docs/make_figures.py [PICTURE...]
 
-With no name it draws all whose numbers are there.
+With no name it draws them all.
 """
 
 import sys
@@ -192,8 +192,5 @@ if __name__ == "__main__":
         sys.exit(f"error: no picture is called {min(unknown)}. There are {', '.join(PICTURES)}")
     for name in sys.argv[1:] or PICTURES:
         draw, runs = PICTURES[name]
-        if lacking := [run for run in runs if not (RESULTS / run).exists()]:
-            print(f"{name} needs: python docs/make_results.py {' '.join(lacking)}")
-        else:
-            figure = draw(*(RESULTS / run for run in runs))
-            figure.savefig(DOCS / "images" / f"{name}.png", dpi=130)
+        figure = draw(*(RESULTS / run for run in runs))
+        figure.savefig(DOCS / "images" / f"{name}.png", dpi=130)

@@ -188,11 +188,10 @@ def manual(monkeypatch):
 def test_every_picture_redraws_from_the_numbers_that_are_kept(manual):
     from make_results import RESULTS, RUNS
 
-    assert {each.name for each in RESULTS.iterdir() if each.is_dir()} <= set(RUNS)
+    assert {each.name for each in RESULTS.iterdir() if each.is_dir()} == set(RUNS)
     for name, (draw, runs) in manual.PICTURES.items():
-        assert set(runs) <= set(RUNS), name
-        if all((RESULTS / run).exists() for run in runs):
-            assert all(axes.has_data() for axes in draw(*(RESULTS / run for run in runs)).axes)
+        figure = draw(*(RESULTS / run for run in runs))
+        assert all(axes.has_data() for axes in figure.axes), name
 
 
 def test_no_command_leaves_brackets_for_the_shell_to_expand():
