@@ -14,12 +14,14 @@ from concurrent.futures import Future
 from contextlib import closing
 from functools import partial
 from types import SimpleNamespace
+from typing import Annotated
 
 import numpy as np
 import psutil
 import pytest
 import torch
 from conftest import PROCESSES, SMALL, SYSTEM, as_text, read_rows, start
+from pydantic import PlainSerializer, TypeAdapter
 from test_store import notebook_class
 from test_sweep import column, sweep
 from test_training import TINY, weights
@@ -27,6 +29,7 @@ from test_training import TINY, weights
 import unfolded_amp as ua
 from unfolded_amp.cli.train import main
 from unfolded_amp.evaluation import report
+from unfolded_amp.evaluation.metrics import Tally
 from unfolded_amp.evaluation.ray_engine import ray_engine
 
 TRIALS = 320
@@ -101,6 +104,20 @@ def test_an_interrupted_run_redraws_and_resumes(
     evaluate(*SWEEP, "output_dir=.")
     assert len(simulated) == 32 * (CHUNKS - kept)
     assert read_rows(tmp_path / "results.csv") == unbroken
+
+
+def test_ctrl_c_that_a_library_rewords_is_still_an_interruption(evaluate, monkeypatch, capsys):
+    pressing = PlainSerializer(lambda _: signal.raise_signal(signal.SIGINT))
+    dump = TypeAdapter(Annotated[int, pressing]).dump_json
+    monkeypatch.setattr(Tally, "model_dump_json", lambda _: dump(0))
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(SystemExit, match="130"):
+            evaluate(*SWEEP, "output_dir=.")
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert "The same command resumes" in capsys.readouterr().err
 
 
 def test_a_run_resumes_after_the_disk_filled(evaluate, tmp_path, unbroken):

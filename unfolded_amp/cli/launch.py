@@ -4,8 +4,10 @@ import argparse
 import gc
 import os
 import re
+import signal
 import sqlite3
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import wraps
@@ -58,7 +60,8 @@ def launch(name: str, task: Callable[[DictConfig], None]) -> None:
 
     @wraps(task)
     def job(config: DictConfig) -> None:
-        with _one_line_errors(name):  # here too, or Hydra would add a line of its own
+        # Here too, or Hydra would add a line of its own.
+        with _one_line_errors(name), _plain_interrupts():
             task(config)
 
     try:
@@ -106,6 +109,30 @@ def _one_line_errors(name: str) -> Iterator[None]:
         _fail(f"cannot store the run ({error}). What was stored is safe: the same command resumes")
     except (InputError, OSError, MemoryError) as error:
         _fail(error)
+
+
+@contextmanager
+def _plain_interrupts() -> Iterator[None]:
+    """Ctrl-C ends as KeyboardInterrupt, even where a library such as pydantic rewords it."""
+    pressed = False
+
+    def interrupt(*_: object) -> None:
+        nonlocal pressed
+        pressed = True
+        raise KeyboardInterrupt
+
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler  # not in a background job
+    if ours := usual and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    except Exception as error:
+        if pressed:
+            raise KeyboardInterrupt from error
+        raise
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _fail(error: object) -> None:
