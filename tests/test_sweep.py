@@ -10,6 +10,7 @@ from conftest import ON_ANY_PILOTS, SMALL, SYSTEM, as_text, assert_close_rows, f
 from test_released import MatchedFilter, Rayleigh
 
 import unfolded_amp as ua
+from unfolded_amp.core.folders import OutputFolder
 from unfolded_amp.core.provenance import write_config
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
@@ -92,7 +93,7 @@ def test_trials_added_one_by_one_give_the_numbers_of_one_run(name, tmp_path, no_
 
 @pytest.mark.parametrize("name", ["pilotes é 😀.npy", "caf\udce9.npy"])
 def test_the_config_keeps_any_files_name(name, tmp_path):
-    write_config(tmp_path, {"pilot_file": name})
+    write_config(OutputFolder(tmp_path, "sweep"), {"pilot_file": name})
     assert yaml.safe_load((tmp_path / "config.yaml").read_bytes())["pilot_file"] == name
 
 

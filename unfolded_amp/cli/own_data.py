@@ -15,7 +15,7 @@ from unfolded_amp.cli.config import EvaluateConfig, build_receivers
 from unfolded_amp.cli.job import destination, given_keys
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Status
-from unfolded_amp.core.folders import require_own
+from unfolded_amp.core.folders import require_folder
 from unfolded_amp.core.identity import Identity, as_stored, at_default
 from unfolded_amp.evaluation.plan import systems
 from unfolded_amp.evaluation.settings import DTYPES
@@ -63,7 +63,7 @@ def run_on_file(config: EvaluateConfig, path: Path) -> None:
         **({"told": list(told)} if told else {}),
     }
     folder = destination(config.output_dir).folder(f"{path.stem}-{name}", identity)
-    require_own(folder, "estimate")
+    require_folder(folder)
     targets = [folder / "estimate.mat", *[folder / "estimate.npz"] * python]
     ours = Identity(as_stored(identity), tuple(at_default(receiver.settings, "scheme")))
     for target in filter(Path.exists, [] if config.overwrite else targets):

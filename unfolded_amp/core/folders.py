@@ -1,51 +1,90 @@
-"""Who owns an output folder, and what a folder is called that the user has not named."""
+"""An output folder, in which a job replaces only what it wrote, and the name that one gets."""
 
-from collections.abc import Callable
+import hashlib
+import json
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.files import atomic, write_text
 from unfolded_amp.core.identity import digest
 
 STORE, CHECKPOINTS = "run.sqlite", ("last.ckpt", "best.ckpt")
 PILOT_FILE = "pilots.npy"
+LEDGER = ".written.json"  # by job and name, the digests of the files that we wrote
+KEPT = "earlier"
+# Whatever we write holds one of these. A user's file may too.
+MARKS = (b"format_version", b"# Made by", b"Matplotlib", b"NUMPY")
 
 
-def _has_store(folder: Path) -> bool:
-    return (folder / STORE).exists()
+class OutputFolder(NamedTuple):
+    path: Path
+    job: Literal["sweep", "training"]
+
+    def require_own(self, names: Iterable[str]) -> None:
+        """Refuse to go on if one of these files is there, and not as this job wrote it."""
+        require_folder(self.path)
+        written = self._ledger().get(self.job, {})
+        for name in names:
+            file = self.path / name
+            if file.exists() and _sha256(file) not in written.get(name, ()):
+                how = "has been edited" if name in written else "is not from this run"
+                raise InputError(
+                    f"{file} {how}, and would be replaced: move it, or choose another output_dir"
+                )
+
+    def inherit(self, names: Iterable[str]) -> None:
+        """For a run without a ledger, as of an earlier release: take over what looks like ours.
+
+        Nothing proves that it is, so a copy is kept.
+        """
+        if self.job in self._ledger():
+            return
+        found = {}
+        for file in (self.path / name for name in names):
+            if file.is_file() and any(map(file.read_bytes().__contains__, MARKS)):
+                found[file.name] = [content := _sha256(file)]
+                with atomic(self.path / KEPT / f"{file.stem}.{content[:6]}{file.suffix}") as copy:
+                    shutil.copy2(file, copy)
+        self._record(found)
+
+    @contextmanager
+    def writing(self, name: str) -> Iterator[Path]:
+        """Yield a scratch path, which then takes the place of our file of that name."""
+        with atomic(file := self.path / name) as scratch:
+            yield scratch
+            self.require_own([name])
+            # Both, until the new one is in place.
+            self._record({name: [_sha256(each) for each in (scratch, file) if each.exists()]})
+
+    def write_text(self, name: str, text: str) -> None:
+        content, file = text.encode(), self.path / name
+        if not (file.is_file() and file.read_bytes() == content):
+            with self.writing(name) as scratch:
+                scratch.write_bytes(content)
+
+    def _ledger(self) -> dict[str, Any]:
+        try:
+            return dict(json.loads((self.path / LEDGER).read_bytes()))
+        except (FileNotFoundError, ValueError, TypeError):
+            return {}
+
+    def _record(self, digests: dict[str, list[str]]) -> None:
+        ledger: dict[str, Any] = {"format_version": 1} | self._ledger()
+        ledger[self.job] = ledger.get(self.job, {}) | digests
+        write_text(self.path / LEDGER, json.dumps(ledger))
 
 
-def _has_checkpoint(folder: Path) -> bool:
-    return any((folder / name).exists() for name in CHECKPOINTS)
+def _sha256(file: Path) -> str:
+    return hashlib.sha256(file.read_bytes()).hexdigest() if file.is_file() else ""
 
 
-def _has_training_config(folder: Path) -> bool:
-    """A run that was killed before its first checkpoint has left nothing else."""
-    return b"\nmax_skipped_in_a_row:" in (folder / "config.yaml").read_bytes()
-
-
-# For each job: the files that bar it from a folder, unless their test shows that they are its own.
-OWN_IF: dict[str, dict[str, Callable[[Path], bool]]] = {
-    "sweep": {"results.csv": _has_store, "config.yaml": _has_store},
-    "training": {
-        "results.csv": lambda _: False,
-        STORE: lambda _: False,
-        "scheme.yaml": _has_checkpoint,
-        PILOT_FILE: _has_checkpoint,
-        "config.yaml": _has_training_config,
-    },
-    "estimate": {},  # its files record the settings that made them
-}
-
-
-def require_own(folder: Path, job: Literal["sweep", "training", "estimate"]) -> None:
-    """Refuse a folder in which this job would replace anything but its own files."""
+def require_folder(folder: Path) -> None:
     if file := next((each for each in (folder, *folder.parents) if each.is_file()), None):
         raise InputError(f"output_dir={file} is a file: name a folder")
-    for name, is_own in OWN_IF[job].items():
-        # In this order, since another process of the same job may be filling the folder.
-        if (folder / name).exists() and not is_own(folder):
-            raise InputError(f"{folder} holds another run's {name}: choose another output_dir")
 
 
 def folder_prefix(name: str) -> str:

@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from unfolded_amp.core.fingerprint import CODE
+from unfolded_amp.core.fingerprint import SOURCE
 from unfolded_amp.core.settings import Settings
 
 UNSET = "unset"
@@ -31,7 +31,7 @@ class Identity(NamedTuple):
     def grew_into(self, newer: "Identity") -> bool:
         """The same, but for the code of a class that has gained settings."""
         grown = [part for part in self.values if newer.gained(self, part)]
-        excused = {f"{part}.{CODE}" for part in grown if not self.gained(newer, part)}
+        excused = {f"{part}.{SOURCE}" for part in grown if not self.gained(newer, part)}
         return all(name in excused for name, _ in self._differences(newer))
 
     def gained(self, older: "Identity", part: str) -> list[str]:

@@ -2,24 +2,25 @@
 
 import platform
 from collections.abc import Mapping
+from functools import cache
 from importlib import metadata
-from pathlib import Path
 from typing import Any
 
-from unfolded_amp.core.files import write_text
+from unfolded_amp.core.folders import OutputFolder
 from unfolded_amp.core.yaml_text import to_yaml
 
 FORMAT_VERSION = 1
 PACKAGES = ("unfolded-amp", "torch", "numpy", "scipy", "numba", "lightning", "hydra-core")
 
 
+@cache
 def _version(package: str) -> str | None:
     return next((each.version for each in metadata.distributions(name=package)), None)
 
 
-def write_config(folder: Path, config: Mapping[str, Any]) -> None:
+def write_config(folder: OutputFolder, config: Mapping[str, Any]) -> None:
     versions = {name: _version(name) for name in PACKAGES}
     versions["sionna"] = _version("sionna-no-rt") or _version("sionna")
     versions |= {"python": platform.python_version(), "platform": platform.platform()}
     record = {"format_version": FORMAT_VERSION, **config, "versions": versions}
-    write_text(folder / "config.yaml", to_yaml(record, allow_unicode=True))
+    folder.write_text("config.yaml", to_yaml(record, allow_unicode=True))

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 
-from unfolded_amp.core.fingerprint import CODE
+from unfolded_amp.core.fingerprint import SOURCE
 from unfolded_amp.core.identity import UNRECORDED, Identity, qualified
 from unfolded_amp.evaluation.monte_carlo import UNFINISHED, Outcome, stored_outcome
 from unfolded_amp.evaluation.points import Job
@@ -62,7 +62,7 @@ def _assumptions(job: Job, stored: Identity) -> Iterator[str]:
     """The two cases in which trials are reused that other code may have made."""
     otherwise = "If that is not so, choose another output_dir"
     for part, name in (("scheme", job.point.scheme), ("channel", job.point.channel)):
-        if stored.values[part].get(CODE) == UNRECORDED:
+        if stored.values[part].get(SOURCE) == UNRECORDED:
             yield f"{name} is taken to be unchanged since an earlier release stored it. {otherwise}"
         elif stored.differences(job.identity, part):
             yield (

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from unfolded_amp.core.fingerprint import CODE, STATE
+from unfolded_amp.core.fingerprint import SOURCE, STATE
 from unfolded_amp.core.identity import UNRECORDED, Identity
 
 
@@ -21,4 +21,4 @@ def points_of_format_1(run: Mapping[str, Any], plan: Mapping[str, Any]) -> Itera
 
 def _with_digests(description: dict[str, Any]) -> dict[str, Any]:
     users = not description["_target_"].startswith("unfolded_amp.")
-    return description | dict.fromkeys((CODE, STATE) if users else (), UNRECORDED)
+    return description | dict.fromkeys((SOURCE, STATE) if users else (), UNRECORDED)

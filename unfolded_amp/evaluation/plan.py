@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 
 from unfolded_amp.core.errors import InputError, unknown
-from unfolded_amp.core.folders import STORE, folder_name, folder_prefix, require_own
+from unfolded_amp.core.folders import STORE, OutputFolder, folder_name, folder_prefix
 from unfolded_amp.evaluation.naming import named_channels, named_receivers
 from unfolded_amp.evaluation.points import (
     Job,
@@ -203,7 +203,8 @@ def _folder(settings: SweepSettings, name: str, jobs: list[Job]) -> Path | None:
         stores = sorted(folder.glob(f"{folder_prefix(name)}*/{STORE}"))
         new = folder / folder_name(name, [job.identity.values for job in jobs])
         folder = next((path.parent for path in stores if _began_with(path.parent, jobs)), new)
-    require_own(folder, "sweep")
+    if not (folder / STORE).exists():
+        OutputFolder(folder, "sweep").require_own(["config.yaml", "results.csv"])
     return folder
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Status
 from unfolded_amp.core.fingerprint import only_using
+from unfolded_amp.core.folders import OutputFolder
 from unfolded_amp.core.provenance import write_config
 from unfolded_amp.evaluation.engines import local_engine
 from unfolded_amp.evaluation.listing import enlist, listed_entries
@@ -123,7 +124,8 @@ def _enter(plan: Plan, settings: SweepSettings, store: Store) -> tuple[list[Outc
         figures = {name: panels for name, panels in settings.panels.items() if panels}
         store.set_note("figures", (store.note("figures") or {}) | figures)
         if plan.folder:
-            write_config(plan.folder, plan.config | _earlier(store, outcomes))
+            (output := OutputFolder(plan.folder, "sweep")).inherit(["config.yaml"])
+            write_config(output, plan.config | _earlier(store, outcomes))
     return outcomes, notes
 
 

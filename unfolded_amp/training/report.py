@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from unfolded_amp.core.files import atomic, write_text
-from unfolded_amp.core.folders import PILOT_FILE
+from unfolded_amp.core.folders import PILOT_FILE, OutputFolder
 from unfolded_amp.core.recipe import TARGET, each_leaf, is_text, targets_in
 from unfolded_amp.core.yaml_text import to_yaml
 from unfolded_amp.evaluation.tables import format_table
@@ -39,9 +38,10 @@ def conclude(trained: Trained, label: str, folder: Path | None, made_by: str) ->
 def _write_files(record: dict[str, Any], label: str, folder: Path, made_by: str) -> None:
     recipe = _importable(record["trained"])
     body = to_yaml(_scheme(recipe, folder), width=96)
-    write_text(folder / "scheme.yaml", f"# @package scheme.{label}\n# Made by: {made_by}\n{body}")
+    output = OutputFolder(folder, "training")
+    output.write_text("scheme.yaml", f"# @package scheme.{label}\n# Made by: {made_by}\n{body}")
     if "pilots" in record:
-        with atomic(folder / PILOT_FILE) as path, path.open("wb") as file:
+        with output.writing(PILOT_FILE) as path, path.open("wb") as file:
             np.save(file, record["pilots"].numpy())
         print(f"For a sweep: {shlex.quote(f'system.pilot_file={folder / PILOT_FILE}')}")
     modules = {each.rpartition(".")[0] for each in targets_in(recipe)}

@@ -21,7 +21,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from unfolded_amp.core.errors import InputError, InputWarning, unknown
 from unfolded_amp.core.fingerprint import object_digest
-from unfolded_amp.core.folders import CHECKPOINTS, require_own
+from unfolded_amp.core.folders import CHECKPOINTS, PILOT_FILE, STORE, OutputFolder
 from unfolded_amp.core.identity import Differences, Identity, as_stored, in_words
 from unfolded_amp.core.provenance import write_config
 from unfolded_amp.core.recipe import TARGET
@@ -155,7 +155,7 @@ def _run(
     """Without `names`, the folder is a temporary one, and gets no dashboard."""
     last, trainer = folder / "last.ckpt", _trainer(config, folder, names)
     if trainer.is_global_zero and names is not None:
-        write_config(folder, config.model_dump())
+        write_config(OutputFolder(folder, "training"), config.model_dump())
         print(f"{'Resuming' if last.exists() else 'Training'} in {folder}", flush=True)
         _warn_of_start(module.untrained, folder)
     # Lightning ends on SIGTERM as if all were well, which a scheduler takes for a finished job.
@@ -221,7 +221,10 @@ def _require_same_run(folder: Path, config: TrainSettings) -> None:
                 f"{folder} holds a run with other settings ({in_words(found)}): "
                 "choose another output_dir"
             )
-    require_own(folder, "training")
+    output, names = OutputFolder(folder, "training"), ["config.yaml", "scheme.yaml", PILOT_FILE]
+    if _records(folder):
+        output.inherit(names)
+    output.require_own([*names, "results.csv", STORE])
 
 
 def _records(folder: Path) -> list[dict[str, Any]]:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from unfolded_amp.amp.structure import Domain
 from unfolded_amp.captures.contents import MAX_BYTES
 from unfolded_amp.core.estimate import Stage
-from unfolded_amp.core.fingerprint import CODE, fingerprint, object_digest
+from unfolded_amp.core.fingerprint import SOURCE, fingerprint, object_digest
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.recipe import as_recipe, is_text
 from unfolded_amp.core.settings import Seed, Settings, Share, Text
@@ -91,7 +91,7 @@ def with_own(
     """
     changes: dict[str, Any] = {}
     if receiver is not None:
-        code = {key: each for key, each in fingerprint(receiver).items() if key == CODE}
+        code = {key: each for key, each in fingerprint(receiver).items() if key == SOURCE}
         own = as_recipe(receiver, _without_weights) | describe(receiver) | code
         short = {
             k: v if is_text(v) and len(str(v)) < LONGEST else object_digest(v)
