@@ -5,6 +5,7 @@ import shutil
 import pytest
 from conftest import ROOT, SMALL
 
+import unfolded_amp as ua
 from unfolded_amp.cli import evaluate as entry_point
 from unfolded_amp.cli import train
 from unfolded_amp.cli.sweep import sweep_arguments
@@ -114,3 +115,40 @@ def test_a_users_option_hides_one_that_we_ship(evaluate, tmp_path, no_pictures):
     keys = "channel=rayleigh", "scheme=oracle_ls", "slots=4", "trials=1", "output_dir=out"
     evaluate("--config-dir=mine", *keys)
     assert "max_paths: 9" in (tmp_path / "out" / "config.yaml").read_text()
+
+
+def test_a_studys_keys_count_as_given_and_outrank_a_figure_and_a_scenario(asked, tmp_path):
+    (tmp_path / "study.yaml").write_text("trials: 3\nsystem: {antennas: 24}")
+    (tmp_path / "first.yaml").write_text("defaults: [_self_, evaluate]\ntrials: 3")
+    whole = (ROOT / "conf" / "evaluate.yaml").read_text()
+    (tmp_path / "whole.yaml").write_text(whole.replace("trials: 16", "trials: 3"))
+    for name in ("study", "first", "whole"):
+        assert asked("-cn", name, "figure=5")["trials"] == 3
+    for keys in (["-cn", "study"], ["system={antennas:24}"]):
+        assert asked(*keys, "scenario=spread")["system"]["antennas"] == 24
+        arguments = asked(*keys, "figure=5")
+        assert arguments["system"]["antennas"] == 24
+        assert not any("antennas" in case["system"] for case in arguments["cases"])
+
+
+def test_the_shell_outranks_a_study(asked, tmp_path):
+    ring = "{_target_: unfolded_amp.simulation.channels.OneRing, max_paths: 9}"
+    (tmp_path / "study.yaml").write_text(f"scheme.turbo.rounds: 3\nchannel: {ring}")
+    arguments = asked("-cn", "study", "scheme.rounds=5", "channel=rayleigh")
+    assert arguments["scheme"]["turbo"].settings.rounds == 5
+    assert arguments["channel"] == {"rayleigh": ua.channel("rayleigh")}
+    (channel,) = asked("-cn", "study", "scenario=spread")["channel"].values()
+    assert channel == ua.OneRing(max_paths=9)
+
+
+def test_a_figure_may_set_a_scheme_that_is_not_chosen_but_the_user_may_not(
+    asked, evaluate, refusal, tmp_path
+):
+    (tmp_path / "figure").mkdir()
+    (tmp_path / "figure" / "mine.yaml").write_text(
+        "# @package _global_\nscheme: {turbo: {seed: 2}}"
+    )
+    keys = "--config-dir=.", "figure=mine"
+    assert list(asked(*keys, "scheme=[1,2]")["scheme"]) == ["spatial", "angular"]
+    assert asked(*keys, "scheme=[1,3]")["scheme"]["turbo"].settings.seed == 2
+    assert "runs spatial" in refusal(evaluate, *keys, "scheme=1", "scheme.turbo.rounds=2")

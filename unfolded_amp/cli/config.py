@@ -5,12 +5,12 @@ from typing import Any
 from pydantic import PositiveFloat, PositiveInt
 
 from unfolded_amp.captures.formats import Format
-from unfolded_amp.cli.job import given_keys
+from unfolded_amp.cli.job import given_keys, rank
 from unfolded_amp.core.errors import InputError, unknown
 from unfolded_amp.core.settings import Text
 from unfolded_amp.evaluation.settings import SweepSettings
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.receivers.catalogue import target_class
+from unfolded_amp.receivers.catalogue import options, target_class
 from unfolded_amp.receivers.checkpoints import from_config
 
 
@@ -53,16 +53,18 @@ def build_receivers(config: EvaluateConfig) -> dict[str, Receiver]:
     valid = set(schemes).union(*fields.values())
     if not schemes:
         raise InputError("no scheme to run: a scheme's file needs a _target_ that names its class")
-    for key in shared:
-        if key not in valid:
+    for key in [key for key in shared if key not in valid]:
+        if key not in options("scheme"):
             raise unknown("setting of scheme", key, valid)
+        if rank(f"scheme.{key}"):  # but a figure has settings for all its schemes
+            raise InputError(f"scheme.{key} is set, but this job runs {', '.join(schemes)}")
 
     receivers: dict[str, Receiver] = {}
     for name, entry in schemes.items():
         own = {
             key: value
             for key, value in shared.items()
-            if key in fields[name] and f"scheme.{name}.{key}" not in given_keys()
+            if key in fields[name] and rank(f"scheme.{name}.{key}") < max(rank(f"scheme.{key}"), 1)
         }
         try:
             receivers[name] = from_config(entry | own)

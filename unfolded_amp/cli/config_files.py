@@ -14,14 +14,11 @@ from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult, ConfigSource
 from omegaconf import OmegaConf
 
+from unfolded_amp.cli.studies import GROUPS, STUDY, Content, as_study, changes, split, with_given
 from unfolded_amp.core.errors import InputError
-from unfolded_amp.receivers.catalogue import NUMBERED_SCHEMES
+from unfolded_amp.receivers.catalogue import CONF
 
-GROUPS = {
-    "evaluate": ("scheme", "scenario", "channel", "figure", "table"),
-    "train": ("model", "scenario", "channel"),
-}
-STUDY = "_study_"
+EDITS = "_edits_"  # those in a whole copy of the job's file
 _PACKAGE = re.compile(r"[- \t]*#[ \t]*@package[ \t]+(\S+)")
 
 
@@ -35,26 +32,46 @@ def forgiving_files(job: str, study: Path | None, folder: Path | None) -> Iterat
     sources: list[Any] = Plugins.instance().discover(ConfigSource)
     files = next(each for each in sources if each.scheme() == "file")
     exists, studies = files.is_config, {STUDY}
+    parts: dict[str, Content] = {}  # of a study, which Hydra takes for files
 
     def is_config(source: ConfigSource, config_path: str) -> bool:
-        return config_path.removesuffix(".yaml") == STUDY or exists(source, config_path)
+        return config_path.removesuffix(".yaml") in (STUDY, *parts) or exists(source, config_path)
 
-    def load(source: ConfigSource, config_path: str) -> ConfigResult:
-        name = config_path.removesuffix(".yaml")
+    def load_study(content: Content) -> Content:
+        if isinstance(defaults := content.get("defaults"), list) and "common" in defaults:
+            edits = changes(content, read_config(CONF / f"{job}.yaml")[0])
+            parts[EDITS] = with_given(edits, edits)
+            defaults.insert(sum("override " not in str(each) for each in defaults), EDITS)
+            return content
+        content, described = split(content, job)
+        parts.update({f"{group}/{STUDY}": each for group, each in described.items()})
+        content = as_study(content, job)
+        if job not in content["defaults"]:  # it builds on a study
+            studies.add(
+                next(e for e in content["defaults"] if isinstance(e, str) and e != "_self_")
+            )
+        return content
+
+    def load_file(source: ConfigSource, name: str) -> tuple[Content, str | None]:
         path = study if study and name == STUDY else Path(source.path, f"{name}.yaml")
         if folder and "/" in name and (own := folder / f"{name}.yaml").is_file():
             path = own
         content, package = read_config(path)
-        if name.startswith("scheme/") and "_target_" in content:
+        group = name.rpartition("/")[0]
+        if group == "scheme" and "_target_" in content:
             package = package or f"scheme.{path.stem}"
-        if name.startswith("model/") and "_target_" in content:
+        if group == "model" and "_target_" in content:
             package = package or "model.receiver"
         if name in studies:
-            content = as_study(content, job)
-            if not {job, "common"} & set(map(str, content["defaults"])):  # it builds on a study
-                studies.add(
-                    next(e for e in content["defaults"] if isinstance(e, str) and e != "_self_")
-                )
+            content = load_study(content)
+        elif name not in (job, "common") and group not in GROUPS[job]:  # a part of a study
+            is_global = package == "_global_" or not (package or group)
+            content = with_given(content, content) if is_global else content
+        return content, package
+
+    def load(source: ConfigSource, config_path: str) -> ConfigResult:
+        name = config_path.removesuffix(".yaml")
+        content, package = (parts[name], None) if name in parts else load_file(source, name)
         config = OmegaConf.create(content)
         return ConfigResult(source.provider, f"file://{source.path}", config, {"package": package})
 
@@ -90,43 +107,3 @@ def read_config(path: Path) -> tuple[dict[Any, Any], str | None]:
         raise InputError(f"{path} must hold lines of the form key: value")
     heading = takewhile(lambda line: line.lstrip()[:1] in "#%-", text.splitlines())
     return content, next((found[1] for found in map(_PACKAGE.match, heading) if found), None)
-
-
-def as_study(content: dict[Any, Any], job: str) -> dict[Any, Any]:
-    """A file for --config-name builds on the job's keys, and may say just `scheme: ep`."""
-    defaults = content.pop("defaults", None) or []
-    if not isinstance(defaults, list):
-        raise InputError("defaults must be a list, with a dash before each entry")
-    if "common" in defaults:  # a whole copy of the job's file
-        return content | {"defaults": defaults}
-    choices = {
-        group: content.pop(group)
-        for group in GROUPS[job]
-        if not isinstance(content.get(group, {}), dict)
-    }
-    parents, overrides = list[Any](), list[Any]()
-    for entry in defaults:
-        key = next(iter(entry), None) if isinstance(entry, dict) else None
-        if key is not None and (group := str(key).rpartition(" ")[2].lstrip("/")) in GROUPS[job]:
-            choices.setdefault(group, entry[key])
-        else:
-            (overrides if str(key).startswith("override") else parents).append(entry)
-    if not any(isinstance(entry, str) and entry != "_self_" for entry in parents):
-        parents.insert(0, job)
-    parents += ["_self_"] * ("_self_" not in parents)
-    overrides += [{f"override /{group}": _option(group, each)} for group, each in choices.items()]
-    for key in [key for key in content if "." in str(key)]:  # spelt as in the shell
-        *outer, last = str(key).split(".")
-        place = content
-        for name in outer:
-            if not isinstance(place := place.setdefault(name, {}), dict):
-                raise InputError(f"{key} is set, but {name} has no keys")
-        place[last] = content.pop(key)
-    return content | {"defaults": parents + overrides}
-
-
-def _option(group: str, choice: Any) -> Any:
-    if isinstance(choice, list):
-        return [_option(group, each) for each in choice]
-    numbered = NUMBERED_SCHEMES if group == "scheme" else {}
-    return None if choice is None else numbered.get(str(choice), str(choice))

@@ -1,13 +1,15 @@
 """What Hydra knows of the job that is running."""
 
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from unfolded_amp.cli.launch import overridden
+from unfolded_amp.cli.studies import GIVEN, STUDY, dotted
 from unfolded_amp.core.folders import folder_name
 from unfolded_amp.evaluation.settings import as_list
 from unfolded_amp.receivers.catalogue import entry, options
@@ -34,9 +36,9 @@ def plain(config: DictConfig) -> dict[str, Any]:
 
 
 def chosen(group: str) -> str | None:
-    """The option of a config group that this job runs with."""
+    """The option of a config group that this job runs with, unless a study describes its own."""
     option = HydraConfig.get().runtime.choices.get(group)
-    return None if option is None else str(option)
+    return None if option in (None, STUDY) else str(option)
 
 
 def has_usual_slots(slots: Any) -> bool:
@@ -47,5 +49,30 @@ def has_usual_slots(slots: Any) -> bool:
 
 
 def given_keys() -> set[str]:
-    """The keys that the user set on the command line."""
-    return overridden(HydraConfig.get().overrides.task)
+    """The keys that the user set, on the command line or in a --config-name file.
+
+    They are spelt in full, as system.array.rows. A group that was chosen or described stands alone.
+    """
+    return typed_keys() | set(HydraConfig.get().runtime.choices.get(GIVEN, ()))
+
+
+def typed_keys() -> set[str]:
+    """Those of the command line."""
+    return {key for override in HydraConfig.get().overrides.task for key in _keys_of(override)}
+
+
+@cache
+def _keys_of(override: str) -> list[str]:
+    parsed = OverridesParser.create().parse_override(override)
+    return list(dotted({parsed.key_or_group: parsed.value()}))
+
+
+def rank(key: str) -> int:
+    """Who set it, or a key inside it: 2 is the command line, 1 a study, and 0 our files."""
+    sources = typed_keys(), given_keys()
+    return sum(any(f"{each}.".startswith(f"{key}.") for each in keys) for keys in sources)
+
+
+def repeats_a_run() -> bool:
+    """Whether --config-name is a run's own config.yaml, which gives every key."""
+    return "versions" in given_keys()

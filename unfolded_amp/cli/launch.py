@@ -8,7 +8,7 @@ import signal
 import sqlite3
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import wraps
 from pathlib import Path
@@ -20,7 +20,8 @@ from omegaconf import DictConfig
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from unfolded_amp.captures.variables import USUAL_NAMES
-from unfolded_amp.cli.config_files import GROUPS, STUDY, forgiving_files
+from unfolded_amp.cli.config_files import forgiving_files
+from unfolded_amp.cli.studies import GROUPS, STUDY
 from unfolded_amp.core.errors import InputError, unknown
 from unfolded_amp.receivers.catalogue import CONF, NUMBERED_SCHEMES, options
 
@@ -191,7 +192,3 @@ def _keys(config: Any, prefix: str = "") -> Iterator[str]:
         yield f"{prefix}{key}"
         if isinstance(value, DictConfig):
             yield from _keys(value, f"{prefix}{key}.")
-
-
-def overridden(overrides: Sequence[str]) -> set[str]:
-    return {override.partition("=")[0].lstrip("+") for override in overrides}
