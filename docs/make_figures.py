@@ -20,12 +20,12 @@ from scipy.special import expit
 
 from unfolded_amp import read_results
 from unfolded_amp.evaluation import plots
-from unfolded_amp.evaluation.metrics import SCORE_BINS_PER_UNIT
-from unfolded_amp.evaluation.monte_carlo import Outcome
+from unfolded_amp.evaluation.outcomes import Outcome
 from unfolded_amp.evaluation.results import Results
 from unfolded_amp.evaluation.settings import Panel
 from unfolded_amp.evaluation.statistics import binomial_interval
 from unfolded_amp.evaluation.tables import read_csv
+from unfolded_amp.evaluation.trials import SCORE_BINS_PER_UNIT
 from unfolded_amp.receivers.catalogue import entry
 
 DOCS = Path(__file__).parent

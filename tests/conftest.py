@@ -12,7 +12,7 @@ import torch
 from hypothesis import settings
 
 import unfolded_amp as ua
-from unfolded_amp.evaluation.points import Job
+from unfolded_amp.evaluation import monte_carlo
 from unfolded_amp.receivers import catalogue
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -121,14 +121,15 @@ def no_pictures(monkeypatch):
 
 @pytest.fixture
 def simulated(monkeypatch):
-    """The scheme, G and index of every trial that a sweep runs from now on."""
-    seen, run = [], Job.run
+    """The scheme, G and index of every new trial that a sweep runs from now on."""
+    seen, keep = [], monte_carlo._keep
 
-    def counted(job, trials):
-        seen.extend((job.point.scheme, job.point.slots, trial) for trial in trials)
-        return run(job, trials)
+    def counted(trials, outcome, job, store):
+        indices = range(outcome.tally.trials, outcome.tally.trials + len(trials))
+        seen.extend((job.point.scheme, job.point.slots, trial) for trial in indices)
+        keep(trials, outcome, job, store)
 
-    monkeypatch.setattr(Job, "run", counted)
+    monkeypatch.setattr(monte_carlo, "_keep", counted)
     return seen
 
 

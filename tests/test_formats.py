@@ -1,4 +1,4 @@
-"""What format 1 stored must open in every later release."""
+"""What formats 1 and 2 stored must open in every later release."""
 
 import math
 import shutil
@@ -45,8 +45,10 @@ ITS_COMMAND = [
 
 
 def assert_same_table(rows, path):
-    """To rounding, since the intervals come from SciPy. Later releases may add columns."""
-    assert_close_rows(rows, read_csv(path), rel=1e-9)
+    """To rounding. Later releases may add columns, and widen the intervals of short runs."""
+    then = read_csv(path)
+    kept = [{k: v for k, v in row.items() if not k.endswith(("_low", "_high"))} for row in then]
+    assert_close_rows(rows, kept, rel=1e-9)
 
 
 @pytest.fixture
@@ -79,8 +81,9 @@ def test_it_takes_more_trials_and_more_points(larger, simulated, no_pictures):
     rows = ua.sweep(gsp, output_dir=larger, **added).rows
     assert min(trial for _, slots, trial in simulated if slots == 8) == old["trials"] > 0
     fresh = ua.sweep(gsp, **added).rows
-    # Format 1 kept no sums by user or by link, so an extended point does not know these means.
-    unknown = {name: math.nan for name in fresh[0] if name.startswith(("user_nmse", "home_nmse"))}
+    # Format 1 kept only sums, and none by user or by link, so an extended point lacks these.
+    lacking = ("user_nmse", "home_nmse", "median")
+    unknown = {name: math.nan for name in fresh[0] if name.startswith(lacking)}
     assert_close_rows(rows, [fresh[0] | unknown, fresh[1]])
     untouched = [row for row in before if row is not old]
     assert as_text(ua.read_results(larger).rows) == as_text(untouched + rows)
@@ -94,3 +97,50 @@ def test_a_migration_that_is_cut_short_leaves_format_1(larger, monkeypatch):
         assert database.execute("PRAGMA user_version").fetchone() == (1,)
     Store(larger).close()
     assert_same_table(ua.read_results(larger).rows, LARGER / "results.csv")
+
+
+SECOND = STORED.with_name("format2")
+ITS_SWEEP = {"system": SYSTEM, "slots": [5, 12], "trials": 161, "seed": 3}
+
+
+class Shrunk(ua.Receiver):
+    """Its sweep in format 2 had a gain of 1, then of 0.5, which that release told apart."""
+
+    gain = 0.5
+
+    def unroll(self, received, pilots):
+        channel = self.gain * pilots.mH @ received / pilots.shape[-2]
+        yield channel, channel.abs().mean((1, 3)).log()
+
+
+@pytest.fixture
+def second(tmp_path):
+    return shutil.copytree(SECOND, tmp_path / "run")
+
+
+def test_format_2_opens_whole_with_the_intervals_of_its_long_runs(second):
+    assert_close_rows(ua.read_results(second).rows, read_csv(SECOND / "results.csv"), rel=1e-9)
+    assert (second / "run.sqlite").read_bytes() == (SECOND / "run.sqlite").read_bytes()
+
+
+def test_format_2_is_extended_where_its_trials_repeat(second, simulated, monkeypatch, no_pictures):
+    schemes, longer = ["somp", Shrunk()], ITS_SWEEP | {"trials": 170}
+    rows = ua.sweep(schemes, output_dir=second, **longer).rows
+    assert {trial for *_, trial in simulated} == set(range(161, 170))
+    fresh = ua.sweep(schemes, **longer).rows
+    assert_close_rows(rows, [{k: v for k, v in r.items() if "median" not in k} for r in fresh])
+    assert len(ua.read_results(second).rows) == 6
+    (kept,) = second.glob("earlier/results.*.csv")
+    assert kept.read_bytes() == (SECOND / "results.csv").read_bytes()
+
+    monkeypatch.setattr(Shrunk, "gain", 0.25)
+    rows = ua.sweep(Shrunk(), output_dir=second, **ITS_SWEEP).rows
+    assert as_text(rows) == as_text(ua.sweep(Shrunk(), **ITS_SWEEP).rows)
+    assert len(ua.read_results(second).rows) == 8
+
+
+def test_a_users_file_in_a_folder_of_format_2_is_kept(second):
+    (second / "roc.csv").write_text("mine")
+    with pytest.raises(ua.InputError, match=r"roc\.csv"):
+        ua.sweep("somp", output_dir=second, **ITS_SWEEP)
+    assert (second / "roc.csv").read_text() == "mine"

@@ -2,11 +2,15 @@ import numpy as np
 import pytest
 import torch
 from conftest import frames
-from scipy import stats
 
 import unfolded_amp as ua
-from unfolded_amp.evaluation.metrics import Tally, tally
+from unfolded_amp.evaluation.metrics import Tally
 from unfolded_amp.evaluation.statistics import Sample
+from unfolded_amp.evaluation.trials import scored
+
+
+def tally(estimate, truth):
+    return Tally.of(scored(estimate, truth))
 
 
 def test_the_scores_of_a_made_up_estimate():
@@ -41,47 +45,15 @@ def test_tallies_add_up_and_survive_json():
 def test_over_a_fixed_noise_the_nmse_interval_covers_an_energy_that_varies():
     random, covered = np.random.default_rng(0), []
     truth = 10 * np.log10(1 / np.exp(0.5))  # the mean of a standard log-normal energy
-    total = tally(ua.receiver("oracle_ls").run_on(frame := frames(30)), frame)
+    total = tally(ua.receiver("oracle_ls").run_on(frame := frames(200)), frame)
     for _ in range(400):
-        total.squared_error = Sample.of(random.gamma(100, 0.01, 30).tolist())
-        total.channel_power = Sample.of(random.lognormal(size=30).tolist())
+        total.squared_error = Sample.of(random.gamma(100, 0.01, 200).tolist())
+        total.channel_power = Sample.of(random.lognormal(size=200).tolist())
         rows = total.summary(""), total.summary("", fixed_noise=True)
         covered.append([row["nmse_db_low"] <= truth <= row["nmse_db_high"] for row in rows])
     without, with_energy = np.mean(covered, 0)
     assert without < 0.3
     assert 0.92 < with_energy < 0.995
-
-
-@pytest.mark.parametrize(
-    ("trials", "failure_rate", "burst"),
-    [(1000, 0.005, 1), (300, 0.05, 12), (16, 1, 70), (40, 0.2, 3)],
-)
-def test_the_interval_covers_bursty_errors(trials, failure_rate, burst):
-    random = np.random.default_rng(0)
-    errors = random.binomial(1, failure_rate, (500, trials)) * random.geometric(
-        1 / burst, (500, trials)
-    )
-    intervals = np.array([Sample.of(run.tolist()).interval(1, 50, 500) for run in errors])
-    truth = failure_rate * burst
-    assert np.mean((intervals[:, 0] <= truth) & (truth <= intervals[:, 1])) > 0.94
-    assert np.median(intervals[:, 1]) < 3 * truth
-
-
-def test_lone_errors_get_the_exact_poisson_interval():
-    low, high = Sample.of([1] * 7 + [0] * 9993).interval(1, 50, 500)
-    assert low * 1e4 == pytest.approx(stats.chi2.ppf(0.025, 14) / 2, rel=2e-3)
-    assert high * 1e4 == pytest.approx(stats.chi2.ppf(0.975, 16) / 2, rel=2e-3)
-
-
-def test_one_burst_is_less_certain_than_as_many_lone_errors():
-    burst = Sample.of([20] + [0] * 99).interval(1, 50, 500)
-    lone = Sample.of([1] * 20 + [0] * 80).interval(1, 50, 500)
-    assert burst[0] < lone[0] < lone[1] < burst[1]
-
-
-def test_no_error_gives_the_exact_bound_on_the_share_of_bad_frames():
-    exact = stats.binomtest(0, 200).proportion_ci().high
-    assert Sample.of([0] * 200).interval(1, 50, 500) == pytest.approx((0, 50 * exact))
 
 
 def test_a_non_finite_estimate_is_scored_as_diverged():

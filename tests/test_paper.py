@@ -9,10 +9,11 @@ import unfolded_amp as ua
 from unfolded_amp.cli import evaluate as entry_point
 from unfolded_amp.cli.sweep import sweep_arguments
 from unfolded_amp.evaluation.complexity import multiplications
-from unfolded_amp.evaluation.metrics import tally
+from unfolded_amp.evaluation.metrics import Tally
 from unfolded_amp.evaluation.plan import make_plan
 from unfolded_amp.evaluation.roc import roc
 from unfolded_amp.evaluation.settings import SweepSettings
+from unfolded_amp.evaluation.trials import scored
 
 PAPER = ua.Simulator(ua.System(antennas=16, subcarriers=1))
 
@@ -61,7 +62,7 @@ def test_table_1_runs_with_the_baselines_told(evaluate, no_pictures):
 def test_the_roc_counts_the_scores():
     frame = frames(6, 3)
     estimate = ua.receiver("spatial")(*frame[:2])
-    curve = roc(tally(estimate, frame))
+    curve = roc(Tally.of(scored(estimate, frame)))
     assert len(curve[0]) > 20
     for threshold, alarms, misses in zip(*curve, strict=True):
         above = (estimate.score.double() >= threshold).to(torch.float64)

@@ -29,8 +29,8 @@ from test_training import TINY, weights
 import unfolded_amp as ua
 from unfolded_amp.cli.train import main
 from unfolded_amp.evaluation import report
-from unfolded_amp.evaluation.metrics import Tally
 from unfolded_amp.evaluation.ray_engine import ray_engine
+from unfolded_amp.evaluation.store import Store
 
 TRIALS = 320
 CHUNKS = 4 * TRIALS // 32
@@ -61,7 +61,7 @@ def ending(process, folder):
 def stored_chunks(folder):
     try:
         with closing(sqlite3.connect(f"file:{folder}/run.sqlite?mode=rw", uri=True)) as database:
-            return database.execute("SELECT count(*) FROM chunks").fetchone()[0]
+            return database.execute("SELECT count(*) / 32 FROM trials").fetchone()[0]
     except sqlite3.OperationalError:
         return 0
 
@@ -109,7 +109,7 @@ def test_an_interrupted_run_redraws_and_resumes(
 def test_ctrl_c_that_a_library_rewords_is_still_an_interruption(evaluate, monkeypatch, capsys):
     pressing = PlainSerializer(lambda _: signal.raise_signal(signal.SIGINT))
     dump = TypeAdapter(Annotated[int, pressing]).dump_json
-    monkeypatch.setattr(Tally, "model_dump_json", lambda _: dump(0))
+    monkeypatch.setattr(Store, "add_trials", lambda *_: dump(0))
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(SystemExit, match="130"):
@@ -121,7 +121,7 @@ def test_ctrl_c_that_a_library_rewords_is_still_an_interruption(evaluate, monkey
 
 
 def test_a_run_resumes_after_the_disk_filled(evaluate, tmp_path, unbroken):
-    code, complaint = ending(begin(tmp_path, file_limit=60_000), tmp_path)
+    code, complaint = ending(begin(tmp_path, file_limit=120_000), tmp_path)
     assert code == 1
     assert "cannot store the run" in complaint
     assert 0 < stored_chunks(tmp_path) < CHUNKS

@@ -69,7 +69,7 @@ def test_other_settings_are_kept_apart_and_said(
     assert shown.startswith(name)
     assert as_text(results.rows) == as_text([new, old | {part: shown}])
     assert as_text(results.rows) == read_rows(tmp_path / "results.csv")
-    assert len(results.plot("nmse_db").legends[0].get_texts()) == 2
+    assert len(results.plot("median_nmse_db").legends[0].get_texts()) == 2
     assert shown in yaml.safe_load((tmp_path / "config.yaml").read_text())["earlier"][part]
 
     assert as_text(stored().rows) == as_text([old])
@@ -210,26 +210,33 @@ def test_a_sweep_that_starts_meanwhile_hides_no_trial(
     assert column(ua.read_results(tmp_path), "trials") == [reported]
 
 
-def test_a_damaged_store_is_called_so(stored, tmp_path):
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda content: content[:4096] + bytes(len(content) - 4096),
+        *(lambda content, end=end: content[:end] for end in (1, 50, 4096, 9000, -4096, -100, -1)),
+    ],
+)
+def test_a_damaged_store_is_called_so_and_left_alone(stored, tmp_path, spoil):
     stored()
-    content = (tmp_path / "run.sqlite").read_bytes()
-    (tmp_path / "run.sqlite").write_bytes(content[:4096] + bytes(len(content) - 4096))
+    (path := tmp_path / "run.sqlite").write_bytes(spoil(path.read_bytes()))
+    before = {each: each.read_bytes() for each in tmp_path.iterdir()}
     for call in (stored, lambda: ua.read_results(tmp_path)):
         with pytest.raises(ua.InputError, match="is damaged"):
             call()
+    assert {each: each.read_bytes() for each in tmp_path.iterdir()} == before
 
 
-def test_a_new_setting_at_its_default_changes_no_key(stored, simulated, capsys):
+def test_a_new_setting_at_its_default_is_a_harmless_edit(stored, simulated):
     before = stored(notebook_class()()).rows
     later = {"setting": "bias: float = 0", "term": "+ self.settings.bias"}
-    assert as_text(stored(notebook_class(**later)()).rows) == as_text(before)
+    assert as_text(stored(notebook_class(**later)(), harmless_edit=True).rows) == as_text(before)
     assert not simulated
-    assert "new code, with new settings (bias)" in capsys.readouterr().out
     for other in (
         notebook_class(**later)(bias=1),
         notebook_class(**later | {"setting": "bias: float = 2"})(),
     ):
-        stored(other)
+        stored(other, harmless_edit=True)
         assert len(simulated) == 3
 
 

@@ -197,9 +197,14 @@ def test_a_curve_ends_where_its_errors_do_and_differs_from_the_others_in_grey():
     results = sweep(["gsp", "somp"], slots=[5, 30], system=SYSTEM)
     assert [row["errors"] > 0 for row in results.rows] == [True, False] * 2
     (axes,) = results.plot("pe").axes
-    assert all(np.isnan(line.get_ydata()).tolist() == [False, True] for line in axes.lines)
-    assert [len(each.get_segments()) for each in axes.collections] == [1, 1]
-    assert len({(line.get_linestyle(), line.get_marker()) for line in axes.lines}) == 2
+    lines = [line for line in axes.lines if line.get_label() in ("gsp", "somp")]
+    assert [np.isnan(line.get_ydata()).tolist() for line in lines] == [[False, True]] * 2
+    solid, dotted = (each.get_segments() for each in axes.collections[:2])
+    row = results.rows[0]
+    assert np.array(solid + dotted)[..., 1].ravel().tolist() == [
+        row[name] for name in ("pe_low", "pe", "pe", "pe_high")
+    ]
+    assert len({(line.get_linestyle(), line.get_marker()) for line in lines}) == 2
     assert axes.get_xlim()[1] > 30
     clean = sweep("gsp", slots=30, system=SYSTEM).plot("pe")
     assert clean.axes[0].texts[0].get_text() == "No error: gsp"
@@ -244,6 +249,13 @@ def test_its_config_has_every_default(tmp_path):
         ({"engine": "dask"}, "engine: "),
         ({"device": "cuda:99"}, "device=cuda:99"),
         ({"threads": 0}, "threads: "),
+        ({"ray_address": "head:6379"}, "add engine=ray"),
+        ({"output_dir": None, "panels": "pe"}, "panels concerns a sweep's folder"),
+        ({"slots": range(1, 10**12)}, "999,999,999,999 points"),
+        (
+            {"system": dict.fromkeys(("users", "antennas", "snr_db"), range(100, 300))},
+            "8,000,000 points",
+        ),
         ({"output_dir": 3}, "output_dir: "),
         ({"output_dir": f"{__file__}/run"}, "output_dir=.* is a file"),
     ],

@@ -66,6 +66,13 @@ class OutputFolder(NamedTuple):
             with self.writing(name) as scratch:
                 scratch.write_bytes(content)
 
+    def made_from(self, what: str) -> str | None:
+        """The digest that `note` was last given for it."""
+        return next(iter(self._ledger().get(self.job, {}).get(what, ())), None)
+
+    def note(self, what: str, made_from: str) -> None:
+        self._record({what: [made_from]})
+
     def _ledger(self) -> dict[str, Any]:
         try:
             return dict(json.loads((self.path / LEDGER).read_bytes()))

@@ -5,11 +5,9 @@ import json
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from unfolded_amp.core.fingerprint import SOURCE
 from unfolded_amp.core.settings import Settings
 
 UNSET = "unset"
-UNRECORDED = "unrecorded"  # a digest that an older format did not store, and that matches any
 MAX_NAMED = 3  # differences in a label or a message
 
 Differences = dict[str, tuple[Any, Any]]  # by dotted name: our value, and the other's
@@ -28,19 +26,6 @@ class Identity(NamedTuple):
     def matches(self, other: "Identity") -> bool:
         return not any(self._differences(other))
 
-    def grew_into(self, newer: "Identity") -> bool:
-        """The same, but for the code of a class that has gained settings."""
-        grown = [part for part in self.values if newer.gained(self, part)]
-        excused = {f"{part}.{SOURCE}" for part in grown if not self.gained(newer, part)}
-        return all(name in excused for name, _ in self._differences(newer))
-
-    def gained(self, older: "Identity", part: str) -> list[str]:
-        """The settings of a part that `older` does not know."""
-        ours, theirs = self.values.get(part), older.values.get(part)
-        if not (isinstance(ours, dict) and isinstance(theirs, dict)):
-            return []
-        return [name for name in ours if name not in theirs and not name.startswith("_")]
-
     def _differences(
         self, other: "Identity", parts: Sequence[str] = ()
     ) -> Iterator[tuple[str, tuple[Any, Any]]]:
@@ -49,7 +34,7 @@ class Identity(NamedTuple):
                 neutral = (
                     other.neutral if ours is UNSET else self.neutral if theirs is UNSET else ()
                 )
-                if name not in neutral and UNRECORDED not in (ours, theirs):
+                if name not in neutral:
                     yield name, (ours, theirs)
 
 
@@ -78,8 +63,8 @@ def at_default(settings: Settings, prefix: str) -> Iterator[str]:
             yield from at_default(value, f"{prefix}.{name}")
 
 
-def digest(values: Any) -> str:
-    return hashlib.sha256(json.dumps(values).encode()).hexdigest()[:8]
+def digest(values: Any, length: int = 8) -> str:
+    return hashlib.sha256(json.dumps(values).encode()).hexdigest()[:length]
 
 
 def qualified(label: str, differences: Differences) -> str:

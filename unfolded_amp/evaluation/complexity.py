@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from statistics import fmean
 
-from unfolded_amp.evaluation.monte_carlo import Outcome
+from unfolded_amp.evaluation.outcomes import Outcome
 from unfolded_amp.evaluation.tables import Row
 
 AMP_SCHEMES = ("spatial", "angular", "turbo", "learned_spatial", "learned_turbo")

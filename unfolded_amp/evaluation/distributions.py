@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from unfolded_amp.evaluation.monte_carlo import Outcome
+from unfolded_amp.evaluation.outcomes import Outcome
 from unfolded_amp.evaluation.plots import COLOURS, conditions_label, line_style
 from unfolded_amp.evaluation.roc import roc
 from unfolded_amp.evaluation.tables import result_rows, varying
@@ -42,12 +42,8 @@ def draw_roc(axes: Axes, outcomes: Sequence[Outcome]) -> None:
     axes.set(xlabel="False-alarm probability", ylabel="Missed-detection probability")
 
 
-def adaptive(outcomes: Sequence[Outcome]) -> list[Outcome]:
-    return [each for each in outcomes if set(each.tally.slots) != {each.point.slots}]
-
-
 def draw_slots_used(axes: Axes, outcomes: Sequence[Outcome]) -> None:
-    shown = adaptive(outcomes)
+    shown = [each for each in outcomes if each.adaptive]
     for index, (label, each) in enumerate(zip(_labels(shown), shown, strict=True)):
         used, counts = np.array(sorted(each.tally.slots.items())).T
         width = 0.8 / len(shown)

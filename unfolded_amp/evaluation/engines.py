@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import torch
 
-from unfolded_amp.evaluation.metrics import Tally
 from unfolded_amp.evaluation.points import Job
+from unfolded_amp.evaluation.trials import Trial
 from unfolded_amp.numerics.threads import thread_pool
 
 
 class Engine(NamedTuple):
-    submit: Callable[[Job, range], Future[list[Tally]]]
+    submit: Callable[[Job, range], Future[list[Trial]]]
     workers: Callable[[], int]  # how many chunks can run at once, at present
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from matplotlib.figure import Figure
 
 from unfolded_amp.evaluation import distributions, plots
-from unfolded_amp.evaluation.monte_carlo import Outcome
+from unfolded_amp.evaluation.outcomes import Outcome
 from unfolded_amp.evaluation.settings import Width
 from unfolded_amp.evaluation.tables import Row
 

@@ -1,14 +1,13 @@
 """What a folder reports: every point that was ever asked of it, each under a name of its own."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import chain
+from collections.abc import Iterable, Mapping, Sequence
 
-from unfolded_amp.core.fingerprint import SOURCE
-from unfolded_amp.core.identity import UNRECORDED, Identity, qualified
-from unfolded_amp.evaluation.monte_carlo import UNFINISHED, Outcome, stored_outcome
-from unfolded_amp.evaluation.points import Job
+from unfolded_amp.core.identity import Identity, qualified
+from unfolded_amp.evaluation.outcomes import UNFINISHED, Outcome, stored_outcome
+from unfolded_amp.evaluation.points import Job, Lookup
 from unfolded_amp.evaluation.settings import StoppingRule
 from unfolded_amp.evaluation.store import Entry, Store
+from unfolded_amp.evaluation.versions import VARIANT
 
 
 def enlist(
@@ -16,16 +15,13 @@ def enlist(
 ) -> tuple[list[Outcome], list[str]]:
     """Add a sweep's points. Returns what is stored of them, and what the user must be told."""
     known, before = store.identities(), store.listing()
-    shown_before = _told_apart(before, known)
+    shown_before, lookup = _told_apart(before, known), Lookup(known)
     earlier = {entry.id: entry for entry in before}
-    current = [entry.id for entry in shown_before if entry == earlier[entry.id]]
     outcomes, entries, notes = [], [], list[str]()
     for job in jobs:
-        same = (id for id, each in known.items() if each.matches(job.identity))
-        grown = (id for id in current if known[id].grew_into(job.identity))
-        id = next(chain(same, grown), len(known))
-        notes += _assumptions(job, known.get(id, job.identity))
+        id = len(known) if (found := lookup.find(job.identity)) is None else found
         known[id] = job.identity  # with any new settings, whose defaults may change one day
+        lookup.add(id, job.identity)
         store.set_identity(id, job.identity)
         entry = Entry(id, job.point, rule)
         outcomes.append(outcome := stored_outcome(entry, store))
@@ -55,29 +51,12 @@ def enlist(
 
 
 def _names(entries: Iterable[Entry]) -> set[str]:
-    return {name for entry in entries for name in (entry.point.scheme, entry.point.channel)}
-
-
-def _assumptions(job: Job, stored: Identity) -> Iterator[str]:
-    """The two cases in which trials are reused that other code may have made."""
-    otherwise = "If that is not so, choose another output_dir"
-    for part, name in (("scheme", job.point.scheme), ("channel", job.point.channel)):
-        if stored.values[part].get(SOURCE) == UNRECORDED:
-            yield f"{name} is taken to be unchanged since an earlier release stored it. {otherwise}"
-        elif stored.differences(job.identity, part):
-            yield (
-                f"{name} has new code, with new settings "
-                f"({', '.join(job.identity.gained(stored, part))}). Its stored trials are reused, "
-                f"as if their defaults did what it did before. {otherwise}"
-            )
+    return {name for entry in entries for name in entry.point.names}
 
 
 def _shrinks(now: Outcome, earlier: Entry, store: Store) -> bool:
     last = now.rule.trials if now.stopped_by == UNFINISHED else now.tally.trials
-    return (
-        earlier.rule != now.rule
-        and stored_outcome(earlier, store).so_far(store).tally.trials > last
-    )
+    return earlier.rule != now.rule and stored_outcome(earlier, store).tally.trials > last
 
 
 def listed_entries(store: Store) -> list[Entry]:
@@ -89,7 +68,7 @@ def listed_entries(store: Store) -> list[Entry]:
 
 def listed_outcomes(store: Store) -> list[Outcome]:
     """What the store holds of them, without the points that have no trial yet."""
-    outcomes = (stored_outcome(entry, store).so_far(store) for entry in listed_entries(store))
+    outcomes = (stored_outcome(entry, store) for entry in listed_entries(store))
     return [outcome for outcome in outcomes if outcome.tally.trials]
 
 
@@ -110,4 +89,5 @@ def _told_apart(listing: list[Entry], identities: Mapping[int, Identity]) -> lis
         while shown != before:  # a name made here may already be in use
             before, latest = shown, {getattr(entry.point, part): entry for entry in shown}
             shown = [renamed(each, part, latest[getattr(each.point, part)], part) for each in shown]
-    return shown
+    curves = {entry.point.names: entry for entry in shown}
+    return [renamed(each, "scheme", curves[each.point.names], VARIANT) for each in shown]

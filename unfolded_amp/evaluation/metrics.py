@@ -1,27 +1,19 @@
-"""Scores estimates against the truth, in sums whose size does not grow with the trials."""
+"""Adds trials up, in sums whose size does not grow with their number."""
 
+import json
 import math
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
 from pydantic import BaseModel
-from torch import Tensor
 
-from unfolded_amp.core.errors import InputError
-from unfolded_amp.core.estimate import Estimate, Status
-from unfolded_amp.core.frame import Frame
-from unfolded_amp.evaluation.statistics import (
-    Sample,
-    binomial_interval,
-    decibels,
-    ratio_interval_db,
-)
-from unfolded_amp.numerics.signals import power
+from unfolded_amp.core.estimate import Status
+from unfolded_amp.evaluation.statistics import Sample, binomial_interval, decibels
+from unfolded_amp.evaluation.trials import SCORE_BIN, Trial
 
-SCORE_BINS_PER_UNIT = 32  # of asinh(score): fine near zero, and few bins for any range
+SAMPLES = ("squared_error", "channel_power", "user_errors", "home_error", "iterations")
 
 
 class Detection(BaseModel):
@@ -34,27 +26,51 @@ class Detection(BaseModel):
         return cls(errors=errors, misses=sum(part.misses for part in parts))
 
 
-class Truth(NamedTuple):
-    """The fields of a frame that a score needs."""
+def mistakes(trials: Sequence[Trial]) -> dict[str, np.ndarray]:
+    """Each trial's misses and false alarms, [trials, 2], by detector; "" for those of `active`."""
+    texts = dict[str, int]()  # few differ, so each is parsed once
+    kinds = [texts.setdefault(trial.detections, len(texts)) for trial in trials]
+    named = list(map(json.loads, texts))
+    counts = {name: np.array([each[name] for each in named])[kinds] for name in named[0]}
+    return counts | {"": np.array([trial[:2] for trial in trials])}
 
-    channel: Tensor
-    active: Tensor
+
+def pe_interval(errors: Sample, active: float, users: int) -> tuple[float, float]:
+    """A frame that fails outright, as by diverging, loses all its `active` users."""
+    low, high = errors.interval(max(active, 1), step=1, ceiling=users)
+    return low / users, high / users
 
 
 class Tally(BaseModel):
-    """Everything that is kept of some trials. Tallies add up."""
+    """The sums of some trials, whose fields `Trial` explains. Tallies add up."""
 
     detection: dict[str, Detection] = {}  # by detector; "" for the decisions in `active`
-    squared_error: Sample = Sample()  # a frame's mean over its entries
+    squared_error: Sample = Sample()
     channel_power: Sample = Sample()
     iterations: Sample = Sample()
     slots: Counter[int] = Counter()  # trials by the slots they used
     statuses: Counter[int] = Counter()
     active_scores: Counter[int] = Counter()  # users by the bin of their score
     silent_scores: Counter[int] = Counter()
-    seconds: float = 0.0  # in the receiver, on one thread
-    user_errors: Sample = Sample()  # a frame's sum of its senders' errors, each over its power
-    home_error: Sample = Sample()  # a frame's error over its power, on the links to home sites
+    seconds: float = 0.0
+    user_errors: Sample = Sample()
+    home_error: Sample = Sample()
+
+    @classmethod
+    def of(cls, trials: Sequence[Trial]) -> "Tally":
+        columns = dict(zip(Trial._fields, zip(*trials, strict=True), strict=True))
+        return cls(
+            detection={
+                name: Detection(errors=Sample.of(counts.sum(1)), misses=int(counts[:, 0].sum()))
+                for name, counts in mistakes(trials).items()
+            },
+            **{name: Sample.of(columns[name]) for name in SAMPLES},
+            slots=Counter(columns["slots"]),
+            statuses=Counter(columns["status"]),
+            active_scores=_histogram(columns["active_scores"]),
+            silent_scores=_histogram(columns["silent_scores"]),
+            seconds=math.fsum(columns["seconds"]),
+        )
 
     @property
     def trials(self) -> int:
@@ -62,11 +78,13 @@ class Tally(BaseModel):
 
     @property
     def detectors(self) -> list[str]:
-        """Those that get a row. `active` gets none if it repeats a named one."""
-        named = [name for name in self.detection if name]
-        own = self.detection.get("", Detection())
-        complete = 0 < own.errors.count == self.trials  # format 1 kept the named ones alone
-        return named + [""] * (complete and own not in map(self.detection.get, named))
+        """Those that all the trials have. Format 1 kept the named ones alone."""
+        return [name for name, each in self.detection.items() if each.errors.count == self.trials]
+
+    @property
+    def repeats_a_detector(self) -> bool:
+        """Whether the decisions in `active` are those of a named one."""
+        return any(name and each == self.detection.get("") for name, each in self.detection.items())
 
     @classmethod
     def joined(cls, parts: "Sequence[Tally]") -> "Tally":
@@ -85,26 +103,26 @@ class Tally(BaseModel):
             name: Detection.joined([part.detection.get(name, Detection()) for part in parts])
             for name in parts[-1].detection
         }
-        return cls(detection=detection, **sums)
+        return cls.model_construct(detection=detection, **sums)
 
     def summary(self, detector: str, fixed_noise: bool = False) -> dict[str, Any]:
         """The measured columns of `results.csv`."""
         active, silent = self.active_scores.total(), self.silent_scores.total()
         users = (active + silent) // self.trials
         errors, misses = self.detection[detector].errors, self.detection[detector].misses
-        # A frame that fails outright, as by diverging, loses all its active users.
-        pe_low, pe_high = errors.interval(1, burst=max(active / self.trials, 1), ceiling=users)
+        pe_low, pe_high = pe_interval(errors, active / self.trials, users)
         success_low, success_high = binomial_interval(self.trials - errors.nonzero, self.trials)
         mse = self.squared_error.mean
-        mse_low, mse_high = self.squared_error.interval()
-        nmse_low, nmse_high = self._nmse_interval_db(fixed_noise)
+        # A frame that fails outright is as far off as an estimate of zero.
+        mse_low, mse_high = self.squared_error.interval(self.channel_power.mean)
+        nmse_low, nmse_high = self._nmse_interval_db(mse_low, mse_high, fixed_noise)
         return {
             "trials": self.trials,
             "errors": int(errors.total),
             "erroneous_frames": errors.nonzero,
             "pe": errors.mean / users,
-            "pe_low": pe_low / users,
-            "pe_high": pe_high / users,
+            "pe_low": pe_low,
+            "pe_high": pe_high,
             "p_miss": _ratio(misses, active),
             "p_false_alarm": _ratio(errors.total - misses, silent),
             "success_rate": 1 - errors.nonzero / self.trials,
@@ -125,83 +143,32 @@ class Tally(BaseModel):
             **self._mean_ratio("home_nmse_db", self.home_error, self.channel_power.nonzero),
         }
 
-    def _nmse_interval_db(self, fixed_noise: bool) -> tuple[float, float]:
-        """Noise that follows a frame's energy makes the error follow it too.
+    def _nmse_interval_db(self, low: float, high: float, fixed_noise: bool) -> tuple[float, float]:
+        """From the MSE's. Noise that follows a frame's energy makes the error follow it too.
 
-        Over a fixed noise, the energy is a second source of doubt.
+        Over a fixed noise the energy is a second source of doubt, and the margins add in squares.
         """
-        error, energy = self.squared_error, self.channel_power
-        if fixed_noise and error.total and energy.total:
-            return ratio_interval_db(error, energy)
-        low, high = (decibels(_ratio(end, energy.mean)) for end in error.interval())
-        return low, high
+        mse, energy = self.squared_error.mean, self.channel_power
+        low, mean, high = (decibels(_ratio(each, energy.mean)) for each in (low, mse, high))
+        if not (fixed_noise and mse and energy.total):
+            return low, high
+        less, more = (decibels(end / energy.mean) for end in energy.interval(energy.mean))
+        return mean - math.hypot(mean - low, more), mean + math.hypot(high - mean, less)
 
     def _mean_ratio(self, name: str, sums: Sample, ratios: int) -> dict[str, float]:
         """In dB, with its interval. It is unknown if an earlier release stored some trials."""
-        ends = (sums.mean, *sums.interval()) if sums.count == self.trials else (math.nan,) * 3
+        ends = (math.nan,) * 3
+        if sums.count == self.trials:
+            ends = (sums.mean, *sums.interval(ratios / self.trials))
         values = (decibels(_ratio(each * self.trials, ratios)) for each in ends)
         return dict(zip((name, f"{name}_low", f"{name}_high"), values, strict=True))
 
 
-def require_same_shapes(estimate: Estimate, truth: Frame | Truth) -> None:
-    """Tensors of other shapes might broadcast, and give a wrong score without a word."""
-    decisions = {"active": estimate.active}
-    decisions |= {f"detections[{name!r}]": each for name, each in estimate.detections.items()}
-    shapes = {name: (each, truth.active.shape) for name, each in decisions.items()}
-    shapes["score"] = estimate.score, truth.active.shape
-    shapes["channel"] = estimate.channel, truth.channel.shape
-    for name in ("slots", "status", "iterations"):
-        shapes[name] = estimate._asdict()[name], truth.active.shape[:-1]
-    for name, (tensor, shape) in shapes.items():
-        if tensor.shape != shape:
-            raise InputError(
-                f"estimate.{name} is {list(tensor.shape)}, but the frame calls for {list(shape)}"
-            )
-        if name in decisions and (tensor != tensor.bool()).any():
-            raise InputError(f"estimate.{name} must hold true or false for each user")
-
-
-def tally(
-    estimate: Estimate, truth: Frame | Truth, seconds: float = 0.0, home: np.ndarray | None = None
-) -> Tally:
-    """Score a batch with one batch axis. `home` [K, M] marks the links to users' own sites."""
-    require_same_shapes(estimate, truth)
-    broken = ~estimate.channel.isfinite().flatten(1).all(1)  # scored as a diverged trial's zeros
-    estimate = estimate._replace(
-        channel=estimate.channel.masked_fill(broken[:, None, None, None], 0),
-        status=estimate.status.masked_fill(broken | estimate.score.isnan().any(1), Status.DIVERGED),
-    )
-    detection = {
-        name: Detection(
-            errors=Sample.of((found.bool() != truth.active).sum(-1).tolist()),
-            misses=int((truth.active & ~found.bool()).sum()),
-        )
-        for name, found in (estimate.detections | {"": estimate.active}).items()
-    }
-    score = estimate.score.double().nan_to_num(posinf=1e30, neginf=-1e30)
-    bins = (score.asinh() * SCORE_BINS_PER_UNIT).floor().long()
-    both = estimate.channel - truth.channel, truth.channel
-    error, energy = (power(each.to(torch.complex128)) for each in both)
-    at_home = 1 if home is None else torch.from_numpy(home)
-    return Tally(
-        detection=detection,
-        squared_error=Sample.of(error.mean((1, 2, 3)).tolist()),
-        channel_power=Sample.of(energy.mean((1, 2, 3)).tolist()),
-        iterations=Sample.of(estimate.iterations.tolist()),
-        slots=Counter(estimate.slots.tolist()),
-        statuses=Counter(estimate.status.tolist()),
-        active_scores=Counter(bins[truth.active].tolist()),
-        silent_scores=Counter(bins[~truth.active].tolist()),
-        seconds=seconds,
-        user_errors=Sample.of(_shares(error.sum((1, 3)), energy.sum((1, 3))).sum(1).tolist()),
-        home_error=Sample.of(
-            _shares(*((each.sum(1) * at_home).sum((1, 2)) for each in (error, energy))).tolist()
-        ),
-    )
-
-
-def _shares(error: Tensor, energy: Tensor) -> Tensor:
-    return (error / energy).where(energy > 0, 0)
+def _histogram(scores: Sequence[bytes]) -> Counter[int]:
+    bins = np.frombuffer(b"".join(scores), SCORE_BIN).astype(int)
+    counts = np.bincount(bins - (lowest := bins.min(initial=0)))
+    (used,) = counts.nonzero()
+    return Counter(dict(zip((used + lowest).tolist(), counts[used].tolist(), strict=True)))
 
 
 def _ratio(part: float, whole: float) -> float:

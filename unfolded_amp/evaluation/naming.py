@@ -1,11 +1,13 @@
 """From what a user passes as `scheme` or `channel` to objects, each with a name of its own."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import chain, count
 from typing import Any, TypeVar
 
 from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.fingerprint import STATE
 from unfolded_amp.core.identity import Identity, qualified
-from unfolded_amp.evaluation.points import channel_identity, scheme_identity
+from unfolded_amp.evaluation.curves import channel_identity, scheme_identity
 from unfolded_amp.receivers import catalogue
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.simulation.channels import ChannelModel
@@ -54,9 +56,14 @@ def _told_apart(
 ) -> dict[str, Thing]:
     """Those that share a name get the settings in which they differ, as "turbo (rounds=5)"."""
     known = [(name, thing, identify(thing)) for name, thing in named]
-    result = {}
+    result = dict[str, Thing]()
     for name, thing, own in known:
         namesakes = [other for other_name, _, other in known if other_name == name]
         found = {key: both for other in namesakes for key, both in own.differences(other).items()}
-        result[qualified(name, dict(sorted(found.items())))] = thing
+        name = qualified(name, dict(sorted(found.items())))
+        # Two of a user's own objects may differ in what no digest shows.
+        if any(STATE in part for part in own.values.values()):
+            numbered = chain([name], (f"{name} ({number})" for number in count(2)))
+            name = next(each for each in numbered if result.get(each, thing) is thing)
+        result[name] = thing
     return result

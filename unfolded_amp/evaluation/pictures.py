@@ -7,32 +7,22 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from unfolded_amp.evaluation import distributions, plots
+from unfolded_amp.core.folders import OutputFolder
+from unfolded_amp.evaluation import plots
 from unfolded_amp.evaluation.results import Results
 from unfolded_amp.evaluation.settings import Panel, Width
-from unfolded_amp.evaluation.tables import Row, channel_measures
+from unfolded_amp.evaluation.tables import Row
 
 
 def write_pictures(
-    folder: Path, results: Results, extra: Mapping[str, list[Panel]], width: Width | None
+    folder: OutputFolder, results: Results, layouts: Mapping[str, list[Panel]], width: Width | None
 ) -> None:
-    layouts: dict[str, list[Panel]] = {
-        "pe": ["pe"],
-        "mse": ["mse"],
-        "nmse": ["nmse_db"],
-        "roc": ["roc"],
-    }
-    for name in ("user_nmse_db", "home_nmse_db"):
-        if name in channel_measures(results.rows):
-            layouts[name.removesuffix("_db")] = [name]
-    if distributions.adaptive(results.outcomes):
-        layouts["slots_used"] = ["slots_used"]
-    figures = {
-        name: results.plot(*panels, width=width) for name, panels in {**layouts, **extra}.items()
-    }
+    figures = {name: results.plot(*panels, width=width) for name, panels in layouts.items()}
     for name, figure in figures.items():
-        plots.save(figure, folder / name)
-    _write_events(folder / "tensorboard", results.rows, figures)
+        for suffix in (".png", ".pdf"):
+            with folder.writing(name + suffix) as scratch:
+                figure.savefig(scratch)
+    _write_events(folder.path / "tensorboard", results.rows, figures)
 
 
 def _write_events(folder: Path, rows: Sequence[Row], figures: dict[str, Figure]) -> None:

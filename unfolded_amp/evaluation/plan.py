@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import math
 import sqlite3
 from collections.abc import Iterator
 from contextlib import suppress
@@ -12,18 +13,20 @@ from typing import Any, NamedTuple
 import torch
 
 from unfolded_amp.core.errors import InputError, unknown
-from unfolded_amp.core.folders import STORE, OutputFolder, folder_name, folder_prefix
+from unfolded_amp.core.folders import STORE, folder_name, folder_prefix, require_folder
+from unfolded_amp.core.identity import Identity
+from unfolded_amp.evaluation.curves import Curve, channel_identity, scheme_identity
 from unfolded_amp.evaluation.naming import named_channels, named_receivers
-from unfolded_amp.evaluation.points import (
-    Job,
-    Point,
-    channel_identity,
-    chunk_size,
-    point_identity,
-    scheme_identity,
+from unfolded_amp.evaluation.points import Job, Lookup
+from unfolded_amp.evaluation.settings import (
+    Case,
+    StoppingRule,
+    SweepSettings,
+    as_list,
+    require_few_points,
 )
-from unfolded_amp.evaluation.settings import DTYPES, Case, StoppingRule, SweepSettings, as_list
 from unfolded_amp.evaluation.store import open_store
+from unfolded_amp.evaluation.versions import settings_of
 from unfolded_amp.numerics.resources import (
     parse_device,
     require_device,
@@ -43,6 +46,7 @@ SHARED_BYTES = 2**28  # holds ten frames of Turbo at the paper's size
 
 
 class Plan(NamedTuple):
+    curves: list[Curve]
     jobs: list[Job]
     rule: StoppingRule
     folder: Path | None
@@ -51,6 +55,7 @@ class Plan(NamedTuple):
 
 
 def make_plan(settings: SweepSettings) -> Plan:
+    _refuse_idle_keys(settings)
     if settings.engine == "ray":  # the workers need the device, and this machine does not
         require_extra("ray", "ray", "engine=ray")
         parse_device(settings.device, settings.precision)
@@ -59,7 +64,9 @@ def make_plan(settings: SweepSettings) -> Plan:
     receivers, channels = named_receivers(settings.scheme), named_channels(settings.channel)
     if settings.label in list(receivers)[1:]:
         raise InputError(f"label={settings.label} is the name of another scheme in this run")
-    jobs = list(_jobs(settings, receivers, channels))
+    require_few_points(len(channels) * _count(settings, receivers))
+    curves = _curves(settings, receivers, channels)
+    jobs = list(_jobs(settings, receivers, curves))
     if not jobs:
         raise InputError(f"none of the cases runs scheme {', '.join(receivers)}")
     threads = min(settings.threads or torch.get_num_threads(), settings.trials * len(jobs))
@@ -78,7 +85,19 @@ def make_plan(settings: SweepSettings) -> Plan:
     }
     rule = StoppingRule(trials=settings.trials, **dict(settings.until or {}))
     notes = list(dict.fromkeys(_notes(settings, receivers)))
-    return Plan(jobs, rule, _folder(settings, "+".join(receivers), jobs), config, notes)
+    folder = _folder(settings, "+".join(receivers), jobs)
+    return Plan(
+        [each for row in curves for each in row.values()], jobs, rule, folder, config, notes
+    )
+
+
+def _refuse_idle_keys(settings: SweepSettings) -> None:
+    if settings.ray_address and settings.engine != "ray":
+        raise InputError("ray_address names a cluster: add engine=ray to use it")
+    for name in ("subfolder", "panels", "plot_width", "harmless_edit"):
+        value = getattr(settings, name)
+        if settings.output_dir is None and (any(value.values()) if name == "panels" else value):
+            raise InputError(f"{name} concerns a sweep's folder: name one with output_dir")
 
 
 def systems(settings: dict[str, Any]) -> Iterator[System]:
@@ -88,6 +107,7 @@ def systems(settings: dict[str, Any]) -> Iterator[System]:
             raise unknown("setting of system", name, System.model_fields)
     if settings.get("activity") is not None and len(as_list(settings.get("active"))) > 1:
         raise InputError("system.activity takes the place of system.active: vary one of them")
+    require_few_points(_size(settings))
     for values in _combinations("system", settings):
         try:
             yield System(**values)
@@ -102,6 +122,22 @@ def _combinations(key: str, value: Any) -> list[Any]:
         return as_list(value)
     each = [_combinations(f"{key}.{name}", inner) for name, inner in value.items()]
     return [dict(zip(value, values, strict=True)) for values in itertools.product(*each)]
+
+
+def _size(value: Any) -> int:
+    """The number of its combinations."""
+    return math.prod(map(_size, value.values())) if isinstance(value, dict) else len(as_list(value))
+
+
+def _count(settings: SweepSettings, receivers: dict[str, Receiver]) -> int:
+    """At most this many `_places`."""
+    return sum(
+        _size(settings.system | case.system)
+        * len(case.schemes or receivers)
+        * len(list(_offers(settings, case)))
+        * len(settings.slots or case.slots or DEFAULT_SLOTS)
+        for case in settings.cases or [Case()]
+    )
 
 
 def _offers(settings: SweepSettings, case: Case) -> Iterator[set[str]]:
@@ -139,38 +175,32 @@ def _notes(settings: SweepSettings, receivers: dict[str, Receiver]) -> Iterator[
                     yield f"{name} cannot run without {' and '.join(extra)}, and is told"
 
 
-def _jobs(
+def _curves(
     settings: SweepSettings, receivers: dict[str, Receiver], channels: dict[str, ChannelModel]
-) -> Iterator[Job]:
+) -> list[dict[str, Curve]]:
+    """For each channel, by the scheme's name before any label."""
     labels = {next(iter(receivers)): settings.label}
-    identities = {name: scheme_identity(receiver) for name, receiver in receivers.items()}
     here = settings.device if settings.engine == "local" else "cpu"
-    placed = {name: _on_device(each, here) for name, each in receivers.items()}
-    for channel_name, channel in channels.items():
-        of_channel, simulators = channel_identity(channel), dict[System, Simulator]()
+    schemes = {name: (_on_device(x, here), scheme_identity(x)) for name, x in receivers.items()}
+
+    def on(channel: ChannelModel, called: str) -> Iterator[tuple[str, Curve]]:
+        of_channel = channel_identity(channel)
+        for name, (receiver, of_scheme) in schemes.items():
+            names, identities = (labels.get(name) or name, called), (of_scheme, of_channel)
+            yield name, Curve(names, receiver, channel, identities, settings.device, here)
+
+    return [dict(on(channel, name)) for name, channel in channels.items()]
+
+
+def _jobs(
+    settings: SweepSettings, receivers: dict[str, Receiver], curves: list[dict[str, Curve]]
+) -> Iterator[Job]:
+    for on_channel in curves:
+        simulators = dict[System, Simulator]()
         for system, name, told, slots in dict.fromkeys(_places(settings, receivers)):
-            simulator = simulators.setdefault(system, Simulator(system, channel, settings.seed))
-            simulator.check(slots)
-            receiver = placed[name]
-            facts = system.model_dump() | {"snr_db": simulator.total_snr_db}
-            if filled := receiver.told_at(facts, slots):
-                receiver = receiver.with_settings(**filled).to(here)
-            receiver.antenna_array().shape(system.antennas)
-            known = [*told, *(each for each in filled if each in System.model_fields)]
-            point = Point(
-                scheme=labels.get(name) or name,
-                channel=channel_name,
-                system=system.model_dump(),
-                slots=slots,
-                chunk=chunk_size(system),
-                told=["truth"] if receiver.sees_truth() else known,
-            )
-            identity = point_identity(
-                identities[name], of_channel, simulator, told, slots, settings.precision
-            )
-            yield Job(
-                point, identity, receiver, simulator, DTYPES[settings.precision], settings.device
-            )
+            curve = on_channel[name]
+            new = Simulator(system, curve.channel, settings.seed)
+            yield curve.job(simulators.setdefault(system, new), told, slots, settings.precision)
 
 
 def _on_device(receiver: Receiver, device: str) -> Receiver:
@@ -201,16 +231,19 @@ def _folder(settings: SweepSettings, name: str, jobs: list[Job]) -> Path | None:
     if settings.subfolder:
         # By what it holds, since the digest in its name changes when a release adds a setting.
         stores = sorted(folder.glob(f"{folder_prefix(name)}*/{STORE}"))
-        new = folder / folder_name(name, [job.identity.values for job in jobs])
-        folder = next((path.parent for path in stores if _began_with(path.parent, jobs)), new)
-    if not (folder / STORE).exists():
-        OutputFolder(folder, "sweep").require_own(["config.yaml", "results.csv"])
+        asked = [settings_of(job.identity) for job in jobs]
+        new = folder / folder_name(name, [each.values for each in asked])
+        folder = next((path.parent for path in stores if _began_with(path.parent, asked)), new)
+    require_folder(folder)
     return folder
 
 
-def _began_with(folder: Path, jobs: list[Job]) -> bool:
+def _began_with(folder: Path, asked: list[Identity]) -> bool:
     with suppress(InputError, sqlite3.Error), open_store(folder, upgrade=False) as store:
-        stored = list(store.identities().values())[: store.note("first_points")]
-        same = [[each.grew_into(job.identity) for each in stored] for job in jobs]
-        return all(map(any, same)) and all(map(any, zip(*same, strict=True)))
+        first = list(map(settings_of, store.identities().values()))[: store.note("first_points")]
+        return _holds(first, asked) and _holds(asked, first)
     return False
+
+
+def _holds(points: list[Identity], others: list[Identity]) -> bool:
+    return None not in map(Lookup(dict(enumerate(points))).find, others)

@@ -4,19 +4,19 @@ import io
 import textwrap
 from collections import defaultdict
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
 
-from unfolded_amp.core.files import atomic
 from unfolded_amp.evaluation.settings import Width
+from unfolded_amp.evaluation.statistics import LONG_RUN
 from unfolded_amp.evaluation.tables import Row, varying
 
 AXIS_LABELS = {
@@ -39,6 +39,7 @@ AXIS_LABELS = {
     "pe": "Detection error probability $P_e$",
     "mse": "MSE",
     "nmse_db": "NMSE (dB)",
+    "median_nmse_db": "Median NMSE (dB)",
     "success_rate": "Share of frames with no error",
     "mean_slots": "Mean slots used",
 }
@@ -60,8 +61,15 @@ LEGEND_FORMATS = {
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
 MARKERS = "osD^PXv<>"
 DASHES = ("-", (0, (5, 1.5)), (0, (1, 1.2)), (0, (6, 1.2, 1, 1.2)), (0, (2.5, 2.5)))
+FURTHER_DETECTORS: tuple[dict[str, Any], ...] = (
+    {},
+    {"lw": 0.6, "mfc": "white"},
+    {"lw": 0.6, "marker": "x"},
+)
 INCHES = {"column": 3.5, "page": 7.16}  # in the IEEE's journals
 PRINTED_POINTS = 8
+MEANS = ("pe", "mse", "nmse_db", "user_nmse_db", "home_nmse_db")  # which a rare failure can carry
+UNSEEN = f"under {LONG_RUN} trials: up to the bound for an unseen failure"
 
 
 class Curve(NamedTuple):
@@ -96,12 +104,14 @@ def curves(rows: Sequence[Row], by_detector: bool) -> list[Curve]:
 
     lines = []
     for index, label in enumerate(dict.fromkeys(conditions_label(row, names) for row in rows)):
-        detectors = list(groups[label].items())[: None if by_detector else 1]
+        # The scheme's own decision, in `active`, comes first.
+        detectors = sorted(groups[label].items(), key=lambda item: bool(item[0]))
+        detectors = detectors[: None if by_detector else 1]
         for rank, (detector, members) in enumerate(detectors):
-            style = line_style(index) | ({"lw": 0.6, "mfc": "white"} if rank else {})
+            style = line_style(index) | FURTHER_DETECTORS[min(rank, 2)]
             # An adaptive scheme stands where it stopped on average, not at its cap.
             x = [row["mean_slots" if axis == "slots" else axis] for row in members]
-            name = f"{label} ({detector})" if len(detectors) > 1 else label
+            name = f"{label} ({detector})" if detector and len(detectors) > 1 else label
             lines.append(Curve(name, style, x, members))
     return lines
 
@@ -130,11 +140,7 @@ def draw(axes: Axes, rows: Sequence[Row], metric: str) -> None:
             clean += [] if y.any() else [curve.label]
             y = np.where(y > 0, y, np.nan)
         if f"{metric}_low" in rows[0]:
-            low, high = (
-                np.array([row[f"{metric}_{end}"] for row in curve.rows], float)[~np.isnan(y)]
-                for end in ("low", "high")
-            )
-            axes.vlines(x[~np.isnan(y)], low, high, colour, lw=0.7, alpha=0.5)
+            _draw_whiskers(axes, curve, y, metric)
         axes.plot(x, y, label=curve.label, **curve.style)
         predicted = np.array([row.get("predicted_mse", np.nan) for row in curve.rows], float)
         if metric == "mse" and np.isfinite(predicted).any():
@@ -150,11 +156,27 @@ def draw(axes: Axes, rows: Sequence[Row], metric: str) -> None:
     axes.set(xlabel=AXIS_LABELS[swept(rows)], ylabel=AXIS_LABELS[metric])
 
 
+def _draw_whiskers(axes: Axes, curve: Curve, y: np.ndarray, metric: str) -> None:
+    """A short run's upper end can lie 20 dB up. It is dotted, and may run off the plot."""
+    x, shown, colour = np.array(curve.x), ~np.isnan(y), curve.style["color"]
+    low, high, trials = (
+        np.array([row[name] for row in curve.rows], float)
+        for name in (f"{metric}_low", f"{metric}_high", "trials")
+    )
+    short = shown & (trials < LONG_RUN) & (metric in MEANS)
+    axes.vlines(x[shown], low[shown], np.where(short, y, high)[shown], colour, lw=0.7, alpha=0.5)
+    if short.any():
+        lines = np.stack([x, y, x, high], -1)[short].reshape(-1, 2, 2)
+        dotted = LineCollection(list(lines), colors=colour, ls=":", lw=0.6, alpha=0.5)
+        axes.add_collection(dotted, autolim=False)
+        axes.plot([], [], ":", color="grey", lw=0.6, label=UNSEEN)
+
+
 def _scale_errors(axes: Axes, rows: Sequence[Row]) -> None:
     """A lone error's interval reaches decades down, and would flatten the curves."""
     seen = [row for row in rows if row["errors"]]
     one_error = min(1 / (row["trials"] * row["users"]) for row in rows)
-    top = max((row["pe_high"] for row in seen), default=1)
+    top = max((row["pe" if row["trials"] < LONG_RUN else "pe_high"] for row in seen), default=1)
     axes.set_ylim(min((row["pe"] for row in seen), default=one_error) / 3, 1.5 * top)
     axes.set_yscale("log")
 
@@ -225,12 +247,6 @@ def finish(figure: Figure) -> Figure:
     ConstrainedLayoutEngine().execute(figure)
     figure.set_layout_engine(None)
     return figure
-
-
-def save(figure: Figure, stem: Path) -> None:
-    for suffix in (".png", ".pdf"):
-        with atomic(stem.with_suffix(suffix)) as scratch:
-            figure.savefig(scratch)
 
 
 def pixels(figure: Figure) -> np.ndarray:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from tqdm import tqdm
 
 from unfolded_amp.evaluation.engines import Engine
-from unfolded_amp.evaluation.monte_carlo import UNFINISHED, Outcome
+from unfolded_amp.evaluation.outcomes import UNFINISHED, Outcome
 
 
 @contextmanager

@@ -17,8 +17,8 @@ import torch
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.identity import Identity
 from unfolded_amp.evaluation.engines import Engine
-from unfolded_amp.evaluation.metrics import Tally
 from unfolded_amp.evaluation.points import Job, Point
+from unfolded_amp.evaluation.trials import Trial
 from unfolded_amp.numerics.resources import require_device
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.simulation.channels import ChannelModel
@@ -47,14 +47,15 @@ def ray_engine(address: str | None = None, device: str = "cpu") -> Iterator[Engi
     def sent(value: Any) -> Any:
         """Each receiver and channel, which may hold a large bank, crosses the network once."""
         if id(value) not in shared:
-            shared[id(value)] = ray.put(value)
-        return shared[id(value)]
+            shared[id(value)] = ray.put(value), value  # which keeps its id
+        return shared[id(value)][0]
 
-    def submit(job: Job, trials: range) -> Future[list[Tally]]:
+    def submit(job: Job, trials: range) -> Future[list[Trial]]:
         simulator = job.simulator
-        rest = job.point, simulator.system, simulator.seed, job.dtype, torch.device(device).type
-        reference = task.remote(sent(job.receiver), sent(simulator.channel), *rest, trials)
-        future: Future[list[Tally]] = reference.future()
+        rest = job.point, simulator.system, simulator.seed, job.nudge, job.dtype
+        objects = sent(job.receiver), sent(simulator.channel)
+        reference = task.remote(*objects, *rest, torch.device(device).type, trials)
+        future: Future[list[Trial]] = reference.future()
         return future
 
     try:
@@ -121,11 +122,12 @@ def _run(
     point: Point,
     system: System,
     seed: int,
+    nudge: int,
     dtype: torch.dtype,
     device: str,
     trials: range,
-) -> list[Tally]:
+) -> list[Trial]:
     torch.set_num_threads(1)
     receiver.to(require_device(device)).load_kernels()
     simulator = Simulator(system, channel, seed)
-    return Job(point, Identity({}), receiver, simulator, dtype, device).run(trials)
+    return Job(point, Identity({}), receiver, simulator, dtype, device, nudge=nudge).run(trials)

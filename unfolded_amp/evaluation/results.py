@@ -9,7 +9,7 @@ from unfolded_amp.core.errors import InputError, unknown
 from unfolded_amp.core.folders import STORE
 from unfolded_amp.evaluation import tables
 from unfolded_amp.evaluation.listing import listed_outcomes
-from unfolded_amp.evaluation.monte_carlo import Outcome
+from unfolded_amp.evaluation.outcomes import Outcome
 from unfolded_amp.evaluation.settings import Panel, Width, as_list
 from unfolded_amp.evaluation.store import Store, open_store
 
@@ -39,9 +39,9 @@ class Results:
     def plot(self, *panels: Panel, width: Width | None = None) -> "Figure":
         """A Matplotlib figure with these panels side by side; by default "pe" and "nmse_db".
 
-        The others are "mse", "user_nmse_db", "home_nmse_db", "success_rate", "mean_slots",
-        "slots_used" and "roc". A `width` of "column" or "page" fits an IEEE journal, with type
-        of 8 points. In a column, the panels stand one above the other.
+        The others are "mse", "median_nmse_db", "user_nmse_db", "home_nmse_db", "success_rate",
+        "mean_slots", "slots_used" and "roc". A `width` of "column" or "page" fits an IEEE journal,
+        with type of 8 points. In a column, the panels stand one above the other.
         """
         from unfolded_amp.evaluation.figures import figure
 

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from unfolded_amp.evaluation.metrics import SCORE_BINS_PER_UNIT, Tally
-from unfolded_amp.evaluation.monte_carlo import Outcome
+from unfolded_amp.evaluation.metrics import Tally
+from unfolded_amp.evaluation.outcomes import Outcome
 from unfolded_amp.evaluation.tables import Row, point_columns
+from unfolded_amp.evaluation.trials import SCORE_BINS_PER_UNIT
 
 
 def roc(tally: Tally) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -6,7 +6,8 @@ from torch import Tensor
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate
-from unfolded_amp.evaluation.metrics import Truth, require_same_shapes, tally
+from unfolded_amp.evaluation.metrics import Tally
+from unfolded_amp.evaluation.trials import Truth, require_same_shapes, scored
 from unfolded_amp.receivers.inputs import as_tensor, require_estimate
 
 COLUMNS = ("errors", "pe", "p_miss", "p_false_alarm", "mse", "nmse_db")
@@ -26,7 +27,8 @@ def score(estimate: Estimate, frame: Any) -> dict[str, float]:
     def flat(tensor: Tensor) -> Tensor:
         return tensor.reshape(-1, *tensor.shape[active.ndim - 1 :])
 
-    summary = tally(estimate.map(flat), Truth(flat(channel), flat(active.bool()))).summary("")
+    trials = scored(estimate.map(flat), Truth(flat(channel), flat(active.bool())))
+    summary = Tally.of(trials).summary("")
     return {name: summary[name] for name in COLUMNS}
 
 

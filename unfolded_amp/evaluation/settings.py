@@ -1,5 +1,6 @@
 """The arguments of a sweep, which are also keys of conf/evaluate.yaml."""
 
+import math
 import os
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
@@ -9,14 +10,17 @@ import torch
 from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt
 from torch import Tensor
 
+from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.settings import Seed, Settings, Text
 
 DTYPES = {"single": torch.complex64, "double": torch.complex128}
+MAX_POINTS = 100_000  # of a sweep
 
 Panel = Literal[
     "pe",
     "mse",
     "nmse_db",
+    "median_nmse_db",
     "user_nmse_db",
     "home_nmse_db",
     "success_rate",
@@ -31,13 +35,25 @@ def as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
+def require_few_points(count: int) -> None:
+    if count > MAX_POINTS:
+        raise InputError(
+            f"these lists make {count:,} points, and a sweep takes at most {MAX_POINTS:,}: "
+            "every combination of them is one"
+        )
+
+
 def _plain(value: Any) -> Any:
     """Ranges, arrays and a `System`, as a YAML file would give them."""
     if isinstance(value, Settings | Mapping):
         return {name: _plain(each) for name, each in dict(value).items()}
     if isinstance(value, np.ndarray | np.generic | Tensor):
+        require_few_points(math.prod(value.shape))
         return value.tolist()
-    return list(map(_plain, value)) if isinstance(value, list | tuple | range) else value
+    if isinstance(value, list | tuple | range):
+        require_few_points(len(value))
+        return list(map(_plain, value))
+    return value
 
 
 def _slots(slots: Any) -> Any:
@@ -113,6 +129,7 @@ class SweepSettings(Settings):
     plots: bool = True
     plot_width: Width | None = None
     overwrite: bool = False
+    harmless_edit: bool = False
 
     engine: Literal["local", "ray"] = "local"
     ray_address: str | None = None

@@ -1,12 +1,16 @@
 """Confidence intervals that treat the trial as the unit."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
+import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import BaseModel
-from scipy.special import betaincinv, gammaincinv, ndtri, stdtrit
+from scipy.special import bdtrik, betaincinv, gammaincinv, ndtri, stdtrit
 
 TAIL = 0.025  # on each side: 95 % intervals
+# These many trials show a failure that strikes one frame in 50, in 95 % of runs.
+LONG_RUN = 150
 
 
 class Sample(BaseModel):
@@ -19,19 +23,25 @@ class Sample(BaseModel):
     largest: float = 0.0
 
     @classmethod
-    def of(cls, values: Iterable[float]) -> "Sample":
-        listed = list(values)
-        return cls(
-            count=len(listed),
-            nonzero=sum(value > 0 for value in listed),
-            total=math.fsum(listed),
-            squares=math.fsum(value * value for value in listed),
-            largest=max(listed, default=0),
-        )
+    def of(cls, values: ArrayLike) -> "Sample":
+        listed = np.asarray(values, float)
+        return next(cls().growing(listed, [len(listed)]))
+
+    def growing(self, values: np.ndarray, ends: Iterable[int]) -> "Iterator[Sample]":
+        """This sample with the first of these values added, up to each of the ends."""
+        nonzero, total, squares = np.cumsum([values > 0, values, values**2], axis=1)
+        largest = np.maximum.accumulate(values)
+        for end in ends:
+            yield Sample(
+                count=self.count + end,
+                nonzero=self.nonzero + int(nonzero[end - 1]),
+                total=self.total + total[end - 1],
+                squares=self.squares + squares[end - 1],
+                largest=max(self.largest, largest[end - 1]),
+            )
 
     @classmethod
     def joined(cls, parts: "Sequence[Sample]") -> "Sample":
-        """Samples of one value each join to exactly the sample `of` those values."""
         return cls(
             count=sum(part.count for part in parts),
             nonzero=sum(part.nonzero for part in parts),
@@ -45,36 +55,57 @@ class Sample(BaseModel):
         return self.total / self.count
 
     def interval(
-        self, step: float = 0.0, burst: float = 0.0, ceiling: float = math.inf
+        self, failure: float, step: float = 0.0, ceiling: float = math.inf
     ) -> tuple[float, float]:
         """A 95 % interval for the mean of values that are at most `ceiling`.
 
-        Errors come in rare bursts, so the total is modelled as a gamma variable with the
-        sample's mean and variance. As in Fay and Feuer's interval (1997), the upper end allows
-        for one more trial as bad as the worst seen, or at least `step` above the mean.
-        If all values are zero, nothing tells how bad a bad trial is. The upper end is then the
-        exact bound on the share of such trials, with each taken to be worth `burst`.
+        A frame that fails outright is worth `failure`. Counts differ by at least `step`.
+        """
+        if self.count < LONG_RUN or self.total == 0:
+            return self._bounded_interval(min(self.largest + failure, ceiling))
+        low, high = self._gamma_interval(step)
+        return low, min(high, ceiling)
+
+    def _bounded_interval(self, worst: float) -> tuple[float, float]:
+        """Gaffke's bounds (2005), which allow for frames of a kind that no trial has shown.
+
+        Each is a quantile of the mean under uniformly random weights, with one more trial at that
+        end of the range. For values of two kinds they are Clopper and Pearson's.
+        """
+        mean, above = self.mean, self.largest - self.mean
+        variance = max(self.squares / self.count - mean**2, 0)
+        smallest = max(mean - variance / above, 0) if above > 0 else mean  # or else it is less
+
+        def quantile(extra: float, start: float, stop: float, level: float) -> float:
+            """By the beta law on that range which has the weighted mean's first two moments."""
+            count, gap = self.count + 1, extra - mean
+            centre = mean + gap / count
+            spread = (variance + gap**2 / count) * self.count / count / (count + 1)
+            if not (start < centre < stop and spread > 0):
+                return centre
+            share = (centre - start) / (stop - start)
+            weight = (centre - start) * (stop - centre) / spread - 1
+            inside = float(betaincinv(share * weight, (1 - share) * weight, level))
+            return start + (stop - start) * inside
+
+        # The bound for trials that are all alike is exact, and none is lower.
+        alike = mean + (worst - mean) * binomial_interval(0, self.count)[1]
+        high = max(quantile(worst, smallest, worst, 1 - TAIL), alike)
+        return quantile(0, 0, self.largest, TAIL), high
+
+    def _gamma_interval(self, step: float) -> tuple[float, float]:
+        """Errors come in rare bursts, so the total follows a gamma law with the sample's moments.
+
+        As in Fay and Feuer's interval (1997), the upper end allows for one more trial as bad as
+        the worst seen. Where all counts are the same, each end allows for some that are not.
         """
         trials = self.count
-        if self.total == 0:
-            return 0.0, burst * binomial_interval(0, trials)[1]
-        if trials == 1:
-            return 0.0, ceiling
         variance = max(self.squares - self.total * self.mean, 0) * trials / (trials - 1)
         variance *= (stdtrit(trials - 1, TAIL) / ndtri(TAIL)) ** 2  # it is itself an estimate
-        excess = max(self.largest - self.mean, step)
-        low = _gamma_quantile(self.total, variance, TAIL)
+        excess, unseen = max(self.largest - self.mean, step), -math.log(TAIL) * min(step, self.mean)
+        low = min(_gamma_quantile(self.total, variance, TAIL), self.total - unseen)
         high = _gamma_quantile(self.total + excess, variance + excess**2, 1 - TAIL)
-        return low / trials, min(high / trials, ceiling)
-
-
-def ratio_interval_db(over: Sample, under: Sample) -> tuple[float, float]:
-    """For the ratio of two independent, positive means: the logs' margins add in squares."""
-    (down, up), (less, more) = (
-        [abs(decibels(end / each.mean)) for end in each.interval()] for each in (over, under)
-    )
-    ratio = decibels(over.mean / under.mean)
-    return ratio - math.hypot(down, more), ratio + math.hypot(up, less)
+        return low / trials, max(high, self.total + unseen) / trials
 
 
 def binomial_interval(hits: int, trials: int) -> tuple[float, float]:
@@ -82,6 +113,14 @@ def binomial_interval(hits: int, trials: int) -> tuple[float, float]:
     low = betaincinv(hits, trials - hits + 1, TAIL) if hits else 0
     high = betaincinv(hits + 1, trials - hits, 1 - TAIL) if hits < trials else 1
     return float(low), float(high)
+
+
+def median_interval(values: np.ndarray) -> tuple[float, float, float]:
+    """The median of non-negative values, and the two of them that hold it with at least 95 %."""
+    ranked = np.concatenate([[0], np.sort(values), [math.inf]])
+    # The most that may lie below the true median, with no more than that chance, and one more.
+    rank = int(bdtrik(TAIL, len(values), 0.5)) + 1 if 0.5 ** len(values) <= TAIL else 0
+    return float(np.median(values)), float(ranked[rank]), float(ranked[-1 - rank])
 
 
 def _gamma_quantile(mean: float, variance: float, level: float) -> float:

@@ -11,12 +11,14 @@ from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.folders import STORE
 from unfolded_amp.core.identity import Identity
 from unfolded_amp.evaluation.metrics import Tally
-from unfolded_amp.evaluation.migration import points_of_format_1
+from unfolded_amp.evaluation.migration import points_of_format_1, with_version
 from unfolded_amp.evaluation.points import Point
 from unfolded_amp.evaluation.settings import StoppingRule
+from unfolded_amp.evaluation.trials import Trial
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PATIENCE_SECONDS = 900  # another process holds the lock while it draws the folder's plots
+BLOCK = 2**13  # trials that are read at a time
 
 # The tables that each format added.
 _TABLES = {
@@ -29,7 +31,25 @@ _TABLES = {
         "points (id INTEGER PRIMARY KEY, identity TEXT NOT NULL, prediction TEXT)",
         "listing (point INTEGER, shown TEXT NOT NULL, rule TEXT NOT NULL)",
     ),
+    3: (
+        "trials (point INTEGER, trial INTEGER, misses INTEGER, false_alarms INTEGER, "
+        "detections TEXT, squared_error REAL, channel_power REAL, user_errors REAL, "
+        "home_error REAL, iterations INTEGER, slots INTEGER, status INTEGER, seconds REAL, "
+        "lowest_accepted REAL, highest_rejected REAL, active_scores BLOB, silent_scores BLOB, "
+        "PRIMARY KEY (point, trial))",
+    ),
 }
+# The trials that show an edit soonest: the first, the last, the worst, the longest, and those
+# in which a new threshold would turn a decision first.
+_TELLING = (
+    "min(trial)",
+    "max(trial)",
+    "max(squared_error / channel_power)",
+    "max(misses + false_alarms)",
+    "max(iterations)",
+    "min(lowest_accepted)",
+    "max(highest_rejected)",
+)
 
 
 class Entry(NamedTuple):
@@ -41,13 +61,16 @@ class Entry(NamedTuple):
 
 
 class Store:
-    """In `folder`, or else in memory. Without `upgrade`, opening leaves the file as it is."""
+    """In `folder`, or else temporary. Without `upgrade`, opening leaves the file as it is."""
 
     def __init__(self, folder: Path | None, upgrade: bool = True) -> None:
-        self._path = folder / STORE if folder else ":memory:"
+        self._path = folder / STORE if folder else ""
         self._database = sqlite3.connect(self._path, PATIENCE_SECONDS, isolation_level=None)
         try:
-            if self._version() < FORMAT_VERSION:
+            with self.transaction(lock=False):
+                version = self._version()
+                self._require_whole()
+            if version < FORMAT_VERSION:
                 with self.transaction(lock=upgrade):
                     self._migrate("main" if upgrade else "temp")
         except BaseException:
@@ -59,6 +82,12 @@ class Store:
         if version > FORMAT_VERSION:
             raise InputError(f"{self._path} has format {version}: upgrade unfolded-amp to open it")
         return int(version)
+
+    def _require_whole(self) -> None:
+        """SQLite misses a cut within the last page, and reads zeros there."""
+        (page,) = self._database.execute("PRAGMA page_size").fetchone()
+        if isinstance(self._path, Path) and self._path.stat().st_size % page:
+            raise sqlite3.DatabaseError("it was cut short")
 
     def _migrate(self, schema: str) -> None:
         """Add the tables that the file lacks. No stored row is changed."""
@@ -94,7 +123,7 @@ class Store:
 
     def identities(self) -> dict[int, Identity]:
         rows = self._database.execute("SELECT id, identity FROM points ORDER BY id")
-        return {id: Identity(*json.loads(text)) for id, text in rows}
+        return {id: with_version(Identity(*json.loads(text))) for id, text in rows}
 
     def set_identity(self, id: int, identity: Identity) -> None:
         self._database.execute(
@@ -126,26 +155,51 @@ class Store:
         self._database.execute("DELETE FROM listing")
         self._database.executemany("INSERT INTO listing VALUES (?, ?, ?)", rows)
 
-    def tallies(self, id: int, trials: range) -> list[Tally]:
-        """From the first of these trials on, as far as they are stored without a gap."""
-        rows = self._database.execute(
-            "SELECT start, stop, tally FROM chunks WHERE point = ?1 AND start >= ?2 "
-            "AND start < ?3 AND stop <= ?3 ORDER BY start, stop DESC",
-            (id, trials.start, trials.stop),
+    def count(self, id: int) -> int:
+        """Where a point's stored trials end."""
+        query = (
+            "SELECT max(coalesce((SELECT max(trial) + 1 FROM trials WHERE point = ?1), 0), "
+            "coalesce((SELECT max(stop) FROM chunks WHERE point = ?1), 0))"
         )
-        found, reached = [], trials.start
-        for start, stop, text in rows.fetchall():
-            if start == reached:
-                found.append(Tally.model_validate_json(text))
-                reached = stop
-        return found
+        return int(self._database.execute(query, (id,)).fetchone()[0])
 
-    def add_tallies(self, id: int, start: int, tallies: Sequence[Tally]) -> None:
-        with self.transaction():
-            for tally in tallies:
-                row = (id, start, start + tally.trials, tally.model_dump_json())
-                self._database.execute("INSERT OR IGNORE INTO chunks VALUES (?, ?, ?, ?)", row)
-                start += tally.trials
+    def trials(self, id: int, trials: range) -> Iterator[list[Trial]]:
+        """In blocks from the first of these on, as far as they are stored without a gap."""
+        query = "SELECT * FROM trials WHERE point = ? AND trial >= ? AND trial < ? ORDER BY trial"
+        for start in trials[::BLOCK]:
+            rows = self._database.execute(query, (id, start, min(start + BLOCK, trials.stop)))
+            block = [Trial._make(row[2:]) for at, row in enumerate(rows, start) if row[1] == at]
+            if block:
+                yield block
+            if len(block) < BLOCK:
+                return
+
+    def add_trials(self, id: int, start: int, trials: Sequence[Trial]) -> None:
+        query = f"INSERT OR IGNORE INTO trials VALUES (?, ?{', ?' * len(Trial._fields)})"
+        rows = [(id, at, *trial) for at, trial in enumerate(trials, start)]
+        self._database.executemany(query, rows)
+
+    def sums(self, id: int, stop: int) -> Iterator[Tally]:
+        """What formats 1 and 2 stored of the trials up to `stop`, as far as it has no gap."""
+        query = "SELECT * FROM chunks WHERE point = ? AND stop <= ? ORDER BY start, stop DESC"
+        reached = 0
+        for _, start, end, text in self._database.execute(query, (id, stop)).fetchall():
+            if start == reached:
+                yield Tally.model_validate_json(text)
+                reached = end
+
+    def witnesses(self, id: int) -> dict[range, Tally]:
+        """A few of a point's trials, to be run again. Of sums, the first and the worst."""
+        found = dict[range, Tally]()
+        for pick in ("min(start)", "max(json_extract(tally, '$.squared_error.largest'))"):
+            query = f"SELECT start, stop, tally, {pick} FROM chunks WHERE point = ?"
+            start, stop, text, _ = self._database.execute(query, (id,)).fetchone()
+            found |= {range(start, stop): Tally.model_validate_json(text)} if text else {}
+        for pick in _TELLING:
+            query = f"SELECT trial, {pick} FROM trials WHERE point = ?"
+            if (at := self._database.execute(query, (id,)).fetchone()[0]) is not None:
+                found[range(at, at + 1)] = Tally.of(next(self.trials(id, range(at, at + 1))))
+        return found
 
 
 @contextmanager
@@ -156,4 +210,7 @@ def open_store(folder: Path | None, upgrade: bool = True) -> Iterator[Store]:
     except sqlite3.OperationalError:  # a full disk or a lock, and no fault of the file
         raise
     except sqlite3.DatabaseError as error:
-        raise InputError(f"the {STORE} in {folder} is damaged, or is not a run ({error})") from None
+        raise InputError(
+            f"the {STORE} in {folder} is damaged, or is not a run ({error}): "
+            "put a whole copy there, or choose another folder"
+        ) from None

@@ -12,14 +12,16 @@ from unfolded_amp.core.folders import OutputFolder
 from unfolded_amp.core.provenance import write_config
 from unfolded_amp.evaluation.engines import local_engine
 from unfolded_amp.evaluation.listing import enlist, listed_entries
-from unfolded_amp.evaluation.monte_carlo import UNFINISHED, Outcome, simulate
+from unfolded_amp.evaluation.monte_carlo import simulate
+from unfolded_amp.evaluation.outcomes import UNFINISHED, Outcome
 from unfolded_amp.evaluation.plan import Plan, make_plan
 from unfolded_amp.evaluation.points import Job
 from unfolded_amp.evaluation.prediction import state_evolution
 from unfolded_amp.evaluation.progress import progress_bar
 from unfolded_amp.evaluation.ray_engine import ray_engine
-from unfolded_amp.evaluation.report import write_report
+from unfolded_amp.evaluation.report import claim, write_report
 from unfolded_amp.evaluation.results import Results
+from unfolded_amp.evaluation.reuse import Reuse, find_reusable
 from unfolded_amp.evaluation.scenarios import in_scenario, refuse_loose_system
 from unfolded_amp.evaluation.settings import SweepSettings
 from unfolded_amp.evaluation.store import Store, open_store
@@ -51,6 +53,7 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
         plots (True): write the plots and the TensorBoard events too, not only the tables.
         plot_width: "column" or "page" sizes the plots for an IEEE journal.
         overwrite (False): let the folder's tables report fewer trials than they did.
+        harmless_edit (False): reuse stored trials although the text of their code has changed.
 
     How to run it:
         engine ("local" or "ray"), ray_address, threads, device ("cpu"),
@@ -61,6 +64,8 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
     refuse_loose_system(settings)
     checked = in_scenario(scenario, {"scheme": scheme, **settings})
     plan = make_plan(checked)
+    if plan.folder:
+        claim(plan.folder, checked.plots, checked.panels)
     with ExitStack() as stack:
         stack.enter_context(using_threads(checked.threads))
         stack.enter_context(_inference_mode(plan.jobs))
@@ -69,21 +74,25 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
             local_engine() if local else ray_engine(checked.ray_address, checked.device)
         )
         store = stack.enter_context(open_store(_made(plan.folder)))
-        outcomes, notes = _enter(plan, checked, store)
-        for note in (*plan.notes, *notes):
+        reuse = find_reusable(plan.curves, plan.jobs, store, engine, checked.harmless_edit)
+        outcomes, notes = _enter(plan, reuse, checked, store)
+        for note in dict.fromkeys((*plan.notes, *reuse.notes, *notes)):
             print(f"Note: {note}.")
-        if reused := sum(outcome.so_far(store).tally.trials for outcome in outcomes):
+        if reused := sum(outcome.tally.trials for outcome in outcomes):
             print(f"Reusing {reused} trials stored in {plan.folder}.")
-        for job, outcome in zip(plan.jobs, outcomes, strict=True):
-            if local and outcome.stopped_by == UNFINISHED:
+        pairs = zip(plan.jobs, outcomes, strict=True)
+        if unfinished := [job for job, outcome in pairs if outcome.stopped_by == UNFINISHED]:
+            for job in unfinished * local:
                 job.receiver.load_kernels()
-        with progress_bar(outcomes, engine, checked.progress) as update:
-            simulate(plan.jobs, outcomes, store, engine, update)
+            with progress_bar(outcomes, engine, checked.progress) as update:
+                simulate(plan.jobs, outcomes, store, engine, update)
+            # Again, in case another process asked for less meanwhile. It also adds the trials up
+            # in one order, however they came in.
+            outcomes, _ = _enter(plan, reuse, checked, store)
         if checked.state_evolution:
             _predict(plan.jobs, outcomes, store)
         if plan.folder:
-            _enter(plan, checked, store)  # again, in case another process asked for less meanwhile
-            write_report(store, plan.folder, checked.plots, checked.plot_width)
+            write_report(store, plan.folder, checked.plots, checked.plot_width, anew=False)
     if any(each.tally.statuses[Status.MAX_SLOTS] == each.tally.trials for each in outcomes):
         print("Note: some points always ran out of slots. Scheme 4 needs min_snr_db below the SNR.")
     if any(each.tally.statuses[Status.UNEXPLAINED] for each in outcomes):
@@ -115,17 +124,22 @@ def _made(folder: Path | None) -> Path | None:
     return folder
 
 
-def _enter(plan: Plan, settings: SweepSettings, store: Store) -> tuple[list[Outcome], list[str]]:
+def _enter(
+    plan: Plan, reuse: Reuse, settings: SweepSettings, store: Store
+) -> tuple[list[Outcome], list[str]]:
     """Record the sweep. Returns what is stored of it, and notes for the user."""
     with store.transaction():
         first = store.note("first_points") or len(store.identities()) or len(plan.jobs)
         store.set_note("first_points", first)
-        outcomes, notes = enlist(store, plan.jobs, plan.rule, settings.overwrite)
+        for id, identity in reuse.adopted.items():
+            store.set_identity(id, identity)
+        outcomes, notes = enlist(store, reuse.jobs, plan.rule, settings.overwrite)
         figures = {name: panels for name, panels in settings.panels.items() if panels}
         store.set_note("figures", (store.note("figures") or {}) | figures)
-        if plan.folder:
-            (output := OutputFolder(plan.folder, "sweep")).inherit(["config.yaml"])
-            write_config(output, plan.config | _earlier(store, outcomes))
+    if plan.folder:
+        with store.transaction():  # so that no file stands beside a store without points
+            config = plan.config | _earlier(store, outcomes)
+            write_config(OutputFolder(plan.folder, "sweep"), config)
     return outcomes, notes
 
 

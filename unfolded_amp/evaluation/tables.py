@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from unfolded_amp.core.errors import InputError
-from unfolded_amp.core.files import write_text
-from unfolded_amp.evaluation.monte_carlo import Outcome
+from unfolded_amp.evaluation.outcomes import Outcome
 from unfolded_amp.evaluation.points import Point
+from unfolded_amp.evaluation.statistics import decibels
 from unfolded_amp.receivers import side_information
 from unfolded_amp.simulation.system import System
 
@@ -20,19 +20,23 @@ FORMAT_VERSION = 1
 CONDITIONS = ("channel", *System().columns())
 NAMES = ("scheme", "detector", "channel")  # text, even where it looks like a number
 WORDS = {"True": True, "False": False}
+MEDIAN = ("median_nmse_db", "median_nmse_db_low", "median_nmse_db_high")
+UNKNOWN = (math.nan,) * 3
 # These stand after format_version, so that a script that counts columns finds the others.
 APPENDED = (
     "told",
     "unexplained",
     *(f"{name}_nmse_db{end}" for name in ("user", "home") for end in ("", "_low", "_high")),
     *CONDITIONS[CONDITIONS.index("activity") :],
+    *MEDIAN,
 )
 
 Row = dict[str, Any]
 
 
 def result_rows(outcomes: Sequence[Outcome]) -> list[Row]:
-    """A row for each detector of each point. A point with no trial yet has none."""
+    """A row for each detector of each point, and for `active` unless it repeats one throughout."""
+    own = {each.point.scheme for each in outcomes if not each.tally.repeats_a_detector}
     return [
         _in_order(
             {
@@ -40,6 +44,7 @@ def result_rows(outcomes: Sequence[Outcome]) -> list[Row]:
                 "detector": detector,
                 "slots": outcome.point.slots,
                 **outcome.tally.summary(detector, outcome.point.conditions()["fixed_noise"]),
+                **dict(zip(MEDIAN, map(decibels, outcome.median_nmse or UNKNOWN), strict=True)),
                 "stopped_by": outcome.stopped_by,
                 "channel": outcome.point.channel,
                 **point_columns(outcome.point),
@@ -49,6 +54,7 @@ def result_rows(outcomes: Sequence[Outcome]) -> list[Row]:
         )
         for outcome in outcomes
         for detector in outcome.tally.detectors
+        if detector or outcome.point.scheme in own
     ]
 
 
@@ -81,18 +87,19 @@ def channel_measures(rows: Sequence[Row]) -> dict[str, str]:
         row["power_control"] < 1 or row["power_spread_db"] or row.get("shadowing_db")
         for row in rows
     )
-    shown = {"nmse_db": "NMSE"} | ({"user_nmse_db": "per user"} if uneven or sites else {})
+    shown = {"nmse_db": "NMSE", "median_nmse_db": "median"}
+    shown |= {"user_nmse_db": "per user"} if uneven or sites else {}
     shown |= {"home_nmse_db": "home link"} if sites else {}
     return {name: heading for name, heading in shown.items() if name in rows[0]}
 
 
-def write_csv(path: Path, rows: Sequence[Row]) -> None:
+def csv_text(rows: Sequence[Row]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     rows = [_in_order(row | {"format_version": FORMAT_VERSION}) for row in rows]
     writer.writerow(rows[0])
     writer.writerows(map(_inert, row.values()) for row in rows)
-    write_text(path, text.getvalue())
+    return text.getvalue()
 
 
 def _inert(value: Any) -> Any:
@@ -102,7 +109,7 @@ def _inert(value: Any) -> Any:
 
 
 def read_csv(path: Path) -> list[Row]:
-    """The inverse of `write_csv`."""
+    """The inverse of `csv_text`."""
 
     def parse(column: str, text: str) -> Any:
         if column in APPENDED and text in WORDS:
