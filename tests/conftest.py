@@ -125,7 +125,7 @@ def simulated(monkeypatch):
     seen, keep = [], monte_carlo._keep
 
     def counted(trials, outcome, job, store):
-        indices = range(outcome.tally.trials, outcome.tally.trials + len(trials))
+        indices = range(outcome.tally.trials, outcome.tally.trials + trials.size)
         seen.extend((job.point.scheme, job.point.slots, trial) for trial in indices)
         keep(trials, outcome, job, store)
 

@@ -12,9 +12,10 @@ from conftest import SYSTEM, as_text
 from test_sweep import column, sweep
 
 import unfolded_amp as ua
-from unfolded_amp.core import package_text
+from unfolded_amp.core import package_text, sources
 from unfolded_amp.evaluation.monte_carlo import simulate
 from unfolded_amp.evaluation.points import Job
+from unfolded_amp.evaluation.reuse import find_reusable
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 
@@ -187,6 +188,7 @@ def test_an_edit_of_this_package_renews_what_it_computes(
     name = f"unfolded_amp.{module}"
     monkeypatch.setitem(package_text._TEXTS, name, package_text._TEXTS[name] + b"\nEDITED = 1")
     monkeypatch.setattr(package_text, "_read", package_text._read.__wrapped__)
+    monkeypatch.setattr(sources, "package_digests", package_text.package_digests.__wrapped__)
     simulated.clear()
     again()
     assert sorted(scheme for scheme, *_ in simulated) == sorted(anew)
@@ -234,6 +236,30 @@ def test_another_process_with_other_code_is_not_mixed_in(tmp_path, monkeypatch):
     with pytest.raises(ua.InputError, match="another process"):
         sweep(scaled([1]), output_dir=tmp_path)
     assert as_text(sweep(scaled([1]), output_dir=tmp_path).rows) == as_text(sweep(scaled([1])).rows)
+
+
+def test_trials_that_arrive_after_the_test_are_tested_too(tmp_path, monkeypatch):
+    def meanwhile(*arguments):
+        monkeypatch.setattr(target, find_reusable)
+        found = find_reusable(*arguments)
+        sweep(scaled([2]), output_dir=tmp_path)
+        return found
+
+    monkeypatch.setattr(target := "unfolded_amp.evaluation.sweep.find_reusable", meanwhile)
+    assert as_text(sweep(scaled([1]), output_dir=tmp_path).rows) == as_text(sweep(scaled([1])).rows)
+
+
+def test_a_prediction_is_kept_until_its_code_changes(tmp_path, monkeypatch):
+    calls = []
+    for factor in (1, 1, 2):
+        exec(
+            f"def predict(*_): calls.append(0); return torch.tensor([{factor}.])",
+            cell := {"calls": calls, "torch": torch},
+        )
+        monkeypatch.setattr("unfolded_amp.evaluation.sweep.state_evolution", cell["predict"])
+        results = sweep(ua.receiver(1, iterations=2), state_evolution=True, output_dir=tmp_path)
+        assert column(results, "predicted_mse") == [factor]
+    assert len(calls) == 2
 
 
 def test_other_rounding_is_no_edit_even_where_an_iteration_amplifies_it(

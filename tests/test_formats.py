@@ -40,7 +40,7 @@ ITS_COMMAND = [
     *SMALL, "scheme=[spatial,gsp,adaptive]", "scheme.iterations=20", "scheme.rounds=2",
     "label=first", "system.snr_db=[25,inf]", "trials=40", "until.erroneous_frames=20",
     "cases=[{schemes:[spatial,gsp],slots:[5,8]},{schemes:[adaptive],slots:[13]}]",
-    "state_evolution=true", "panels=[pe,mse]", "seed=2",
+    "panels=[pe,mse]", "seed=2",
 ]  # fmt: skip
 
 

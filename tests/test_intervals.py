@@ -31,7 +31,10 @@ def test_short_runs_cover_a_mean_that_rare_failures_carry(slots):
     truth = Tally.of(population).summary("")
     assert 0 < truth["erroneous_frames"] < 150
     runs = np.random.default_rng(0).integers(1000, size=(300, 16))
-    rows = [Tally.of([population[each] for each in run]).summary("") for run in runs]
+    rows = [
+        Tally.of(population._make([x[i] for i in run] for x in population)).summary("")
+        for run in runs
+    ]
     for name in ("pe", "mse", "nmse_db", "user_nmse_db", "home_nmse_db", "success_rate"):
         ends = [(row[f"{name}_low"], row[f"{name}_high"]) for row in rows]
         assert coverage(ends, truth[name]) > 0.93, name

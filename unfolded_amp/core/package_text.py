@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
@@ -17,13 +17,13 @@ _TEXTS = {
 _IMPORT = re.compile(rf"^ *(?:from|import) ({PACKAGE}[\w.]*)(?: import (\([^)]*|.*))?", re.M)
 
 
-def package_digests(modules: Iterable[str]) -> set[str]:
+@cache
+def package_digests(modules: frozenset[str]) -> frozenset[str]:
     """Of these modules, or all in these folders, and of those that they import, even indirectly."""
-    asked = set(modules)
-    reached = [name for name in _TEXTS if name in asked or name.rpartition(".")[0] in asked]
+    reached = [name for name in _TEXTS if name in modules or name.rpartition(".")[0] in modules]
     for name in reached:
         reached.extend(_read(name)[1].difference(reached))
-    return {_read(name)[0] for name in reached}
+    return frozenset(_read(name)[0] for name in reached)
 
 
 @cache

@@ -30,7 +30,7 @@ def code_digest(*things: Any) -> str:
     reader = _Reader({_home(_module_of(each)) for each in things})
     for each in things:
         reader.value(each)
-    ours = reader.ours | {each for each in things if isinstance(each, str)}
+    ours = frozenset(reader.ours | {each for each in things if isinstance(each, str)})
     return hashlib.sha256(repr(sorted(reader.texts | package_digests(ours))).encode()).hexdigest()
 
 
@@ -92,7 +92,7 @@ class _Reader:
         own = [x for x in methods if _module_of(x) == kind.__module__]
         names = own[0].__globals__ if own else _names_of(kind.__module__)
         file = own[0].__code__.co_filename if own else _file(names)
-        for node in ast.walk(_tree(file)):
+        for node in _definitions(_tree(file)):
             if isinstance(node, ast.ClassDef) and node.name == kind.__name__:
                 self.statement(node, file, names)
 
@@ -103,18 +103,16 @@ class _Reader:
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             with suppress(ValueError):  # not yet assigned
                 names[name] = cell.cell_contents
-        nodes = [each for each in ast.walk(_tree(code.co_filename)) if _defines(each, code)]
+        nodes = [each for each in _definitions(_tree(code.co_filename)) if _defines(each, code)]
         for node in nodes:
             self.statement(node, code.co_filename, names)
         for name in () if nodes else (*code.co_names, *code.co_freevars):
             self.path([name], code.co_filename, names)
 
     def statement(self, node: ast.AST, file: str, names: Names) -> None:
-        self.texts.add(ast.dump(node))  # without comments and layout
-        inside = list(ast.walk(node))
-        imports = [each for each in inside if isinstance(each, ast.Import | ast.ImportFrom)]
-        local = {name for each in inside for name in _bound(each)}
-        for path in _paths(node):
+        text, imports, local, paths = _read(node)
+        self.texts.add(text)
+        for path in paths:
             for each in imports:
                 self.imported(each, path, names)
             if path[0] not in local:
@@ -179,6 +177,22 @@ def _parsed(text: str) -> ast.Module:
         return ast.parse("")
 
 
+@lru_cache(64)
+def _definitions(tree: ast.Module) -> list[ast.AST]:
+    return [each for each in ast.walk(tree) if isinstance(each, (*DEFINITIONS, ast.Lambda))]
+
+
+@lru_cache(1024)
+def _read(
+    node: ast.AST,
+) -> tuple[str, list[ast.Import | ast.ImportFrom], set[str], list[list[str]]]:
+    """Its text without comments and layout, its imports, its own variables, and its names."""
+    inside = list(ast.walk(node))
+    imports = [each for each in inside if isinstance(each, ast.Import | ast.ImportFrom)]
+    local = {name for each in inside for name in _bound(each)}
+    return ast.dump(node), imports, local, list(_paths(node))
+
+
 def _compiled(value: Any) -> Any:
     if isinstance(value, CodeType):
         return value.co_code, value.co_names, [_compiled(each) for each in value.co_consts]
@@ -198,12 +212,13 @@ def _defines(node: ast.AST, code: CodeType) -> bool:
     return (getattr(node, "name", "<lambda>"), first) == (code.co_name, code.co_firstlineno)
 
 
-def _statements(node: ast.AST) -> Iterator[ast.AST]:
+@lru_cache(1024)
+def _statements(node: ast.AST) -> list[ast.AST]:
     """Those of a module, inside its branches and loops too."""
-    for child in ast.iter_child_nodes(node):
-        if not isinstance(child, ast.expr):
-            yield child
-            yield from () if isinstance(child, DEFINITIONS) else _statements(child)
+    children = [each for each in ast.iter_child_nodes(node) if not isinstance(each, ast.expr)]
+    return children + [
+        x for y in children if not isinstance(y, DEFINITIONS) for x in _statements(y)
+    ]
 
 
 def _assigned(node: ast.AST) -> set[str]:

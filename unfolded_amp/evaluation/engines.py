@@ -8,12 +8,12 @@ from typing import NamedTuple
 import torch
 
 from unfolded_amp.evaluation.points import Job
-from unfolded_amp.evaluation.trials import Trial
+from unfolded_amp.evaluation.trials import Trials
 from unfolded_amp.numerics.threads import thread_pool
 
 
 class Engine(NamedTuple):
-    submit: Callable[[Job, range], Future[list[Trial]]]
+    submit: Callable[[Job, range], Future[Trials]]
     workers: Callable[[], int]  # how many chunks can run at once, at present
 
 

@@ -1,6 +1,7 @@
 """What a folder reports: every point that was ever asked of it, each under a name of its own."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 from unfolded_amp.core.identity import Identity, qualified
 from unfolded_amp.evaluation.outcomes import UNFINISHED, Outcome, stored_outcome
@@ -66,9 +67,18 @@ def listed_entries(store: Store) -> list[Entry]:
     return [new for _, new in sorted(pairs, key=lambda pair: pair[0] != pair[1])]
 
 
-def listed_outcomes(store: Store) -> list[Outcome]:
-    """What the store holds of them, without the points that have no trial yet."""
-    outcomes = (stored_outcome(entry, store) for entry in listed_entries(store))
+def listed_outcomes(store: Store, read: Sequence[Outcome] = ()) -> list[Outcome]:
+    """What the store holds of them, without the points that have no trial yet.
+
+    Finished ones that have been `read` are not read again.
+    """
+    known = {(each.id, each.rule): each for each in read if each.stopped_by != UNFINISHED}
+    outcomes = (
+        replace(same, point=entry.point, prediction=store.prediction(entry.id))
+        if (same := known.get((entry.id, entry.rule)))
+        else stored_outcome(entry, store)
+        for entry in listed_entries(store)
+    )
     return [outcome for outcome in outcomes if outcome.tally.trials]
 
 

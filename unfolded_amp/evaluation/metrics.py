@@ -11,7 +11,7 @@ from pydantic import BaseModel
 
 from unfolded_amp.core.estimate import Status
 from unfolded_amp.evaluation.statistics import Sample, binomial_interval, decibels
-from unfolded_amp.evaluation.trials import SCORE_BIN, Trial
+from unfolded_amp.evaluation.trials import SCORE_BIN, Trials
 
 SAMPLES = ("squared_error", "channel_power", "user_errors", "home_error", "iterations")
 
@@ -26,13 +26,13 @@ class Detection(BaseModel):
         return cls(errors=errors, misses=sum(part.misses for part in parts))
 
 
-def mistakes(trials: Sequence[Trial]) -> dict[str, np.ndarray]:
+def mistakes(trials: Trials) -> dict[str, np.ndarray]:
     """Each trial's misses and false alarms, [trials, 2], by detector; "" for those of `active`."""
     texts = dict[str, int]()  # few differ, so each is parsed once
-    kinds = [texts.setdefault(trial.detections, len(texts)) for trial in trials]
+    kinds = [texts.setdefault(text, len(texts)) for text in trials.detections]
     named = list(map(json.loads, texts))
     counts = {name: np.array([each[name] for each in named])[kinds] for name in named[0]}
-    return counts | {"": np.array([trial[:2] for trial in trials])}
+    return counts | {"": np.array([trials.misses, trials.false_alarms]).T}
 
 
 def pe_interval(errors: Sample, active: float, users: int) -> tuple[float, float]:
@@ -42,7 +42,7 @@ def pe_interval(errors: Sample, active: float, users: int) -> tuple[float, float
 
 
 class Tally(BaseModel):
-    """The sums of some trials, whose fields `Trial` explains. Tallies add up."""
+    """The sums of some trials, whose fields `Trials` explains. Tallies add up."""
 
     detection: dict[str, Detection] = {}  # by detector; "" for the decisions in `active`
     squared_error: Sample = Sample()
@@ -57,19 +57,18 @@ class Tally(BaseModel):
     home_error: Sample = Sample()
 
     @classmethod
-    def of(cls, trials: Sequence[Trial]) -> "Tally":
-        columns = dict(zip(Trial._fields, zip(*trials, strict=True), strict=True))
+    def of(cls, trials: Trials) -> "Tally":
         return cls(
             detection={
                 name: Detection(errors=Sample.of(counts.sum(1)), misses=int(counts[:, 0].sum()))
                 for name, counts in mistakes(trials).items()
             },
-            **{name: Sample.of(columns[name]) for name in SAMPLES},
-            slots=Counter(columns["slots"]),
-            statuses=Counter(columns["status"]),
-            active_scores=_histogram(columns["active_scores"]),
-            silent_scores=_histogram(columns["silent_scores"]),
-            seconds=math.fsum(columns["seconds"]),
+            **{name: Sample.of(getattr(trials, name)) for name in SAMPLES},
+            slots=Counter(trials.slots),
+            statuses=Counter(trials.status),
+            active_scores=_histogram(trials.active_scores),
+            silent_scores=_histogram(trials.silent_scores),
+            seconds=math.fsum(trials.seconds),
         )
 
     @property

@@ -10,7 +10,7 @@ from unfolded_amp.evaluation.metrics import Tally
 from unfolded_amp.evaluation.outcomes import UNFINISHED, Outcome
 from unfolded_amp.evaluation.points import Job
 from unfolded_amp.evaluation.store import Store
-from unfolded_amp.evaluation.trials import Trial
+from unfolded_amp.evaluation.trials import Trials
 
 
 def simulate(
@@ -22,8 +22,8 @@ def simulate(
 ) -> None:
     """Complete the outcomes, and store their new trials in order. All points advance together."""
     issued = [outcome.tally.trials for outcome in outcomes]
-    running: dict[Future[list[Trial]], tuple[int, int]] = {}
-    early: dict[tuple[int, int], list[Trial]] = {}  # chunks that wait for the one before them
+    running: dict[Future[Trials], tuple[int, int]] = {}
+    early: dict[tuple[int, int], Trials] = {}  # chunks that wait for the one before them
 
     def wanted() -> list[int]:
         return [
@@ -48,13 +48,13 @@ def simulate(
     on_progress()
 
 
-def _keep(trials: list[Trial], outcome: Outcome, job: Job, store: Store) -> None:
+def _keep(trials: Trials, outcome: Outcome, job: Job, store: Store) -> None:
     if outcome.stopped_by != UNFINISHED:
         return
     start = outcome.tally.trials
     with store.transaction():
-        for theirs in store.trials(outcome.id, range(start, start + len(trials))):
-            if not agree(Tally.of(theirs), Tally.of(trials[: len(theirs)]), job.dtype):
+        for theirs in store.trials(outcome.id, range(start, start + trials.size)):
+            if not agree(Tally.of(theirs), Tally.of(trials.first(theirs.size)), job.dtype):
                 raise InputError(
                     f"another process is storing other results for {outcome.point.scheme} in this "
                     "folder. Run the same command again, which keeps the two apart"

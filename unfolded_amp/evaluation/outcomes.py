@@ -10,7 +10,7 @@ from unfolded_amp.evaluation.points import Point
 from unfolded_amp.evaluation.settings import StoppingRule
 from unfolded_amp.evaluation.statistics import Sample, median_interval
 from unfolded_amp.evaluation.store import Entry, Store
-from unfolded_amp.evaluation.trials import SCORE_BIN, Trial
+from unfolded_amp.evaluation.trials import SCORE_BIN, Trials
 
 UNFINISHED = "unfinished"
 MIN_FRAMES_FOR_WIDTH = 10  # erroneous ones; fewer say too little about the size of bursts
@@ -34,10 +34,9 @@ class Outcome:
         size = self.point.chunk
         return range(start, min((start // size + 1) * size, self.rule.trials))
 
-    def add(self, trials: Sequence[Trial]) -> None:
+    def add(self, trials: Trials) -> None:
         """The next ones, as far as the rule lets it go on."""
-        count = next(self._possible_ends(trials), len(trials))
-        self.add_sums(Tally.of(trials[:count]))
+        self.add_sums(Tally.of(trials.first(next(self._possible_ends(trials), trials.size))))
 
     def add_sums(self, sums: Tally) -> None:
         tally = self.tally = Tally.joined([self.tally, sums])
@@ -61,18 +60,18 @@ class Outcome:
             return "relative_width"
         return "trials" if trials >= rule.trials else UNFINISHED
 
-    def _possible_ends(self, trials: Sequence[Trial]) -> Iterator[int]:
+    def _possible_ends(self, trials: Trials) -> Iterator[int]:
         """The numbers of these trials that complete a chunk and meet the rule."""
         if not (self.rule.erroneous_frames or self.rule.relative_width):
             return
         start, before = self.tally.trials, self.tally.detection
-        ends = range(self.chunk_from(start).stop - start, len(trials), self.point.chunk)
+        ends = range(self.chunk_from(start).stop - start, trials.size, self.point.chunk)
         errors = [
             before.get(name, Detection()).errors.growing(counts.sum(1), ends)
             for name, counts in mistakes(trials).items()
             if not start or name in self.tally.detectors
         ]
-        active = np.cumsum([len(each.active_scores) for each in trials]) // SCORE_BIN.itemsize
+        active = np.cumsum(list(map(len, trials.active_scores))) // SCORE_BIN.itemsize
         active += self.tally.active_scores.total()
         for end, *samples in zip(ends, *errors, strict=True):
             if self._reason(samples, active[end - 1]) != UNFINISHED:
@@ -92,7 +91,7 @@ def stored_outcome(entry: Entry, store: Store) -> Outcome:
         if outcome.stopped_by != UNFINISHED:
             break
         outcome.add(trials)
-        frames.append(np.array([(each.squared_error, each.channel_power) for each in trials]))
+        frames.append(np.array([trials.squared_error, trials.channel_power]).T)
     if sum(map(len, frames)) >= outcome.tally.trials > 0:  # or else some are known only as sums
         error, energy = np.concatenate(frames)[: outcome.tally.trials].T
         if (heard := energy > 0).any():

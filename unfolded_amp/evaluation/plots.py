@@ -69,7 +69,7 @@ FURTHER_DETECTORS: tuple[dict[str, Any], ...] = (
 INCHES = {"column": 3.5, "page": 7.16}  # in the IEEE's journals
 PRINTED_POINTS = 8
 MEANS = ("pe", "mse", "nmse_db", "user_nmse_db", "home_nmse_db")  # which a rare failure can carry
-UNSEEN = f"under {LONG_RUN} trials: up to the bound for an unseen failure"
+UNSEEN = f"upper end, under {LONG_RUN} trials"
 
 
 class Curve(NamedTuple):
@@ -233,6 +233,7 @@ def finish(figure: Figure) -> Figure:
             named = artist in axes.lines and any(old.startswith(f"{label} (") for old, _ in entries)
             if not named and not label.startswith(("_child", "_container")):
                 entries.setdefault((label, artist in axes.lines), artist)
+    entries = dict(sorted(entries.items(), key=lambda entry: entry[0][0] == UNSEEN))
     if entries:
         longest = max(len(label) for label, _ in entries)
         columns = max(int(figure.get_figwidth() / (0.055 * longest + 0.7)), 1)

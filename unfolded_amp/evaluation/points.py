@@ -12,7 +12,7 @@ from torch import Tensor
 
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.identity import Identity
-from unfolded_amp.evaluation.trials import Trial, scored
+from unfolded_amp.evaluation.trials import Trials, scored
 from unfolded_amp.numerics.sharing import Solves, sharing
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.simulation.cell import home_antennas
@@ -85,7 +85,7 @@ class Job:
     solves: Solves | None = None  # that it shares with other jobs
     nudge: int = 0  # if not 0, the seed of a change to the signal's last bits
 
-    def run(self, trials: range) -> list[Trial]:
+    def run(self, trials: range) -> Trials:
         frame = self.simulator.frames(trials, self.point.slots, self.dtype)
         if self.nudge:
             frame = frame._replace(received=_nudged(frame.received, self.nudge))

@@ -18,7 +18,7 @@ from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.identity import Identity
 from unfolded_amp.evaluation.engines import Engine
 from unfolded_amp.evaluation.points import Job, Point
-from unfolded_amp.evaluation.trials import Trial
+from unfolded_amp.evaluation.trials import Trials
 from unfolded_amp.numerics.resources import require_device
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.simulation.channels import ChannelModel
@@ -50,12 +50,12 @@ def ray_engine(address: str | None = None, device: str = "cpu") -> Iterator[Engi
             shared[id(value)] = ray.put(value), value  # which keeps its id
         return shared[id(value)][0]
 
-    def submit(job: Job, trials: range) -> Future[list[Trial]]:
+    def submit(job: Job, trials: range) -> Future[Trials]:
         simulator = job.simulator
         rest = job.point, simulator.system, simulator.seed, job.nudge, job.dtype
         objects = sent(job.receiver), sent(simulator.channel)
         reference = task.remote(*objects, *rest, torch.device(device).type, trials)
-        future: Future[list[Trial]] = reference.future()
+        future: Future[Trials] = reference.future()
         return future
 
     try:
@@ -126,7 +126,7 @@ def _run(
     dtype: torch.dtype,
     device: str,
     trials: range,
-) -> list[Trial]:
+) -> Trials:
     torch.set_num_threads(1)
     receiver.to(require_device(device)).load_kernels()
     simulator = Simulator(system, channel, seed)

@@ -56,23 +56,28 @@ def _claim(path: Path, store: Store | None, plots: bool, figures: Layouts) -> No
 
 
 def write_report(
-    store: Store, path: Path, plots: bool = True, width: Width | None = None, anew: bool = True
+    store: Store,
+    path: Path,
+    plots: bool = True,
+    width: Width | None = None,
+    swept: Sequence[Outcome] = (),
 ) -> Results:
     """The tables, plots and TensorBoard events of all that the folder lists.
 
-    Without `anew`, those that were made from the same results stay as they are.
+    After a sweep, whose outcomes are `swept`, those that show the same results stay as they are.
     """
     folder = OutputFolder(path, "sweep")
 
     def refresh(what: str, state: str, names: Iterable[str], write: Callable[[], None]) -> None:
-        if anew or folder.made_from(what) != state or not all((path / x).exists() for x in names):
+        same = folder.made_from(what) == state and all((path / each).exists() for each in names)
+        if not (swept and same):
             folder.note(what, "")
             write()
             folder.note(what, state)
 
     # Locked, or a slower process could replace these files with an older state's.
     with store.transaction():
-        results = stored_results(store, path)
+        results = stored_results(store, path, swept)
         _claim(path, store, plots, {})
         state = digest([results.rows, code_digest("unfolded_amp.evaluation")], 32)
         tables = TABLES[: None if any(each.prediction for each in results.outcomes) else -1]

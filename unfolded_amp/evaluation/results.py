@@ -78,7 +78,7 @@ def read_results(path: str | PathLike[str]) -> Results:
     return Results(tables.read_result_rows(table))
 
 
-def stored_results(store: Store, folder: Path) -> Results:
-    if not (outcomes := listed_outcomes(store)):
+def stored_results(store: Store, folder: Path, read: Sequence[Outcome] = ()) -> Results:
+    if not (outcomes := listed_outcomes(store, read)):
         raise InputError(f"{folder} holds no finished trial yet")
     return Results.of(outcomes, folder)

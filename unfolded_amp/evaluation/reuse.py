@@ -15,9 +15,10 @@ from unfolded_amp.evaluation.agreement import agree, has_stable_error
 from unfolded_amp.evaluation.curves import Curve
 from unfolded_amp.evaluation.engines import Engine
 from unfolded_amp.evaluation.metrics import Tally
+from unfolded_amp.evaluation.outcomes import Outcome
 from unfolded_amp.evaluation.points import Job, Lookup
 from unfolded_amp.evaluation.store import Store
-from unfolded_amp.evaluation.trials import Trial
+from unfolded_amp.evaluation.trials import Trials
 from unfolded_amp.evaluation.versions import PARTS, Version, settings_of
 
 NUDGES = 4
@@ -28,7 +29,12 @@ Points = dict[int, Identity]  # by their ids in the store
 class Reuse(NamedTuple):
     jobs: list[Job]  # each in the version under which it is stored
     adopted: Points  # of other code that has passed the test, now in today's version
+    empty: set[tuple[str, str]]  # the curves that had no trials, by their names
     notes: list[str]  # for the user
+
+    def missed(self, outcomes: Sequence[Outcome]) -> bool:
+        """Whether another process has meanwhile stored trials that nothing has tested."""
+        return any(each.tally.trials and each.point.names in self.empty for each in outcomes)
 
 
 def find_reusable(
@@ -37,7 +43,8 @@ def find_reusable(
     with store.transaction(lock=False):
         known = store.identities()
         names = {entry.id: entry.point.names for entry in store.listing()}
-    chosen, adopted, notes = dict[tuple[str, str], Identity](), Points(), list[str]()
+    chosen, empty = dict[tuple[str, str], Identity](), set[tuple[str, str]]()
+    adopted, notes = Points(), list[str]()
     for curve in curves:
         if not (own := [job for job in jobs if job.point.names == curve.names]):
             continue
@@ -60,6 +67,8 @@ def find_reusable(
             taken = [each.variant for each in (*stored, *twins) if each.digests == ours.digests]
             ours = ours._replace(variant=max(taken, default=0) + 1)
         chosen[curve.names] = ours.on(identity)
+        if found is None or not rerun.runs:
+            empty.add(curve.names)
         if found is None:
             lost = [each for each, points in others.items() if rerun.stored_trials(points)]
             notes += _why_anew(curve.names[0], lost, usable, ours)
@@ -67,7 +76,7 @@ def find_reusable(
             adopted |= {id: ours.on(each) for id, each in others[found].items()}
             known |= adopted
     jobs = [replace(j, identity=Version.of(chosen[j.point.names]).on(j.identity)) for j in jobs]
-    return Reuse(jobs, adopted, notes)
+    return Reuse(jobs, adopted, empty, notes)
 
 
 def _versions(points: Iterable[tuple[int, Identity]], like: Identity) -> dict[Version, Points]:
@@ -103,7 +112,7 @@ class _Rerun:
 
     def __init__(self, curve: Curve, jobs: Sequence[Job], store: Store, engine: Engine) -> None:
         self.curve, self.jobs, self.store, self.engine = curve, jobs, store, engine
-        self.runs = dict[tuple[int, range, int], tuple[Job, Future[list[Trial]]]]()
+        self.runs = dict[tuple[int, range, int], tuple[Job, Future[Trials]]]()
 
     def stored_trials(self, points: Points) -> int:
         return sum(self.store.count(id) for _, id in self._asked(points))
@@ -146,7 +155,7 @@ class _Rerun:
         nudged = [self._run(job, trials, nudge) for nudge in range(1, NUDGES + 1)]
         return agree(stored, fresh, job.dtype, [Tally.of(each.result()) for each in nudged])
 
-    def _run(self, job: Job, trials: range, nudge: int = 0) -> Future[list[Trial]]:
+    def _run(self, job: Job, trials: range, nudge: int = 0) -> Future[Trials]:
         if (key := (id(job), trials, nudge)) not in self.runs:  # with the job, which keeps its id
             self.runs[key] = job, self.engine.submit(replace(job, nudge=nudge), trials)
         return self.runs[key][1]

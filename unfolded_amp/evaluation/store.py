@@ -4,6 +4,7 @@ import json
 import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from unfolded_amp.evaluation.metrics import Tally
 from unfolded_amp.evaluation.migration import points_of_format_1, with_version
 from unfolded_amp.evaluation.points import Point
 from unfolded_amp.evaluation.settings import StoppingRule
-from unfolded_amp.evaluation.trials import Trial
+from unfolded_amp.evaluation.trials import Trials
 
 FORMAT_VERSION = 3
 PATIENCE_SECONDS = 900  # another process holds the lock while it draws the folder's plots
@@ -163,20 +164,20 @@ class Store:
         )
         return int(self._database.execute(query, (id,)).fetchone()[0])
 
-    def trials(self, id: int, trials: range) -> Iterator[list[Trial]]:
+    def trials(self, id: int, trials: range) -> Iterator[Trials]:
         """In blocks from the first of these on, as far as they are stored without a gap."""
         query = "SELECT * FROM trials WHERE point = ? AND trial >= ? AND trial < ? ORDER BY trial"
         for start in trials[::BLOCK]:
             rows = self._database.execute(query, (id, start, min(start + BLOCK, trials.stop)))
-            block = [Trial._make(row[2:]) for at, row in enumerate(rows, start) if row[1] == at]
-            if block:
-                yield block
+            if not (block := [row for at, row in enumerate(rows, start) if row[1] == at]):
+                return
+            yield Trials._make(islice(zip(*block, strict=True), 2, None))
             if len(block) < BLOCK:
                 return
 
-    def add_trials(self, id: int, start: int, trials: Sequence[Trial]) -> None:
-        query = f"INSERT OR IGNORE INTO trials VALUES (?, ?{', ?' * len(Trial._fields)})"
-        rows = [(id, at, *trial) for at, trial in enumerate(trials, start)]
+    def add_trials(self, id: int, start: int, trials: Trials) -> None:
+        query = f"INSERT OR IGNORE INTO trials VALUES (?, ?{', ?' * len(Trials._fields)})"
+        rows = [(id, at, *trial) for at, trial in enumerate(zip(*trials, strict=True), start)]
         self._database.executemany(query, rows)
 
     def sums(self, id: int, stop: int) -> Iterator[Tally]:

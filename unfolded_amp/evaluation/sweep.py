@@ -10,6 +10,7 @@ from unfolded_amp.core.estimate import Status
 from unfolded_amp.core.fingerprint import only_using
 from unfolded_amp.core.folders import OutputFolder
 from unfolded_amp.core.provenance import write_config
+from unfolded_amp.core.sources import code_digest
 from unfolded_amp.evaluation.engines import local_engine
 from unfolded_amp.evaluation.listing import enlist, listed_entries
 from unfolded_amp.evaluation.monte_carlo import simulate
@@ -74,8 +75,11 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
             local_engine() if local else ray_engine(checked.ray_address, checked.device)
         )
         store = stack.enter_context(open_store(_made(plan.folder)))
-        reuse = find_reusable(plan.curves, plan.jobs, store, engine, checked.harmless_edit)
-        outcomes, notes = _enter(plan, reuse, checked, store)
+        while True:
+            reuse = find_reusable(plan.curves, plan.jobs, store, engine, checked.harmless_edit)
+            outcomes, notes = _enter(plan, reuse, checked, store)
+            if not reuse.missed(outcomes):
+                break
         for note in dict.fromkeys((*plan.notes, *reuse.notes, *notes)):
             print(f"Note: {note}.")
         if reused := sum(outcome.tally.trials for outcome in outcomes):
@@ -92,7 +96,7 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
         if checked.state_evolution:
             _predict(plan.jobs, outcomes, store)
         if plan.folder:
-            write_report(store, plan.folder, checked.plots, checked.plot_width, anew=False)
+            write_report(store, plan.folder, checked.plots, checked.plot_width, outcomes)
     if any(each.tally.statuses[Status.MAX_SLOTS] == each.tally.trials for each in outcomes):
         print("Note: some points always ran out of slots. Scheme 4 needs min_snr_db below the SNR.")
     if any(each.tally.statuses[Status.UNEXPLAINED] for each in outcomes):
@@ -162,7 +166,10 @@ def _predict(jobs: Sequence[Job], outcomes: Sequence[Outcome], store: Store) -> 
     covered = [index for index, job in enumerate(jobs) if job.receiver.predictable_network()]
     if not covered:
         print("Note: state evolution covers only the untrained schemes spatial and angular.")
-    new = [index for index in covered if not outcomes[index].prediction]
+    code, made_by = code_digest(state_evolution), store.note("predicted_by") or {}
+    new = [index for index in covered if made_by.get(str(outcomes[index].id)) != code]
     for index, prediction in zip(new, parallel_map(predict, new), strict=True):
-        outcomes[index].prediction = prediction
-        store.set_prediction(outcomes[index].id, prediction)
+        outcomes[index].prediction, id = prediction, outcomes[index].id
+        with store.transaction():
+            store.set_prediction(id, prediction)
+            store.set_note("predicted_by", (store.note("predicted_by") or {}) | {str(id): code})

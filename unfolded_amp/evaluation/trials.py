@@ -1,6 +1,7 @@
 """Scores each estimate against its truth: the row that a store keeps of a trial."""
 
 import json
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,22 +24,31 @@ class Truth(NamedTuple):
     active: Tensor
 
 
-class Trial(NamedTuple):
-    misses: int  # of the decisions in `active`
-    false_alarms: int
-    detections: str  # JSON: those two for each named detector
-    squared_error: float  # the mean over the channel's entries
-    channel_power: float
-    user_errors: float  # the sum of the active users' errors, each over its power
-    home_error: float  # the error over the power, on the links to home sites
-    iterations: int
-    slots: int
-    status: int
-    seconds: float  # in the receiver, on one thread
-    lowest_accepted: float  # score
-    highest_rejected: float
-    active_scores: bytes  # each user's bin
-    silent_scores: bytes
+class Trials(NamedTuple):
+    """A column for each thing that is kept of a trial."""
+
+    misses: Sequence[int]  # of the decisions in `active`
+    false_alarms: Sequence[int]
+    detections: Sequence[str]  # JSON: those two for each named detector
+    squared_error: Sequence[float]  # the mean over the channel's entries
+    channel_power: Sequence[float]
+    user_errors: Sequence[float]  # the sum of the active users' errors, each over its power
+    home_error: Sequence[float]  # the error over the power, on the links to home sites
+    iterations: Sequence[int]
+    slots: Sequence[int]
+    status: Sequence[int]
+    seconds: Sequence[float]  # in the receiver, on one thread
+    lowest_accepted: Sequence[float]  # score
+    highest_rejected: Sequence[float]
+    active_scores: Sequence[bytes]  # each user's bin
+    silent_scores: Sequence[bytes]
+
+    @property
+    def size(self) -> int:
+        return len(self.misses)
+
+    def first(self, count: int) -> "Trials":
+        return Trials._make(column[:count] for column in self)
 
 
 def require_same_shapes(estimate: Estimate, truth: Frame | Truth) -> None:
@@ -61,7 +71,7 @@ def require_same_shapes(estimate: Estimate, truth: Frame | Truth) -> None:
 
 def scored(
     estimate: Estimate, truth: Frame | Truth, seconds: float = 0.0, home: np.ndarray | None = None
-) -> list[Trial]:
+) -> Trials:
     """For a batch with one batch axis. `home` [K, M] marks the links to users' own sites."""
     require_same_shapes(estimate, truth)
     broken = ~estimate.channel.isfinite().flatten(1).all(1)  # scored as a diverged trial's zeros
@@ -78,8 +88,10 @@ def scored(
     both = channel - truth.channel, truth.channel
     error, energy = (power(each.to(torch.complex128)) for each in both)
     at_home = 1 if home is None else torch.from_numpy(home)
-    columns = (
-        *mistakes(accepted).tolist(),
+    misses, false_alarms = mistakes(accepted).tolist()
+    return Trials(
+        misses,
+        false_alarms,
         [json.dumps({name: counts[i] for name, counts in named.items()}) for i in frames],
         error.mean((1, 2, 3)).tolist(),
         energy.mean((1, 2, 3)).tolist(),
@@ -94,7 +106,6 @@ def scored(
         [bins[i, active[i]].tobytes() for i in frames],
         [bins[i, ~active[i]].tobytes() for i in frames],
     )
-    return list(map(Trial._make, zip(*columns, strict=True)))
 
 
 def _shares(error: Tensor, energy: Tensor) -> Tensor:
