@@ -5,12 +5,14 @@ import hashlib
 import re
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+from llvmlite import binding
 from numba import njit
-from numba.core import event
+from numba.core import caching, event
 
 IMPORTS_END = re.compile(rb"^(?:@|def |class )", re.MULTILINE)  # the rest is slow to parse
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
@@ -20,10 +22,10 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, free of the GIL, and cache the result if anywhere is writable."""
     # Numba watches the function's own file alone, but names its cache files after the function.
     function.__qualname__ += f"_{_digest(function.__module__)}"
-    try:
-        return njit(function, nogil=True, cache=True, **OPTIONS, **options)
-    except RuntimeError:
-        return njit(function, nogil=True, **OPTIONS, **options)
+    kernel: Any = njit(function, nogil=True, **OPTIONS, **options)
+    with suppress(RuntimeError):
+        kernel._cache = _Cache(function)  # as cache=True sets Numba's own
+    return kernel
 
 
 def internal(function: Callable[..., Any], **options: Any) -> Any:
@@ -40,6 +42,33 @@ def borrowing(function: Callable[..., Any]) -> Any:
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile into each caller, so that vectors stay in registers."""
     return internal(function, forceinline=True)
+
+
+class _CacheFiles(caching.IndexDataCacheFile):
+    """A file that cannot be read counts as absent, so the kernel is compiled and saved again."""
+
+    def _load_index(self) -> Any:
+        with suppress(Exception):  # a damaged pickle raises nearly anything
+            return super()._load_index()
+        return {}
+
+    def load(self, key: Any) -> Any:
+        with suppress(Exception):
+            saved_as, code = super().load(key)
+            if saved_as == key:  # an index that began again can point at another signature's code
+                return code
+        return None
+
+    def save(self, key: Any, data: Any) -> None:
+        with suppress(OSError):  # a full disk only costs the next run its compilation
+            super().save(key, (key, data))
+
+
+class _Cache(caching.FunctionCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _CacheFiles(self.cache_path, self._impl.filename_base, stamp)
 
 
 class _Announcer(event.Listener):
@@ -62,7 +91,13 @@ event.register("numba:compile", _Announcer())
 
 @cache
 def _digest(module: str) -> str:
-    return hashlib.sha256(b"".join(map(Path.read_bytes, sources(module)))).hexdigest()[:12]
+    """Of its sources, and of the processor's features, which set the width of our vectors.
+
+    Numba's own key lacks those under NUMBA_CPU_NAME, which clusters set to share a cache.
+    """
+    features = repr(sorted(binding.get_host_cpu_features().items())).encode()
+    texts = b"".join(map(Path.read_bytes, sources(module)))
+    return hashlib.sha256(features + texts).hexdigest()[:12]
 
 
 def sources(module: str) -> list[Path]:
