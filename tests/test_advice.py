@@ -79,30 +79,27 @@ def test_shapes_that_fit_both_usual_orders(evaluate, refusal, tmp_path):
     assert RIGHT in evaluate(*RUN, "axes=python")
 
 
-def test_a_note_on_slots_taken_for_subcarriers(evaluate, tmp_path):
+def test_slots_taken_for_subcarriers(evaluate, refusal, tmp_path):
     frame = frames(1, 24, users=100, subcarriers=4, channel=ua.OneRingGrid())
     WRITERS["v7"](
         tmp_path / "frame.mat",
         {n: each[0].numpy().swapaxes(1, 2) for n, each in zip("YS", frame, strict=False)},
     )
-    advice = re.search(f"better in the order ({AXES})", evaluate(*RUN))[1]
-    printed = evaluate(*RUN, advice)
-    assert RIGHT in printed
-    assert "better" not in printed
+    assert RIGHT in evaluate(*RUN, re.search(AXES, refusal(evaluate, *RUN))[0])
 
 
 @pytest.mark.parametrize("subcarriers", [1, 3])
-def test_a_note_on_frames_taken_for_subcarriers(evaluate, tmp_path, subcarriers):
+def test_frames_taken_for_subcarriers(evaluate, refusal, tmp_path, subcarriers):
     stack = frames(4, 20, users=100, subcarriers=subcarriers)
     arrays = (each.permute(2, 3, 0, 1).numpy() for each in stack[:2])
     WRITERS["v7"](tmp_path / "frame.mat", dict(zip("YS", arrays, strict=True)))
-    evaluate(*RUN, re.search(AXES, evaluate(*RUN))[0], "output_dir=.")
+    evaluate(*RUN, re.search(AXES, refusal(evaluate, *RUN))[0], "output_dir=.")
     assert np.array_equal(scipy.io.loadmat("estimate.mat")["active"].T, stack.active)
 
 
-def test_a_leftover_that_has_the_pilots_name(evaluate, tmp_path):
+def test_a_leftover_that_has_the_pilots_name(evaluate, refusal, tmp_path):
     WRITERS["v7"](tmp_path / "frame.mat", {"Y": Y, "A": S, "S": np.eye(20, 16)})
-    assert RIGHT in evaluate(*RUN, re.search(r"variables.pilots=\w+", evaluate(*RUN))[0])
+    assert RIGHT in evaluate(*RUN, re.search(r"variables.pilots=\w+", refusal(evaluate, *RUN))[0])
 
 
 def test_a_truth_that_could_be_either(evaluate, tmp_path):

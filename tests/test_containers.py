@@ -104,7 +104,7 @@ NESTINGS = {
 def test_cells_and_struct_arrays(tmp_path, container, nesting):
     WRITERS[container](path := tmp_path / "frames.mat", NESTINGS[nesting])
     if nesting == "subcarriers outside":
-        with pytest.raises(ua.InputError, match="settle it with axes=GMNP"):
+        with pytest.raises(ua.InputError, match="give axes=GMNP"):
             ua.read_capture(path)
     capture = ua.read_capture(path, axes="GMNP" if nesting == "subcarriers outside" else "auto")
     assert all(map(torch.equal, capture[:2], STACK))

@@ -98,12 +98,10 @@ SQUARE_Y, SQUARE_S = (tensor[0, 0].numpy() for tensor in SQUARE[:2])
         ({"Y": SQUARE_Y, "S": SQUARE_S}, None),
         ({"Y": Y, "S": S, "H": H, "active": ACTIVE}, None),
         ({"Y": Y, "S": S}, "axes=GMN"),
-        ({"Y": SQUARE_Y, "S": SQUARE_S.conj()}, "the conjugate of S"),
-        ({"Y": SQUARE_Y.T, "S": SQUARE_S}, "transpose it"),
         ({"Y": SQUARE_Y, "S": 0 * SQUARE_S}, "S is all zero"),
         ({"Y": Y[..., 0].real, "S": S[..., 0]}, "Y is real but S is complex"),
         ({"Y": SQUARE_Y.copy().view("f4"), "S": SQUARE_S.copy().view("f4")}, "interleaved"),
-        ({"Y": Y[..., 0] + 127 + 127j, "S": S[..., 0]}, "offset"),
+        ({"Y": Y[..., 0] + 127, "S": S[..., 0]}, "mostly a constant"),
         ({"Y": Y[..., 0], "S": S[..., 0], "H": H[..., 0]}, "nonzero H count as truly active"),
     ],
 )

@@ -2,16 +2,20 @@
 
 An order is the letters of the received signal's axes: N frames, P subcarriers, G slots,
 M antennas, and C for the real and the imaginary part. The pilots have K users in place of M,
-and the channel has K in place of G. A layout is the letters of one array, with "1" for an axis
-of length 1 that stands for nothing.
+and the channel has K in place of G. Pilots in an order of their own follow a slash, as in MG/GK.
+A layout is the letters of one array, with "1" for an axis of length 1 that stands for nothing.
 """
 
 from collections.abc import Iterator, Mapping
+from functools import cache
 from itertools import combinations, product
+from math import ceil
 
 import numpy as np
 
 from unfolded_amp.captures.nodes import complex_of
+
+Arrays = Mapping[str, np.ndarray]
 
 OURS = "NPGM"
 FAMILIES = {"matlab": ("GM", "GMP", "GMPN"), "python": ("GM", "PGM", "NPGM")}
@@ -19,11 +23,13 @@ FAMILIES = {"matlab": ("GM", "GMP", "GMPN"), "python": ("GM", "PGM", "NPGM")}
 SHARED = {"pilots": "NP", "noise_variance": "NP"}
 
 
+@cache
 def letters(role: str, order: str) -> str:
     """The axes of the array that plays `role`."""
+    order, _, own = order.partition("/")
     return {
         "received": order,
-        "pilots": order.replace("M", "K"),
+        "pilots": own or order.replace("M", "K"),
         "channel": order.replace("G", "K"),
         "active": _without(order, "PMC").replace("G", "K"),
         "noise_variance": _without(order, "GMC"),
@@ -34,6 +40,7 @@ def swapped(order: str, pair: str) -> str:
     return order.translate(str.maketrans(pair, pair[::-1]))
 
 
+@cache
 def _without(layout: str, dropped: str) -> str:
     return "".join(letter for letter in layout if letter not in dropped)
 
@@ -45,6 +52,8 @@ def _layouts(role: str, array: np.ndarray, order: str, short: bool) -> Iterator[
     """
     full = letters(role, order)
     forms = [full]
+    if role == "channel" and "/" in order:  # it may follow either
+        forms.append(letters("pilots", order).replace("K", "M").replace("G", "K"))
     if role in ("pilots", "channel"):  # either may be complex where the signal is not, or not
         forms.append(_without(full, "C") if "C" in full else f"{full}C")
     if role == "pilots":
@@ -66,9 +75,9 @@ def _layouts(role: str, array: np.ndarray, order: str, short: bool) -> Iterator[
         yield forms[0].ljust(array.ndim, "1")
 
 
-def fit(arrays: Mapping[str, np.ndarray], order: str) -> dict[str, str] | None:
+def fit(arrays: Arrays, order: str) -> dict[str, str] | None:
     """Each array's layout, if every axis then has one length throughout."""
-    short = arrays["received"].ndim < len(order)
+    short = arrays["received"].ndim < len(letters("received", order))
     for layouts in product(*(_layouts(role, each, order, short) for role, each in arrays.items())):
         lengths: dict[str, int] = {}
         if all(
@@ -87,8 +96,10 @@ def sizes(array: np.ndarray, role: str, layout: str) -> dict[str, int]:
 
 
 def to_ours(array: np.ndarray, role: str, layout: str, most: Mapping[str, int] = {}) -> np.ndarray:
-    """The array with all our axes, in our order; of some of them, the first `most` entries."""
-    array = array[*(0 if each == "1" else slice(most.get(each)) for each in layout), ...]
+    """The array with all our axes, in our order; of some, at `most` so many, evenly spaced."""
+    steps = [ceil(n / most.get(each, n)) for each, n in zip(layout, array.shape, strict=True)]
+    index = (0 if e == "1" else slice(None, None, n) for e, n in zip(layout, steps, strict=True))
+    array = array[*index, ...]
     if "C" in (layout := _without(layout, "1")):
         array, layout = complex_of(*np.moveaxis(array, layout.index("C"), 0)), _without(layout, "C")
     ours = letters(role, OURS)

@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
 from itertools import product
+from math import isfinite
+from numbers import Real
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,12 +14,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_amp.captures.axes import fit, swapped, to_ours
+from unfolded_amp.captures.axes import fit, to_ours
 from unfolded_amp.captures.containers import open_file
 from unfolded_amp.captures.contents import MAX_BYTES, Budget, Contents, Variable
-from unfolded_amp.captures.doubts import users_follow_frames
+from unfolded_amp.captures.evidence import Evidence, sample
 from unfolded_amp.captures.gains import gains_from
-from unfolded_amp.captures.order import TRUTH, allowed, could_fit, find_order, require_axes
+from unfolded_amp.captures.offset import require_no_offset, without_offset
+from unfolded_amp.captures.order import (
+    TRUTH,
+    allowed,
+    could_fit,
+    find_order,
+    require_axes,
+    require_support,
+)
 from unfolded_amp.captures.variables import USUAL_NAMES, candidates, join_parts, listing, rivals
 from unfolded_amp.core.errors import InputError, InputWarning, unknown
 
@@ -59,31 +69,46 @@ def read_capture(
     axes: str = "auto",
     max_bytes: float = MAX_BYTES,
     dtype: torch.dtype = torch.complex64,
+    *,
+    conjugate: bool | None = None,
+    offset: float | None = None,
 ) -> Capture:
     """Read a file of MATLAB, Octave, NumPy, torch or HDF5.
 
     `variables` names those that do not have a usual name, as in {"received": "rx_data"}, or that
     are in another file, as in {"pilots": "S.npy"}; "none" ignores a part of the truth.
-    `axes` settles an order that the shapes leave open.
+    `axes` gives the order, `conjugate` says whether Y = S* H, and `offset` is the value that
+    stands for zero. Each that is left out is tested, and data that contradict it are refused.
     """
-    reading = read(Path(path).expanduser(), variables or {}, axes, max_bytes, dtype)
+    path = Path(path).expanduser()
+    reading = read(path, variables or {}, axes, max_bytes, dtype, conjugate, offset)
     for note in reading.notes:
         warnings.warn(note, InputWarning, stacklevel=2)
     return reading.capture
 
 
 def read(
-    path: Path, given: Mapping[str, str | None], axes: str, max_bytes: float, dtype: torch.dtype
+    path: Path,
+    given: Mapping[str, str | None],
+    axes: str,
+    max_bytes: float,
+    dtype: torch.dtype,
+    conjugate: bool | None = None,
+    offset: float | None = None,
 ) -> Reading:
     for role in given:
         if role not in USUAL_NAMES:
             raise unknown("variable", role, USUAL_NAMES)
     require_axes(axes)
+    if conjugate not in (None, True, False):
+        raise InputError(f"conjugate={conjugate!r}: it is true or false")
+    if offset is not None and not (isinstance(offset, Real) and isfinite(offset)):
+        raise InputError(f"offset={offset!r}: it is one real number, for both parts")
     chosen = {role: str(choice) for role, choice in given.items() if choice not in (None, "")}
     with ExitStack() as stack:
         contents = stack.enter_context(open_file(path, Budget(max_bytes)))
         try:
-            return _Reader(contents, chosen, axes, stack).read(dtype)
+            return _Reader(contents, chosen, axes, stack).read(dtype, conjugate, offset)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
@@ -103,9 +128,10 @@ class _Reader:
         self.sources: dict[str, _Source] = {}
         self.arrays: dict[str, np.ndarray] = {}
 
-    def read(self, dtype: torch.dtype) -> Reading:
+    def read(self, dtype: torch.dtype, conjugate: bool | None, offset: float | None) -> Reading:
         found = {role: self._found(role) for role in ("received", "pilots")}
         self._take(self._choose(found), dtype)
+        self.arrays["received"] = without_offset(self.arrays["received"], offset)
         notes = list(self._other_pilots())
         for role in TRUTH if could_fit(self.arrays, self.axes) else ():
             try:
@@ -115,7 +141,7 @@ class _Reader:
                 if role in self.given:
                     raise
                 notes.append(f"the true '{role}' is left out: {error}")
-        capture = self._capture(dtype)
+        capture = self._capture(dtype, conjugate, offset)
         try:
             capture.gains = self._gains(capture)
         except InputError as error:
@@ -144,7 +170,20 @@ class _Reader:
         others = {name: each for name, each in self.variables.items() if name != taken}
         for name in [] if "pilots" in self.given else candidates(others, "pilots", None)[:1]:
             if self._could_fit({"pilots": _Source(name, self.contents, others[name])}):
+                if self._matches_better(name, others[name]):
+                    raise InputError(
+                        f"the signal matches {name} far better than {taken}: give "
+                        f"variables.pilots={name}, or variables.pilots={taken}"
+                    )
                 yield f"the pilots are taken from {taken}, but variables.pilots={name} fits too"
+
+    def _matches_better(self, name: str, pilots: Variable) -> bool:
+        with suppress(InputError):  # one that cannot be read is no rival
+            rival = self.arrays | {"pilots": self.contents.load(name, pilots)}
+            own = [Evidence(self.arrays, order) for order in allowed(self.arrays, self.axes)]
+            others = (Evidence(rival, order) for order in allowed(rival, self.axes))
+            return any(all(map(other.outweighs, own)) for other in others)
+        return False
 
     def _found(self, role: str) -> list[_Source]:
         contents, choice, option = self.contents, self.given.get(role), f"variables.{role}"
@@ -215,10 +254,14 @@ class _Reader:
                 )
             self.sources[role], self.arrays[role] = choice[role], array
 
-    def _capture(self, dtype: torch.dtype) -> Capture:
+    def _capture(self, dtype: torch.dtype, conjugate: bool | None, offset: float | None) -> Capture:
         names = {role: source.name for role, source in self.sources.items()}
         try:
             order = find_order(self.arrays, self.axes)
+            if offset is None:
+                heard = sample(self.arrays, order)["received"].flatten(0, -2)
+                require_no_offset(heard.numpy(), "the signal", "offset")
+            require_support(self.arrays, order, self.axes, conjugate)
         except InputError as error:
             raise InputError(f"with {', '.join(names.values())}: {error}") from None
         tensors = {
@@ -226,14 +269,8 @@ class _Reader:
             for role, layout in (fit(self.arrays, order) or {}).items()
         }
         received, channel = tensors["received"], tensors.get("channel")
-        pilots = tensors["pilots"].expand(*received.shape[:-1], -1)
-        # Unlike arrays, cells have no usual order for frames and subcarriers.
-        cells = self.sources["received"].variable.cell_axes
-        if cells and not self.axes.isupper() and users_follow_frames(received, pilots):
-            raise InputError(
-                f"in the order {order}, the same users send along N but not along P: "
-                f"settle it with axes={swapped(order, 'NP')} or axes={order}"
-            )
+        pilots = tensors["pilots"].conj_physical() if conjugate else tensors["pilots"]
+        pilots = pilots.expand(*received.shape[:-1], -1)
         active, noise = tensors.get("active"), tensors.get("noise_variance")
         if channel is not None and active is None:
             active = (channel != 0).any(-1).any(-2)

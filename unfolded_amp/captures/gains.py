@@ -1,13 +1,12 @@
 """The users' large-scale gains in a file."""
 
-import warnings
 from math import prod
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_amp.core.errors import InputError, InputWarning
+from unfolded_amp.core.errors import InputError
 
 
 def gains_from(array: np.ndarray, name: str, order: str, pilots: Tensor, antennas: int) -> Tensor:
@@ -19,9 +18,12 @@ def gains_from(array: np.ndarray, name: str, order: str, pilots: Tensor, antenna
     if "N" in order and values.ndim > 1:
         first = order.index("N") < order.index("G")
         readings.append(values if first else np.moveaxis(values, -1, 0))
-        if frames > 1 and values.shape == (users, frames) and antennas % frames == 0:
-            message = f"{name} is taken to have a column for each frame: if those are sites, "
-            warnings.warn(f"{message}repeat it to K x sites x N", InputWarning, stacklevel=2)
+        either = values.shape == (users, frames) and (not first or users == frames)
+        if either and frames > 1 and antennas % frames == 0:
+            raise InputError(
+                f"{name} is {list(array.shape)}, which may be by frame or by site: save it with "
+                f"all three axes, as {'[N, K, sites]' if first else 'K x sites x N'}"
+            )
     for each in (*readings, values[None], values.T[None]):
         fits = len(each) in (1, frames) and each.shape[1:2] == (users,) and each.ndim <= 3
         if fits and antennas % prod(each.shape[2:]) == 0:

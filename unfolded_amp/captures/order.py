@@ -1,15 +1,13 @@
-"""Tells a file's axis order from its shapes, and asks where they leave it open."""
+"""Tells a file's axis order from its shapes, and asks where they or the data leave it open."""
 
-from collections.abc import Iterable, Mapping
-from itertools import permutations
+from collections.abc import Iterable
+from itertools import permutations, product
 
 import numpy as np
 
-from unfolded_amp.captures.axes import FAMILIES, OURS, fit, sizes
-from unfolded_amp.captures.doubts import evidence, misfit
+from unfolded_amp.captures.axes import FAMILIES, OURS, Arrays, fit, letters, sizes, swapped
+from unfolded_amp.captures.evidence import DECISIVE, Evidence, misfit
 from unfolded_amp.core.errors import InputError
-
-Arrays = Mapping[str, np.ndarray]
 
 TRUTH = {
     "channel": "a value for each user, antenna and subcarrier",
@@ -19,10 +17,15 @@ TRUTH = {
 
 
 def require_axes(axes: object) -> None:
-    named = set(str(axes))
-    sound = len(named) == len(str(axes)) and {"G", "M"} <= named <= {*OURS, "C"}
+    def is_sound(layout: str, needed: str) -> bool:
+        return len(set(layout)) == len(layout) and {*needed} <= {*layout} <= {*needed, *"NPC"}
+
+    signal, slash, pilots = str(axes).partition("/")
+    sound = is_sound(signal, "GM") and (not slash or is_sound(pilots, "GK"))
     if not sound and axes not in ("auto", *FAMILIES):
-        raise InputError(f"axes={axes}: use auto, matlab, python, or letters such as GMP or NGM")
+        raise InputError(
+            f"axes={axes}: use auto, matlab, python, or letters such as GMP, NGM or MG/GK"
+        )
 
 
 def usual_orders(received: np.ndarray, axes: str) -> list[str]:
@@ -108,15 +111,81 @@ def find_order(arrays: Arrays, axes: str) -> str:
             f"{shapes}, which fits both {' and '.join(fitting)}.{parts} "
             f"Settle it with {options(arrays, fitting)}"
         )
-    if "channel" in arrays and not axes.isupper() and (own := misfit(arrays, fitting[0])) > 0.02:
-        orders = _any_orders(arrays)
-        others = _fitting(arrays, orders + _as_frames(orders))
-        if better := [order for order in others if misfit(arrays, order) < min(own / 3, 0.5)]:
-            raise InputError(
-                f"{shapes}, which fits {fitting[0]}, but the true channel explains the signal "
-                f"only in another order: give {options(arrays, better)}"
-            )
     return fitting[0]
+
+
+def require_support(arrays: Arrays, order: str, axes: str, conjugate: bool | None) -> None:
+    """Refuse this reading if the data speak for another that the user has not ruled out."""
+    conjugates = [False, True] if conjugate is None else [conjugate]
+    readings = list(product(_rivals(arrays, order) if axes == "auto" else [order], conjugates))
+    other, conjugated = _best(arrays, readings) if len(readings) > 1 else readings[0]
+    regrouped = swapped(other, "NP")
+    is_open = "P" in other and not axes.isupper() and fit(arrays, regrouped)
+    if is_open and Evidence(arrays, other, conjugated).mixes_frames():
+        other = regrouped
+    if (other, conjugated) == readings[0]:
+        return
+    causes, keys, kept = [], [], []
+    if other != order:
+        causes.append(f"its axes in the order {_described(arrays, other)}")
+        keys.append(f"axes={other}")
+        kept.append(f"axes={order}")
+    if conjugated != conjugates[0]:
+        causes.append("the conjugate of the pilots, as Y = S* H")
+        keys.append("conjugate=true")
+        kept.append("conjugate=false")
+    raise InputError(
+        f"the signal matches the pilots far better with {' and '.join(causes)}: give "
+        f"{' '.join(keys)}, or {' '.join(kept)} to read it as {_described(arrays, order)} with "
+        f"Y = S{'*' * conjugates[0]} H"
+    )
+
+
+def _best(arrays: Arrays, readings: list[tuple[str, bool]]) -> tuple[str, bool]:
+    """The first, unless the truth or else the evidence favours another decisively."""
+    first, *others = readings
+    left = misfit(arrays, *first) if "channel" in arrays else 0
+    bar = min(left / 3, 0.5)
+    if left > 0.02 and (better := [each for each in others if misfit(arrays, *each) < bar]):
+        return max(better, key=lambda each: Evidence(arrays, *each).nats)
+    for peel in (False, True):
+        own, best, most = Evidence(arrays, *first, peel), first, 0.0
+        # Under the same pilots, subcarriers and frames look like more antennas: only G shows.
+        is_plausible = own.repeats_pilots or own.nats > DECISIVE
+        for order, conjugate in others:
+            if order == first[0] or _moves_slots(order, first[0]) or not is_plausible:
+                found = Evidence(arrays, order, conjugate, peel)
+                if found.nats > most + 1 and found.outweighs(own):
+                    best, most = (order, conjugate), found.nats
+        if max(own.nats, most) > DECISIVE:
+            break
+    return best
+
+
+def _moves_slots(order: str, other: str) -> bool:
+    return any(
+        letters(role, order).index("G") != letters(role, other).index("G")
+        for role in ("received", "pilots")
+    )
+
+
+def _rivals(arrays: Arrays, order: str) -> list[str]:
+    """This order, and then the others that fit, but for that with N and P swapped."""
+    orders = _any_orders(arrays)
+    orders += _as_frames(orders)
+    if "K" in (own := (fit(arrays, order) or {})["pilots"].rstrip("1")):
+        # The signal alone may be out of order, or the pilots alone.
+        orders += [f"{each}/{own}" for each in orders if {*own} <= {*each, "K", "C"}]
+        orders += [f"{order}/{''.join(each)}" for each in permutations(own)]
+    regrouped = swapped(order, "NP")
+    others = _fitting(arrays, [order, regrouped, *orders])[1:]
+    return [order, *(each for each in others if each != regrouped)]
+
+
+def _described(arrays: Arrays, order: str) -> str:
+    lengths = sizes(arrays["received"], "received", (fit(arrays, order) or {})["received"])
+    named = [f"{each}={lengths[each]}" for each in letters("received", order) if each != "C"]
+    return f"{order} ({', '.join(named)})"
 
 
 def options(arrays: Arrays, orders: list[str]) -> str:
@@ -124,12 +193,8 @@ def options(arrays: Arrays, orders: list[str]) -> str:
     if len(orders) == 1:
         return f"axes={orders[0]}"
 
-    def described(order: str) -> str:
-        lengths = sizes(arrays["received"], "received", (fit(arrays, order) or {})["received"])
-        return f"axes={order} ({', '.join(f'{n}={lengths[n]}' for n in order if n != 'C')})"
-
     def merit(order: str) -> tuple[float, bool, float]:
         unexplained = round(misfit(arrays, order), 1) if "channel" in arrays else 0
-        return unexplained, "C" not in order, -evidence(arrays, order)
+        return unexplained, "C" not in order, -Evidence(arrays, order).nats
 
-    return " or ".join(map(described, sorted(orders, key=merit)[:6]))
+    return " or ".join(f"axes={_described(arrays, each)}" for each in sorted(orders, key=merit)[:6])

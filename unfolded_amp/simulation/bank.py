@@ -2,19 +2,23 @@
 
 import hashlib
 from functools import cached_property
+from math import ceil
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from pydantic import Field, PositiveFloat
+from pydantic import Field, FiniteFloat, PositiveFloat
 
 from unfolded_amp.captures.contents import MAX_BYTES
 from unfolded_amp.captures.lone import lone_array
 from unfolded_amp.captures.nodes import complex_of
+from unfolded_amp.captures.offset import require_no_offset, without_offset
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.settings import Share
 from unfolded_amp.simulation.bank_order import bank_order, in_words
 from unfolded_amp.simulation.channels import ChannelModel
+
+SAMPLED_USERS, SAMPLED_SUBCARRIERS = 1024, 8  # in the test for an offset
 
 
 class _Arrangement(NamedTuple):
@@ -37,11 +41,13 @@ class Bank(ChannelModel):
     axes: str = "auto"  # or letters: K users, M antennas, P subcarriers, D drops, C Re and Im
     part: tuple[Share, Share] = (0, 1)  # which users to use; keeps training and test apart
     normalise: bool = True  # each user to unit mean power, as by perfect power control
+    offset: FiniteFloat | None = None  # the value that stands for zero; by default, 0 is tested
     max_input_gb: PositiveFloat = Field(MAX_BYTES / 1e9, exclude=True)  # it decides no draw
 
     @cached_property
     def vectors(self) -> np.ndarray:
-        return lone_array(Path(self.path), "channel", self.variable, self.max_input_gb * 1e9)[0]
+        stored, _ = lone_array(Path(self.path), "channel", self.variable, self.max_input_gb * 1e9)
+        return without_offset(stored, self.offset)
 
     @cached_property
     def _arrangements(self) -> dict[tuple[int, int], _Arrangement]:
@@ -65,8 +71,7 @@ class Bank(ChannelModel):
         bank = self._view(order)
         drop, user = np.divmod(random.choice(usable, users, replace=False), bank.shape[2])
         spaced = np.arange(subcarriers)[:, None] * len(bank) // subcarriers
-        parts = np.moveaxis(bank[spaced, drop, user], -1, 0)
-        fading = (complex_of(*parts) if len(parts) == 2 else parts[0]).astype(complex)
+        fading = _joined(bank[spaced, drop, user])
         if not self.normalise:
             return fading
         rms = np.sqrt((np.abs(fading) ** 2).mean((0, 2), keepdims=True))
@@ -86,11 +91,24 @@ class Bank(ChannelModel):
                 order = bank_order(vectors, self.axes, antennas, subcarriers)
             except InputError as error:
                 raise InputError(f"{self.path}: {error}") from None
+            usable = np.flatnonzero(self._view(order).any((0, 3, 4)))
+            if self.offset is None and len(usable):
+                self._require_no_offset(self._view(order), usable)
             if order not in {each.order for each in self._arrangements.values()}:
                 doubt = "P" in order and "D" not in order and self.axes == "auto"
                 drops = f"; if P counts drops, add channel.axes={order.replace('P', 'D')}" * doubt
                 print(f"Read the bank {self.path} as {in_words(order, vectors.shape)}{drops}")
-            usable = np.flatnonzero(self._view(order).any((0, 3, 4)))
             first, last = (round(share * len(usable)) for share in self.part)
             self._arrangements[size] = _Arrangement(order, usable[first:last])
         return self._arrangements[size]
+
+    def _require_no_offset(self, bank: np.ndarray, usable: np.ndarray) -> None:
+        drop, user = np.divmod(usable[:: ceil(len(usable) / SAMPLED_USERS)], bank.shape[2])
+        some = _joined(bank[:: ceil(len(bank) / SAMPLED_SUBCARRIERS), drop, user])
+        require_no_offset(np.hstack(list(some)), f"the bank {self.path}", "channel.offset")
+
+
+def _joined(entries: np.ndarray) -> np.ndarray:
+    """Complex numbers from a last axis of one value, or of two parts."""
+    parts = np.moveaxis(entries, -1, 0)
+    return (complex_of(*parts) if len(parts) == 2 else parts[0]).astype(complex)
