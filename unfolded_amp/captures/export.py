@@ -1,6 +1,8 @@
 """Estimates and simulated frames, as files for MATLAB and NumPy."""
 
+import hashlib
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +12,15 @@ import scipy.io
 from torch import Tensor
 
 from unfolded_amp.captures.axes import FAMILIES, from_ours
+from unfolded_amp.captures.containers import open_file
+from unfolded_amp.captures.contents import Budget
 from unfolded_amp.captures.formats import V7_MAX_BYTES, Format, write_variables
 from unfolded_amp.captures.gains import gains_for
 from unfolded_amp.core.estimate import Estimate
 from unfolded_amp.core.frame import Frame
 
 FORMAT_VERSION = 1
+CHECKSUM = "estimate_sha256"  # among the settings; it shows whether the user has edited the file
 
 
 def write_estimate(path: Path, estimate: Estimate, order: str, settings: Any) -> None:
@@ -30,29 +35,46 @@ def write_estimate(path: Path, estimate: Estimate, order: str, settings: Any) ->
             f"set_aside_{part}": from_ours(mask.numpy(), "active", order)
             for part, mask in (estimate.set_aside or {}).items()
         },
-        "settings": json.dumps(settings),
         "format_version": FORMAT_VERSION,
     }
     channels = [estimate.channel]
     if estimate.extra_channel is not None:
         channels.append(estimate.extra_channel)
         variables["extra_channel"] = from_ours(channels[1].numpy(), "channel", order)
+    variables["settings"] = json.dumps(settings | {CHECKSUM: _checksum(variables)})
     for_matlab: Format = "v7" if max(each.nbytes for each in channels) < V7_MAX_BYTES else "v7.3"
     write_variables(path, variables, "npz" if path.suffix == ".npz" else for_matlab)
 
 
 def estimate_settings(path: Path) -> dict[str, Any]:
-    """What `write_estimate` recorded; nothing, if the file is not one of its."""
+    """What `write_estimate` recorded; nothing, if the file is not as it wrote it."""
     try:
-        if path.suffix == ".npz":
-            with np.load(path) as arrays:
-                return dict(json.loads(arrays["settings"].item()))
-        if h5py.is_hdf5(path):
-            with h5py.File(path) as file:
-                return dict(json.loads(file["settings"][()].tobytes().decode("utf-16-le")))
-        return dict(json.loads(scipy.io.loadmat(path, variable_names=["settings"])["settings"][0]))
+        settings = dict(json.loads(_settings_text(path)))
+        with open_file(path, Budget(float("inf"))) as contents:
+            found = {name: each.read() for name, each in contents.variables.items()}
+            checksum = _checksum(found | dict.fromkeys({*contents.unread} - {"settings"}, 0))
+        return settings if settings.pop(CHECKSUM, checksum) == checksum else {}
     except Exception:  # the libraries raise nearly anything on another's file
         return {}
+
+
+def _settings_text(path: Path) -> str:
+    if path.suffix == ".npz":
+        with np.load(path) as arrays:
+            return str(arrays["settings"].item())
+    if h5py.is_hdf5(path):
+        with h5py.File(path) as file:
+            return str(file["settings"][()].tobytes().decode("utf-16-le"))
+    return str(scipy.io.loadmat(path, variable_names=["settings"])["settings"][0])
+
+
+def _checksum(variables: Mapping[str, Any]) -> str:
+    """Of the names and values, whatever shapes and types a format gives them."""
+    digest = hashlib.sha256()
+    for name in sorted(variables):
+        digest.update(name.encode())
+        digest.update(np.ravel(variables[name]).astype(np.complex64).data)
+    return digest.hexdigest()
 
 
 def write_frames(

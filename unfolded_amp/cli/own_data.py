@@ -64,11 +64,9 @@ def run_on_file(config: EvaluateConfig, path: Path) -> None:
     }
     folder = destination(config.output_dir).folder(f"{path.stem}-{name}", identity)
     require_folder(folder)
-    targets = [folder / "estimate.mat", *[folder / "estimate.npz"] * python]
+    mat, npz = folder / "estimate.mat", folder / "estimate.npz"
     ours = Identity(as_stored(identity), tuple(at_default(receiver.settings, "scheme")))
-    for target in filter(Path.exists, [] if config.overwrite else targets):
-        if not ours.matches(Identity(estimate_settings(target))):
-            raise InputError(f"{target} exists: choose another output_dir, or add overwrite=true")
+    _require_replaceable([mat, npz], ours, files, config.overwrite)
     folder.mkdir(parents=True, exist_ok=True)
 
     frames, subcarriers, slots, antennas = capture.received.shape
@@ -88,9 +86,21 @@ def run_on_file(config: EvaluateConfig, path: Path) -> None:
     for message in dict.fromkeys(str(each.message) for each in caught):
         print(f"Note: {message}")
     _print_estimate(estimate, capture, first=0 if python else 1)
-    for target in targets:
+    _require_replaceable([mat, npz], ours, files, config.overwrite)  # another run may have ended
+    npz.unlink(missing_ok=True)  # first, so that an old one never lies beside a new estimate.mat
+    for target in [mat, npz] if python else [mat]:
         write_estimate(target, estimate, capture.order, identity)
         print(f"Wrote {target}")
+
+
+def _require_replaceable(
+    targets: list[Path], ours: Identity, inputs: list[Path], overwrite: bool
+) -> None:
+    for target in filter(Path.exists, targets):
+        if any(map(target.samefile, inputs)):
+            raise InputError(f"{target} is an input of this run: choose another output_dir")
+        if not (overwrite or ours.matches(Identity(estimate_settings(target)))):
+            raise InputError(f"{target} exists: choose another output_dir, or add overwrite=true")
 
 
 def _side_information(
@@ -102,15 +112,19 @@ def _side_information(
     for role, values in held.items():
         if len(choices := dict(config)[role]) > 1:
             raise InputError(f"with input=, {role} is true or false")
-        # A noise_variance that is named may be meant as the truth, for an oracle.
-        named = config.variables.get(role) not in (None, "none") and role not in given_keys()
-        if choices[0] or usable.get(role) or (named and (role in usable or role == "gains")):
+        given = role in given_keys()
+        if given and not choices[0] and usable.get(role):
+            raise InputError(
+                f"{receiver.display_name()} must be told the {role}: drop {role}=false"
+            )
+        # A noise_variance that is named is meant as the truth, for an oracle.
+        named = config.variables.get(role) not in (None, "none") and not given
+        is_truth = role == "noise_variance" and receiver.sees_truth()
+        if choices[0] or usable.get(role) or (named and not is_truth):
             if values is None:
                 raise InputError(f"found no usable {role}: name them with variables.{role}=NAME")
             told[role] = values
-        elif named and not receiver.sees_truth():
-            notes.append(f"{receiver.display_name()} cannot use {role}, and runs without")
-        elif role in usable and values is not None and role not in given_keys():
+        elif role in usable and values is not None and not given:
             notes.append(f"add {role}=true to tell the scheme the file's {capture.names[role]}")
     return receiver.checked(told.get("gains"), told.get("noise_variance"))
 
@@ -181,15 +195,15 @@ def _print_estimate(estimate: Estimate, capture: Capture, first: int) -> None:
 def export_frames(config: EvaluateConfig, path: Path) -> None:
     """The very frames that a sweep with these settings would see."""
     system, *others = systems(config.system)
-    if others or config.slots is None:
-        raise InputError("export= needs one system, and slots=G")
+    if others or config.slots is None or len(config.slots) > 1:
+        raise InputError("export= needs one system, and one G as slots=G")
     suffix = path.suffix.lower()
     file_format = config.export_format or ("npz" if suffix == ".npz" else "v7")
     if suffix != (".npz" if file_format == "npz" else ".mat"):
         raise InputError(f"export={path}: end it in .npz for NumPy, or in .mat for MATLAB")
     if path.exists() and not config.overwrite:
         raise InputError(f"{path} exists: choose another name, or add overwrite=true")
-    slots = max(config.slots)
+    (slots,) = config.slots
     entries = config.trials * system.subcarriers * system.users * (system.antennas + slots)
     require_memory(48 * entries, f"exporting trials={config.trials}")
     if file_format in ("v5", "v7") and entries * DTYPES[config.precision].itemsize >= V7_MAX_BYTES:
