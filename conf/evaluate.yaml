@@ -9,8 +9,8 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-checkpoint: null # from train.py; run beside its untrained start, on its own system by default
-imports: [] # your modules that define its receiver
+checkpoint: null # from train.py; run beside its start, by default on what it was trained on
+imports: [] # your modules that define its receiver or channel
 label: null # the first scheme's name in tables and plots
 
 # The sweep. Any system setting may be a list too.
@@ -26,10 +26,11 @@ until: # end a point before `trials`, once it has
   relative_width: null # or an interval for Pe no wider than this times Pe
 state_evolution: false # add its prediction for Schemes 1 and 2
 target_mse: null # simulate nothing: ask state evolution for the slots that this MSE needs
-panels: [] # one more figure, of pe, mse, nmse_db, user_nmse_db, roc and others
+panels: [] # one more figure, of pe, mse, nmse_db, median_nmse_db, user_nmse_db, roc and others
 plots: true # false puts them off until redraw=true, which saves a few seconds
 plot_width: null # column or page, at the sizes of an IEEE journal
 redraw: false # only remake the tables and plots of output_dir
+harmless_edit: false # reuse stored trials although the code's text has changed
 
 engine: local # or ray
 ray_address: null # of a running cluster; by default one is started on this machine
@@ -64,7 +65,7 @@ hydra:
         scenario=near_far scheme="[ep,covariance]"    one of the field's other scenarios
         figure=10                                     a figure of the paper; full=true for its size
         scheme=turbo input=capture.mat                your own frame; writes estimate.mat
-        --config-name=study.yaml                      take keys from your own file
+        --config-name=study.yaml                      keys from your file, or a run's config.yaml
 
       $APP_CONFIG_GROUPS
       Keys and their defaults:

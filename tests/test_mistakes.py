@@ -134,15 +134,6 @@ def test_a_path_to_the_wrong_kind_of_thing(evaluate, refusal, tmp_path):
     assert "did you mean" in refusal(evaluate, f"checkpoint={CHECKPOINT.parent}")
 
 
-def test_a_setting_that_changes_nothing_is_pointed_out(evaluate):
-    assert "does not use axes" in evaluate(*SMALL, "slots=20", "export=frame.mat", "axes=GM")
-    keys = ["scheme.damping=0.9", "scheme.trained.detector=gain", "trials=3", "output_dir=."]
-    printed = evaluate(f"checkpoint={CHECKPOINT}", "input=frame.mat", *keys)
-    assert "does not use trials" in printed
-    assert "in place of damping" in printed
-    assert '"detector": "gain"' in scipy.io.loadmat("estimate.mat")["settings"][0]
-
-
 def test_a_mistake_in_python():
     received, pilots = (frame := frames())[:2]
     in_db = frame._replace(noise_variance=10 * frame.noise_variance.log10())

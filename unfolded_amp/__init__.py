@@ -1,5 +1,10 @@
 """Activity detection and channel estimation for grant-free massive access."""
 
+from unfolded_amp.cli import process as _process
+
+_process.prepare()
+
+# ruff: noqa: E402
 from unfolded_amp import _moved  # noqa: F401
 from unfolded_amp.amp.network import AmpSettings, GmmvAmp
 from unfolded_amp.amp.parts import Denoised, Denoiser, Observation, Refinement

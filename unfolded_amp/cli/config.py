@@ -2,16 +2,27 @@
 
 from typing import Any
 
-from pydantic import PositiveFloat, PositiveInt
+from pydantic import PositiveFloat, PositiveInt, field_validator
 
 from unfolded_amp.captures.formats import Format
-from unfolded_amp.cli.job import given_keys, rank
+from unfolded_amp.cli.beside import name_of_channel, require_no_more
+from unfolded_amp.cli.job import chosen, given_keys, is_meant, rank
 from unfolded_amp.core.errors import InputError, unknown
+from unfolded_amp.core.recipe import TARGET
 from unfolded_amp.core.settings import Text
+from unfolded_amp.evaluation.scenarios import merged
 from unfolded_amp.evaluation.settings import SweepSettings
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.receivers.catalogue import options, target_class
+from unfolded_amp.receivers.catalogue import (
+    NAME,
+    build_channel,
+    channel_name,
+    options,
+    target_class,
+)
 from unfolded_amp.receivers.checkpoints import from_config
+from unfolded_amp.receivers.descriptions import unpacked
+from unfolded_amp.simulation.channels import ChannelModel
 
 
 class EvaluateConfig(SweepSettings):
@@ -31,6 +42,13 @@ class EvaluateConfig(SweepSettings):
     max_input_gb: PositiveFloat
     export: Text | None
     export_format: Format | None
+
+    @field_validator("panels", mode="before")
+    @classmethod
+    def _by_file(cls, panels: Any) -> Any:
+        """A study's mapping comes inside a list."""
+        is_wrapped = isinstance(panels, list) and len(panels) == 1 and isinstance(panels[0], dict)
+        return panels[0] if is_wrapped else panels
 
 
 def scheme_entries(config: EvaluateConfig) -> dict[str, Any]:
@@ -62,16 +80,48 @@ def build_receivers(config: EvaluateConfig) -> dict[str, Receiver]:
     receivers: dict[str, Receiver] = {}
     for name, entry in schemes.items():
         own = {
-            key: value
+            key: merged(entry.get(key), value) if value else value
             for key, value in shared.items()
             if key in fields[name] and rank(f"scheme.{name}.{key}") < max(rank(f"scheme.{key}"), 1)
         }
         try:
-            receivers[name] = from_config(entry | own)
+            # The recipes that a checkpoint or a newer config.yaml holds are whole.
+            if not (chosen("scheme") or any(key.startswith("_") for key in {*entry} - {TARGET})):
+                require_no_more(entry)
+            receivers[name] = from_config(unpacked(entry | own))
             receivers[name].scheme_name = name
         except InputError as error:
             raise InputError(f"scheme {name}: {error}") from None
-        for key in sorted(receivers[name].overruled_settings()):
-            if {f"scheme.{key}", f"scheme.{name}.{key}"} & given_keys():
-                print(f"Note: {name} has constants of its own in place of {key}")
+        _refuse_overruled(name, receivers[name])
     return receivers
+
+
+def _refuse_overruled(name: str, receiver: Receiver) -> None:
+    settings = dict(receiver.settings)
+    modules = {key: value for key, value in settings.items() if key in ("module_a", "module_b")}
+    in_each = {key for key in settings if modules and all(key in m for m in modules.values())}
+    for key in sorted(receiver.overruled_settings() | in_each):
+        is_set = is_meant(f"scheme.{key}") or is_meant(f"scheme.{name}.{key}")
+        if is_set and settings[key] != receiver.Settings.model_fields[key].default:
+            if key in receiver.overruled_settings():
+                raise InputError(
+                    f"{name} has trained constants in place of {key}: leave it out, or set it for "
+                    f"another scheme alone with scheme.NAME.{key}"
+                )
+            raise InputError(f"each module of {name} has its own {key}: set scheme.module_a.{key}")
+
+
+def build_channels(config: EvaluateConfig) -> dict[str, ChannelModel]:
+    """By name. A config.yaml that `ua.sweep` wrote may describe several."""
+    several = {
+        name: entry
+        for name, entry in config.channel.items()
+        if TARGET not in config.channel and isinstance(entry, dict) and TARGET in entry
+    }
+    shared = {key: value for key, value in config.channel.items() if key not in several}
+    if several:
+        return {k: build_channel(v | shared, config.max_input_gb) for k, v in several.items()}
+    channel = build_channel(shared, config.max_input_gb)
+    is_chosen = "channel" in given_keys() or not config.checkpoint or rank("scenario")
+    name = (is_chosen and chosen("channel")) or shared.get(NAME) or name_of_channel(shared)
+    return {str(name or channel_name(channel)): channel}

@@ -10,15 +10,25 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+from hydra._internal import defaults_list
 from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult, ConfigSource
 from omegaconf import OmegaConf
 
-from unfolded_amp.cli.studies import GROUPS, STUDY, Content, as_study, changes, split, with_given
+from unfolded_amp.cli.studies import (
+    EDITS,
+    GROUPS,
+    REFERS_TO_ITSELF,
+    STUDY,
+    Content,
+    as_study,
+    changes,
+    split,
+    with_given,
+)
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.receivers.catalogue import CONF
 
-EDITS = "_edits_"  # those in a whole copy of the job's file
 _PACKAGE = re.compile(r"[- \t]*#[ \t]*@package[ \t]+(\S+)")
 
 
@@ -37,14 +47,14 @@ def forgiving_files(job: str, study: Path | None, folder: Path | None) -> Iterat
     def is_config(source: ConfigSource, config_path: str) -> bool:
         return config_path.removesuffix(".yaml") in (STUDY, *parts) or exists(source, config_path)
 
-    def load_study(content: Content) -> Content:
+    def load_study(content: Content, path: Path) -> Content:
         if isinstance(defaults := content.get("defaults"), list) and "common" in defaults:
             edits = changes(content, read_config(CONF / f"{job}.yaml")[0])
             parts[EDITS] = with_given(edits, edits)
             defaults.insert(sum("override " not in str(each) for each in defaults), EDITS)
             return content
-        content, described = split(content, job)
-        parts.update({f"{group}/{STUDY}": each for group, each in described.items()})
+        content, described = split(content, job, path.parent)
+        parts.update(described)
         content = as_study(content, job)
         if job not in content["defaults"]:  # it builds on a study
             studies.add(
@@ -63,7 +73,7 @@ def forgiving_files(job: str, study: Path | None, folder: Path | None) -> Iterat
         if group == "model" and "_target_" in content:
             package = package or "model.receiver"
         if name in studies:
-            content = load_study(content)
+            content = load_study(content, path)
         elif name not in (job, "common") and group not in GROUPS[job]:  # a part of a study
             is_global = package == "_global_" or not (package or group)
             content = with_given(content, content) if is_global else content
@@ -75,13 +85,22 @@ def forgiving_files(job: str, study: Path | None, folder: Path | None) -> Iterat
         config = OmegaConf.create(content)
         return ConfigResult(source.provider, f"file://{source.path}", config, {"package": package})
 
-    with mock.patch.multiple(files, load_config=load, is_config=is_config):
+    def compose(*arguments: Any, **keywords: Any) -> Any:
+        try:
+            return usual(*arguments, **keywords)
+        except RecursionError:
+            raise InputError(REFERS_TO_ITSELF) from None
+
+    usual = defaults_list._create_defaults_list
+    with (
+        mock.patch.multiple(files, load_config=load, is_config=is_config),
+        mock.patch.object(defaults_list, "_create_defaults_list", compose),
+    ):
         yield
 
 
-def _decoded(path: Path) -> str:
+def decoded(data: bytes, source: object) -> str:
     """From UTF-8, UTF-16 or UTF-32, or else from the code page of Western Windows."""
-    data = path.read_bytes()
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encodings = ["utf-32"]
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -93,15 +112,17 @@ def _decoded(path: Path) -> str:
     for encoding in encodings:
         with suppress(UnicodeDecodeError):
             return re.sub(r"\r\n?", "\n", data.decode(encoding))
-    raise InputError(f"{path} is no text that can be read: save it as UTF-8")
+    raise InputError(f"{source} is no text that can be read: save it as UTF-8")
 
 
 def read_config(path: Path) -> tuple[dict[Any, Any], str | None]:
     """Its keys, and the package that a comment above them names."""
-    text = _decoded(path)
+    text = decoded(path.read_bytes(), path)
     try:
         content = OmegaConf.to_container(OmegaConf.load(io.StringIO(text)))
     except Exception as error:  # the parser lets other errors than its own through
+        if "maximum recursion depth" in str(error):
+            raise InputError(REFERS_TO_ITSELF) from None
         raise InputError(f"{path} is not valid YAML: {error}") from None
     if not isinstance(content, dict):
         raise InputError(f"{path} must hold lines of the form key: value")

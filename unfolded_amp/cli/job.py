@@ -9,7 +9,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from unfolded_amp.cli.studies import GIVEN, STUDY, dotted
+from unfolded_amp.cli.studies import GIVEN, REFERS_TO_ITSELF, RUN, STUDY, dotted
+from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.folders import folder_name
 from unfolded_amp.evaluation.settings import as_list
 from unfolded_amp.receivers.catalogue import entry, options
@@ -31,7 +32,10 @@ def destination(output_dir: str | None) -> Destination:
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
-    values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    try:
+        values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    except RecursionError:
+        raise InputError(REFERS_TO_ITSELF) from None
     return dict(values)
 
 
@@ -75,4 +79,14 @@ def rank(key: str) -> int:
 
 def repeats_a_run() -> bool:
     """Whether --config-name is a run's own config.yaml, which gives every key."""
-    return "versions" in given_keys()
+    return repeated_run() is not None
+
+
+def repeated_run() -> Path | None:
+    folder = HydraConfig.get().runtime.choices.get(RUN)
+    return None if folder is None else Path(folder)
+
+
+def is_meant(key: str) -> bool:
+    """Whether the user set it. A run's own file also has keys that the run had no use for."""
+    return rank(key) > repeats_a_run()

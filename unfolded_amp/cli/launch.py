@@ -2,29 +2,34 @@
 
 import argparse
 import gc
+import math
 import os
 import re
-import signal
-import sqlite3
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import wraps
+from itertools import islice
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import hydra
+from hydra.core.override_parser.types import ChoiceSweep, Override, RangeSweep
+from hydra.core.plugins import Plugins
 from hydra.errors import HydraException, MissingConfigException
+from hydra.plugins.sweeper import Sweeper
 from omegaconf import DictConfig
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from unfolded_amp.captures.variables import USUAL_NAMES
-from unfolded_amp.cli.config_files import forgiving_files
-from unfolded_amp.cli.studies import GROUPS, STUDY
+from unfolded_amp.cli.config_files import decoded, forgiving_files
+from unfolded_amp.cli.failures import one_line_errors
+from unfolded_amp.cli.studies import GROUPS, REFERS_TO_ITSELF, STUDY
 from unfolded_amp.core.errors import InputError, unknown
 from unfolded_amp.receivers.catalogue import CONF, NUMBERED_SCHEMES, options
 
+MAX_JOBS = 10_000
 # Their values are free text, which Hydra's grammar would refuse unless quoted.
 TEXT_KEYS = {"input", "output_dir", "checkpoint", "export", "label", "channel.path", "ray_address"}
 TEXT_KEYS |= {f"variables.{role}" for role in USUAL_NAMES} | {"system.pilot_file"}
@@ -51,26 +56,23 @@ def launch(name: str, task: Callable[[DictConfig], None]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra would print errors its own way
     gc.freeze()  # spares the collector, and the exit, a million objects that imports made
     original = sys.argv
-    arguments = original[1:]
-    multirun = bool({"-m", "--multirun"} & set(arguments))
-    for argument in arguments:
-        flag = argument.partition("=")[0]
-        if flag.startswith("--") and flag[2:] in {*GROUPS[name], *TEXT_KEYS, "slots", "trials"}:
-            _fail(f"write {flag[2:]}=VALUE, with no dashes")
-    arguments, study, folder = _with_study(arguments)
 
     @wraps(task)
     def job(config: DictConfig) -> None:
         # Here too, or Hydra would add a line of its own.
-        with _one_line_errors(name), _plain_interrupts():
+        with one_line_errors(), _in_our_words(name):
             task(config)
 
-    try:
-        sys.argv = [original[0], *(_rewrite(argument, multirun) for argument in arguments)]
-        with _one_line_errors(name), forgiving_files(name, study, folder):
+    with one_line_errors(), _in_our_words(name):
+        multirun = bool({"-m", "--multirun"} & set(original))
+        for argument in original[1:]:
+            flag = argument.partition("=")[0]
+            if flag[:2] == "--" and flag[2:] in {*GROUPS[name], *TEXT_KEYS, "slots", "trials"}:
+                raise InputError(f"write {flag[2:]}=VALUE, with no dashes")
+        arguments, study, folder = _with_study(original[1:])
+        rewritten = [original[0], *(_rewrite(argument, multirun) for argument in arguments)]
+        with mock.patch("sys.argv", rewritten), forgiving_files(name, study, folder), _few_jobs():
             hydra.main(str(CONF), name, version_base="1.3")(job)()
-    finally:
-        sys.argv = original
 
 
 def _with_study(arguments: list[str]) -> tuple[list[str], Path | None, Path | None]:
@@ -98,47 +100,32 @@ def _with_study(arguments: list[str]) -> tuple[list[str], Path | None, Path | No
 
 
 @contextmanager
-def _one_line_errors(name: str) -> Iterator[None]:
+def _in_our_words(name: str) -> Iterator[None]:
     try:
         yield
-    except KeyboardInterrupt:
-        print("\nInterrupted. The same command resumes from here.", file=sys.stderr)
-        sys.exit(130)
     except (HydraException, OmegaConfBaseException) as error:
-        _fail(_explain(error, name))
-    except sqlite3.Error as error:
-        _fail(f"cannot store the run ({error}). What was stored is safe: the same command resumes")
-    except (InputError, OSError, MemoryError) as error:
-        _fail(error)
+        raise InputError(_explain(error, name)) from None
 
 
 @contextmanager
-def _plain_interrupts() -> Iterator[None]:
-    """Ctrl-C ends as KeyboardInterrupt, even where a library such as pydantic rewords it."""
-    pressed = False
+def _few_jobs() -> Iterator[None]:
+    """Hydra composes every job of a --multirun before it runs the first."""
+    sweepers: list[Any] = Plugins.instance().discover(Sweeper)
+    basic = next(each for each in sweepers if each.__name__ == "BasicSweeper")
+    split = basic.split_arguments
 
-    def interrupt(*_: object) -> None:
-        nonlocal pressed
-        pressed = True
-        raise KeyboardInterrupt
+    def size(sweep: Any) -> int:
+        if isinstance(sweep, RangeSweep):
+            return len(list(islice(sweep.range(), MAX_JOBS + 1)))
+        return len(sweep.list) if isinstance(sweep, ChoiceSweep) else 1
 
-    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler  # not in a background job
-    if ours := usual and threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGINT, interrupt)
-    try:
+    def checked(overrides: list[Override], max_batch_size: int | None) -> Any:
+        if math.prod(size(each.value()) for each in overrides) > MAX_JOBS:
+            raise InputError(f"--multirun would start over {MAX_JOBS} jobs: give fewer values")
+        return split(overrides, max_batch_size)
+
+    with mock.patch.object(basic, "split_arguments", staticmethod(checked)):
         yield
-    except Exception as error:
-        if pressed:
-            raise KeyboardInterrupt from error
-        raise
-    finally:
-        if ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
-def _fail(error: object) -> None:
-    print("error:", " ".join(str(error).split()), file=sys.stderr)
-    sys.exit(1)
 
 
 def _is_override(argument: str) -> bool:
@@ -149,6 +136,8 @@ def _rewrite(argument: str, multirun: bool) -> str:
     if not _is_override(argument):
         return argument
     key, _, value = argument.partition("=")
+    if key == "label" and re.search("[\udc80-\udcff]", value):  # bytes that the locale cannot read
+        value = decoded(os.fsencode(value), "label")
     if any(key in groups for groups in GROUPS.values()) and not value.startswith(
         ("range(", "glob(")
     ):
@@ -169,6 +158,8 @@ def _quote(text: str) -> str:
 
 def _explain(error: Exception, name: str) -> object:
     """Hydra's complaint in our words, with the nearest valid name."""
+    if re.search("RecursionError|Recursive interpolation|Interpolation to parent", str(error)):
+        return REFERS_TO_ITSELF
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
         group, _, option = error.missing_cfg_file.rpartition("/")
         return unknown(group, option, error.options or options(group))

@@ -1,6 +1,8 @@
 """A file for --config-name, a user's or a run's own, in the form that Hydra composes."""
 
+import re
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from unfolded_amp.core.errors import InputError
@@ -14,7 +16,10 @@ GROUPS = {
 }
 STUDY = "_study_"  # its name for Hydra, and that of each option which it describes in full
 GIVEN = "given"  # among Hydra's choices: the keys that the user's files set
+RUN = "run"  # and the folder of a run whose own config.yaml this is
+EDITS = "_edits_"  # keys that go in before or after those of a study
 OF_A_RUN = ("format_version", "versions", "earlier")  # they describe a run, and set nothing
+REFERS_TO_ITSELF = "the config includes itself: see its defaults, and the values with ${...}"
 
 Content = dict[Any, Any]
 
@@ -57,20 +62,29 @@ def _option(group: str, choice: Any) -> Any:
     return None if choice is None else numbered.get(str(choice), str(choice))
 
 
-def split(content: Content, job: str) -> tuple[Content, dict[str, Content]]:
-    """The study, and the groups that it describes in full.
+def split(content: Content, job: str, folder: Path) -> tuple[Content, dict[str, Content]]:
+    """The study, and the parts of it that Hydra is to take for files.
 
-    Each of those becomes an option, so that it replaces the default and the shell can replace it.
+    A group that it describes in full becomes an option, so that it replaces the default, and the
+    shell can replace it.
     """
     if is_record := "versions" in content:
         content = _settings_of_run(content, job)
-    described = {
-        group: value
-        for group in GROUPS[job]
-        if isinstance(value := content.get(group), dict)
-        if is_record or TARGET in value or TARGET in (value.get("receiver") or ())
-    }
-    return content | dict.fromkeys(described, STUDY), described
+        _choices(content).update({RUN: _literal(str(folder)), GIVEN: {"versions": True}})
+    parts = {}
+    for group in GROUPS[job]:
+        if isinstance(value := content.get(group), dict):
+            own = value.get("receiver") if group == "model" else value
+            if is_record or (isinstance(own, dict) and TARGET in own):
+                parts[f"{group}/{STUDY}"], content[group] = value, STUDY
+    # Hydra merges no mapping into a list, and no list into a mapping.
+    if isinstance(content.get("panels"), dict):
+        content["panels"] = [content["panels"]]
+    system = content.get("system")
+    if isinstance(system, dict) and isinstance(system.get("array"), list):
+        parts[EDITS] = {"system": {"array": None}}
+        content.setdefault("defaults", [job, EDITS])
+    return content, parts
 
 
 def _settings_of_run(record: Content, job: str) -> Content:
@@ -78,20 +92,32 @@ def _settings_of_run(record: Content, job: str) -> Content:
         raise InputError(f"config.yaml has format {record['format_version']}: upgrade unfolded-amp")
     if (writer := "train" if "model" in record else "evaluate") != job:
         raise InputError(f"this config.yaml is one for {writer}.py, not for {job}.py")
-    settings = {key: value for key, value in record.items() if key not in OF_A_RUN}
-    # Its text, such as a label, is final: no interpolation.
-    literal = each_leaf(lambda v: v.replace("${", r"\${") if isinstance(v, str) else v, settings)
-    return with_given(literal, {"versions": None})
+    # Release 0.2.0 recorded two keys beside what came of them. A null would hide until's keys.
+    spent = {
+        "full": record.get("trials") == record.get("paper_trials"),
+        "checkpoint": isinstance(record.get("scheme"), dict) and "trained" in record["scheme"],
+        "until": record.get("until") is None,
+        "harmless_edit": True,  # the user vouched for one edit, not for all that follow
+    } | dict.fromkeys(OF_A_RUN, True)
+    return dict(each_leaf(_literal, {k: v for k, v in record.items() if not spent.get(k)}))
+
+
+def _literal(value: Any) -> Any:
+    """Text such as a label, which Hydra must not take for an interpolation."""
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
 
 
 def with_given(content: Content, given: Content) -> Content:
     """Hydra merges these marks as it merges the keys, so each job knows its own."""
     keys = [key for key in dotted(given) if key.partition(".")[0] not in ("hydra", "defaults")]
-    place = content
-    for name in ("hydra", "runtime", "choices", GIVEN):
-        if not isinstance(place := place.setdefault(name, {}), dict):
+    _choices(content).setdefault(GIVEN, {}).update(dict.fromkeys(keys, True))
+    return content
+
+
+def _choices(content: Content) -> Content:
+    for name in ("hydra", "runtime", "choices"):
+        if not isinstance(content := content.setdefault(name, {}), dict):
             raise InputError(f"{name} must hold lines of the form key: value")
-    place.update(dict.fromkeys(keys, True))
     return content
 
 

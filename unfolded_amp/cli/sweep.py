@@ -2,38 +2,106 @@
 
 from typing import Any
 
-from unfolded_amp.cli.config import EvaluateConfig, build_receivers
-from unfolded_amp.cli.job import chosen, destination, has_usual_slots
+from unfolded_amp.cli.config import EvaluateConfig, build_channels, build_receivers
+from unfolded_amp.cli.job import (
+    chosen,
+    destination,
+    has_usual_slots,
+    is_meant,
+    rank,
+)
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.folders import STORE
 from unfolded_amp.evaluation.complexity import complexity_rows
-from unfolded_amp.evaluation.plan import make_plan
-from unfolded_amp.evaluation.report import write_report
+from unfolded_amp.evaluation.plan import Plan, make_plan
+from unfolded_amp.evaluation.points import Job
+from unfolded_amp.evaluation.report import claim, write_report
 from unfolded_amp.evaluation.results import Results
 from unfolded_amp.evaluation.scenarios import with_usual_slots
-from unfolded_amp.evaluation.settings import SweepSettings
-from unfolded_amp.evaluation.store import open_store
+from unfolded_amp.evaluation.settings import Case, SweepSettings
+from unfolded_amp.evaluation.store import Entry, Store, open_store
 from unfolded_amp.evaluation.sweep import sweep
 from unfolded_amp.evaluation.tables import format_table
-from unfolded_amp.receivers.catalogue import build_channel
+from unfolded_amp.evaluation.versions import settings_of
+from unfolded_amp.receivers.base import Receiver
+from unfolded_amp.receivers.side_information import NAMES
+
+# They say how to draw a folder, or how a sweep is carried out, but not which points it has.
+OF_NO_POINT = {"redraw", "output_dir", "subfolder", "panels", "plots", "plot_width", "overwrite"}
+OF_NO_POINT |= {"engine", "ray_address", "threads", "device", "progress", "max_input_gb", "imports"}
+OF_NO_POINT |= {"harmless_edit", "paper_trials"}
+
+
+def under_the_users_keys(config: EvaluateConfig, changed: list[str]) -> EvaluateConfig:
+    """The cases of a figure give way to the user's keys, and those of a study to the shell's."""
+
+    def outranks(key: str) -> bool:
+        return rank(key) > rank("cases")
+
+    cases = [
+        case.model_copy(
+            update={name: None for name in ("slots", *NAMES) if outranks(name)}
+            | {"system": {k: v for k, v in case.system.items() if not outranks(f"system.{k}")}}
+        )
+        for case in config.cases
+    ]
+    for key in (key for key in changed if rank(key) == rank("cases")):
+        if cases and all(_sets(case, key) for case in cases):
+            raise InputError(f"every case has its own {key}: leave it out of some, or of the sweep")
+    config = config.model_copy(update={"cases": cases})
+    if cases and (has_usual_slots(config.slots) or rank("slots") < rank("cases")):
+        config = with_usual_slots(config, config.slots)
+    return config
+
+
+def _sets(case: Case, key: str) -> bool:
+    top, *inner = key.split(".")
+    if top == "system" and inner:
+        return inner[0] in case.system
+    return top in NAMES and dict(case)[top] is not None
 
 
 def sweep_arguments(config: EvaluateConfig) -> dict[str, Any]:
     receivers = build_receivers(config)
-    if has_usual_slots(config.slots):
-        config = with_usual_slots(config, config.slots)
-    # A figure's cases name all its schemes, of which the user may choose some.
-    cases = [
-        dict(case) | {"schemes": case.schemes and [s for s in case.schemes if s in receivers]}
-        for case in config.cases
-    ]
+    place = destination(config.output_dir)
+    if rank("subfolder") >= max(rank("output_dir"), 1):
+        place = place._replace(subfolder=config.subfolder or place.subfolder)
     return {name: value for name, value in config if name in SweepSettings.model_fields} | {
         "scheme": receivers,
-        "channel": {chosen("channel"): build_channel(config.channel, config.max_input_gb)},
-        "cases": cases,
+        "channel": build_channels(config),
+        "cases": _cases(config, receivers),
         "panels": {name + (chosen("figure") or ""): each for name, each in config.panels.items()},
-        **destination(config.output_dir)._asdict(),
+        **_of_no_use(config, receivers),
+        **place._asdict(),
     }
+
+
+def _cases(config: EvaluateConfig, receivers: dict[str, Receiver]) -> list[dict[str, Any]]:
+    cases = [dict(case) for case in config.cases]
+    if not is_meant("cases") or rank("cases") < rank("scheme"):
+        # A figure's cases name all its schemes, of which the user may choose some.
+        for case in cases:
+            case["schemes"] = case["schemes"] and [s for s in case["schemes"] if s in receivers]
+            case["slots"] = None if config.slots else case["slots"]
+        cases = [case for case in cases if case["schemes"] != []]
+    run = {name for case in cases for name in case["schemes"] or receivers}
+    left_out = [name for name in receivers if config.cases and name not in run]
+    if left_out and (not run or is_meant("scheme") or config.checkpoint):
+        raise InputError(f"none of the cases runs scheme {left_out[0]}: leave it out, or set cases")
+    return cases
+
+
+def _of_no_use(config: EvaluateConfig, receivers: dict[str, Receiver]) -> dict[str, Any]:
+    """Keys that none of these schemes can act on. The user's are refused, and others dropped."""
+    usable = {name for each in receivers.values() for name in each.side_information()}
+    idle: dict[str, Any] = {n: [False] for n in NAMES if n not in usable and any(dict(config)[n])}
+    if config.state_evolution and not any(r.predictable_network() for r in receivers.values()):
+        idle["state_evolution"] = False
+    if key := next(filter(is_meant, idle), None):
+        other = "ep" if key in NAMES else "spatial or angular"
+        raise InputError(f"{', '.join(receivers)} cannot use {key}: leave it out, or try {other}")
+    idle |= {} if config.engine == "ray" else {"ray_address": None}
+    return idle | ({} if config.plots else {"plot_width": None})
 
 
 def run_sweep(config: EvaluateConfig) -> None:
@@ -49,13 +117,41 @@ def run_sweep(config: EvaluateConfig) -> None:
         )
 
 
-def redraw(config: EvaluateConfig) -> None:
+def redraw(config: EvaluateConfig, changed: list[str]) -> None:
     """Tables and plots from what the folder holds, finished or not."""
-    folder = make_plan(SweepSettings(**sweep_arguments(config))).folder
-    if folder is None or not (folder / STORE).exists():
+    settings = SweepSettings(**sweep_arguments(config))
+    plan = make_plan(settings)
+    if (folder := plan.folder) is None or not (folder / STORE).exists():
         raise InputError(f"redraw=true: {folder} holds no run; name one with output_dir")
+    claim(folder, settings.plots, settings.panels)
+    asked = [key for key in changed if key.partition(".")[0] not in OF_NO_POINT]
     with open_store(folder, upgrade=False) as store:
+        if asked and not _holds(store, plan, settings.state_evolution):
+            raise InputError(
+                f"redraw=true draws what {folder} holds, which is not what {', '.join(asked)} "
+                "ask for: leave those out, or run without redraw"
+            )
+        if figures := {name: each for name, each in settings.panels.items() if each}:
+            with store.transaction():
+                store.set_note("figures", (store.note("figures") or {}) | figures)
         _show(write_report(store, folder, config.plots, config.plot_width), config.plots)
+
+
+def _holds(store: Store, plan: Plan, with_prediction: bool) -> bool:
+    """Whether it lists the plan's points, as computed by whatever code."""
+    identities, listing = store.identities(), store.listing()
+    trials = plan.rule.trials if is_meant("trials") or is_meant("full") else 0
+
+    def is_it(entry: Entry, job: Job) -> bool:
+        wants_prediction = with_prediction and job.receiver.predictable_network()
+        return (
+            (entry.point.scheme, entry.point.channel) == (job.point.scheme, job.point.channel)
+            and entry.rule.trials >= trials
+            and settings_of(identities[entry.id]).matches(settings_of(job.identity))
+            and bool(not wants_prediction or store.prediction(entry.id))
+        )
+
+    return all(any(is_it(entry, job) for entry in listing) for job in plan.jobs)
 
 
 def _show(results: Results, plots: bool) -> None:

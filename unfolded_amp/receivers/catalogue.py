@@ -7,6 +7,7 @@ from pkgutil import resolve_name
 from typing import Any
 
 from unfolded_amp.core.errors import InputError, InputWarning, unknown
+from unfolded_amp.core.identity import as_stored
 from unfolded_amp.core.recipe import (
     MISSING,
     POSITIONAL,
@@ -25,6 +26,7 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 
 # In a recipe: the state dict, and whether the receiver held more than that and its arguments.
 WEIGHTS, INEXACT = "_weights_", "_inexact_"
+NAME = "_name_"  # in a run's config.yaml: that of its channel
 NUMBERED_SCHEMES = {"1": "spatial", "2": "angular", "3": "turbo", "4": "adaptive"}
 
 
@@ -43,9 +45,23 @@ def target_class(target: str) -> Any:
     try:
         return resolve_name(target)
     except (ImportError, AttributeError, ValueError) as error:
-        if kind := defined(target):  # inside a function, or in a script that has been imported
+        # Inside a function, or in a script that has been imported.
+        if kind := defined(target) or defined_channel(target):
             return kind
         raise InputError(f"cannot import _target_ '{target}': {error}") from None
+
+
+def defined_channel(target: str) -> type | None:
+    """As `defined`, for a channel. It imports nothing but the package's own."""
+    for name in options("channel"):
+        resolve_name(entry("channel", name)[TARGET])
+    classes: list[type] = [ChannelModel]
+    for each in classes:
+        classes.extend(each.__subclasses__())
+    same = [each for each in classes if target == f"{each.__module__}.{each.__qualname__}"]
+    own = [each for each in classes if not each.__module__.startswith("unfolded_amp.")]
+    alike = [each for each in own if target == f"__main__.{each.__qualname__}"]
+    return next(reversed(same or alike), None)
 
 
 def build(config: Mapping[str, Any]) -> Any:
@@ -89,10 +105,27 @@ def _with_parts(value: Any) -> Any:
 
 
 def build_channel(config: Mapping[str, Any], max_input_gb: float) -> ChannelModel:
-    """One that reads a file gets the job's limit on it, unless it has its own."""
-    fields = getattr(target_class(config.get("_target_", "builtins.object")), "model_fields", ())
+    """One that reads a file gets the job's limit on it, unless it has its own.
+
+    It takes what a run has recorded, too. The channel must then still have that fingerprint.
+    """
+    kind = target_class(config.get(TARGET, "builtins.object"))
+    fields = getattr(kind, "model_fields", ())
     limit = {"max_input_gb": max_input_gb} if "max_input_gb" in fields else {}
-    built: ChannelModel = build(limit | dict(config))
+    settings = {k: v for k, v in config.items() if k == TARGET or not str(k).startswith("_")}
+    marks = {}
+    if getattr(kind, "fingerprint", None) not in (None, ChannelModel.fingerprint):
+        marks = {key: settings.pop(key) for key in list(settings) if key not in (TARGET, *fields)}
+    built: ChannelModel = build(limit | settings)
+    now = as_stored(built.fingerprint()) if marks else {}
+    for key, value in marks.items():
+        if key not in now:
+            raise unknown("setting", key, fields)
+        if value not in (None, now[key]):
+            raise InputError(
+                f"the channel's data have changed since that run ({key}): restore them, or add "
+                f"channel.{key}=null"
+            )
     return built
 
 
