@@ -33,9 +33,10 @@ held_out_batches: 16 # for validation, and as many for the final test
 max_skipped_in_a_row: 10 # non-finite steps
 gradient_checkpointing: false
 workers: 0 # processes that simulate frames
+harmless_edit: false # true: resume a run across an edit of the code that changes no result
 label: trained # the scheme's name in output_dir/scheme.yaml
 
-trainer: # any argument of Lightning's Trainer
+trainer: # arguments of Lightning's Trainer, but for those that the keys above replace
   accelerator: cpu
   devices: 1
   gradient_clip_val: 1.0

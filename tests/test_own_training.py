@@ -112,7 +112,8 @@ def test_a_yaml_file_names_the_receiver_and_the_loss(command, evaluate, tmp_path
     (tmp_path / "conf" / "model").mkdir(parents=True)
     (tmp_path / "conf/model/own.yaml").write_text("_target_: own_scaled.Scaled\nstart: 0.5\n")
     keys = ["model=own", "loss_function=own_scaled.largest", "steps=3", "output_dir=run"]
-    assert "imports=[own_scaled]" in command(main, "--config-dir=conf", *TINY, *keys)
+    keys += [each for each in TINY if not each.startswith("layers=")]
+    assert "imports=[own_scaled]" in command(main, "--config-dir=conf", *keys)
     assert ua.load("run/best.ckpt").gain > 0.5  # which the usual loss would have lowered
 
     for index, flag in enumerate(["--config-dir=conf", "imports=own_scaled"]):

@@ -20,7 +20,8 @@ model:
     learn: true
 
 slots: [7, 16]
-system: {users: [120, 300], active: [18, 32], antennas: [20, 36], subcarriers: [5, 8], snr_db: {one_of: [2, 5, 8, 12, 16, 20, 25, 30, 30, 30, 30, 40]}}
+# With oc.create, a form that the command line gives replaces this one, and is not merged with it.
+system: {users: [120, 300], active: [18, 32], antennas: [20, 36], subcarriers: [5, 8], snr_db: "${oc.create:{one_of: [2, 5, 8, 12, 16, 20, 25, 30, 30, 30, 30, 40]}}"}
 
 cases:
   - &grid

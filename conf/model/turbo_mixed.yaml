@@ -8,8 +8,9 @@ steps: 720
 validate_every: 120
 held_out_batches: 24
 slots: [11, 25]
+# With oc.create, a form that the command line gives replaces this one, and is not merged with it.
 system:
-  snr_db: {one_of: [4, 6, 8, 10, 13, 16, 20, 25, 30, 30, 30]}
+  snr_db: "${oc.create:{one_of: [4, 6, 8, 10, 13, 16, 20, 25, 30, 30, 30]}}"
 cases:
   - system: {users: [250, 500], active: [40, 55], antennas: 64, subcarriers: [4, 8]}
   - system: {users: [150, 400], active: [20, 30], antennas: 32, subcarriers: [3, 8]}

@@ -22,7 +22,8 @@ model:
 gains: 0.15
 noise_variance: 0.2
 slots: [3, 8]
-system: {users: {log: [50, 250]}, active: [10, 24], antennas: [14, 30], subcarriers: [5, 10], snr_db: {one_of: [0, 5, 10, 15, 20, 25, 30, 30, 30, 30, 35, 45]}}
+# With oc.create, a form that the command line gives replaces this one, and is not merged with it.
+system: {users: "${oc.create:{log: [50, 250]}}", active: [10, 24], antennas: [14, 30], subcarriers: [5, 10], snr_db: "${oc.create:{one_of: [0, 5, 10, 15, 20, 25, 30, 30, 30, 30, 35, 45]}}"}
 
 cases:
   - &grid

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile, ZipFile
 
 import torch
 
@@ -25,25 +26,29 @@ KEY = "unfolded_amp"  # our record, beside what Lightning stores to resume
 CHECKPOINT = "_checkpoint_"  # in a config file: the receiver is this file's, but for the other keys
 
 
+class DamagedError(InputError):
+    """A file that cannot be read as a checkpoint of ours."""
+
+
 def recipe(receiver: Receiver) -> dict[str, Any]:
     """What `build` needs. The package's own receivers hold all their weights in their settings."""
-    if not fingerprint(receiver):
+    if not (digests := fingerprint(receiver)):
         return describe(receiver)
     weights = {name: each.detach().cpu().clone() for name, each in receiver.state_dict().items()}
     found, settings = as_recipe(receiver), receiver.settings.model_dump(mode="json")
     found |= {name: settings[name] for name in left_to_the_user(found) if name in settings}
-    exact = left_to_the_user(found) or _gives(found, receiver)
+    exact = left_to_the_user(found) or _gives(found, receiver, digests)
     return found | {WEIGHTS: weights} | ({} if exact else {INEXACT: True})
 
 
-def _gives(found: dict[str, Any], receiver: Receiver) -> bool:
+def _gives(found: dict[str, Any], receiver: Receiver, digests: dict[str, str]) -> bool:
     try:
         with torch.random.fork_rng(devices=[]):
             twin = build(found)
         twin.load_state_dict(receiver.state_dict(), assign=True)  # which keeps the precision
     except Exception:  # a user's constructor may raise anything
         return False
-    return bool(twin.settings == receiver.settings and fingerprint(twin) == fingerprint(receiver))
+    return bool(twin.settings == receiver.settings and fingerprint(twin) == digests)
 
 
 def make_record(
@@ -59,19 +64,29 @@ def make_record(
 
 def read_record(path: str | Path) -> dict[str, Any]:
     """The recipes of the trained and the untrained receiver, and the training conditions."""
+    return dict(read_checkpoint(path)[KEY])
+
+
+def read_checkpoint(path: str | Path) -> dict[str, Any]:
     path = Path(path).expanduser()
     if (path / "best.ckpt").is_file():
         raise InputError(f"{path} is a folder: did you mean {path / 'best.ckpt'}?")
     if not path.is_file():
         raise InputError(f"{path}: no such checkpoint")
     try:
-        record = dict(torch.load(path, map_location="cpu", weights_only=True)[KEY])
+        with ZipFile(path) as archive:  # torch does not look at the checksums
+            if archive.testzip():
+                raise BadZipFile
+        checkpoint = dict(torch.load(path, map_location="cpu", weights_only=True))
+        record = dict(checkpoint[KEY])
         version = int(record["format_version"])
         if version <= FORMAT_VERSION:
             recipes = [dict(record[name]) for name in ("trained", "untrained")]
             targets = targets_in(recipes) | {str(each[TARGET]) for each in recipes}
+    except PermissionError:
+        raise
     except Exception:  # torch raises nearly anything on a file that is not its own
-        raise InputError(f"{path} is damaged, or is not a checkpoint of unfolded-amp") from None
+        raise DamagedError(f"{path} is damaged, or is not a checkpoint of unfolded-amp") from None
     if version > FORMAT_VERSION:
         raise InputError(f"{path} has format {version}: upgrade unfolded-amp to open it")
     # A file must not be able to choose code to import.
@@ -81,7 +96,7 @@ def read_record(path: str | Path) -> dict[str, Any]:
             f"{path} holds a {foreign[0]}: import that receiver's module first, or name it to "
             "evaluate.py with imports=MODULE"
         )
-    return record
+    return checkpoint
 
 
 def from_config(config: Mapping[str, Any]) -> Receiver:

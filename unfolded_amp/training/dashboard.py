@@ -1,6 +1,5 @@
 """TensorBoard panels. The runs "trained" and "untrained" share tags, so their curves overlay."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,35 +7,26 @@ import numpy as np
 import torch
 from lightning import Callback, Trainer
 from lightning.fabric.utilities import move_data_to_device
-from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard import summary
 
 from unfolded_amp.evaluation.plots import line_style, pixels
 from unfolded_amp.numerics.signals import power, to_angular
 from unfolded_amp.receivers.base import Receiver, stages
 from unfolded_amp.training.data import Batch
+from unfolded_amp.training.events import Events
 from unfolded_amp.training.scoring import Scores, score
 
 DYNAMIC_RANGE_DB = 40
-
-
-class TrainedLogger(TensorBoardLogger):
-    """The run "trained", without a panel for Lightning's epochs, which mean nothing here."""
-
-    def __init__(self, folder: Path) -> None:
-        super().__init__(folder, name="trained", version="", default_hp_metric=False)
-
-    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        super().log_metrics({key: value for key, value in metrics.items() if key != "epoch"}, step)
 
 
 class Dashboard(Callback):
     """Writes the panels after each validation, from the first rank."""
 
     def __init__(self, folder: Path, hyperparameters: dict[str, Any]) -> None:
-        self.folder, self.hyperparameters = folder, hyperparameters
+        self.trained, self.untrained = Events(folder / "trained"), Events(folder / "untrained")
+        self.hyperparameters = hyperparameters
 
     @torch.no_grad()
     def on_fit_start(self, trainer: Any, module: Any) -> None:
@@ -49,18 +39,16 @@ class Dashboard(Callback):
         self.baseline_by_layer = nmse_by_layer(untrained, self.batch)
         metrics = {f"validation/{name}": value for name, value in self.baseline.metrics().items()}
         # Both runs start here; a flat line marks the baseline to the end.
-        trainer.logger.log_hyperparams(self.hyperparameters, metrics)
-        with SummaryWriter(str(self.folder / "untrained")) as writer:
-            for name, value in metrics.items():
-                writer.add_scalar(name, value, 0)
-                writer.add_scalar(name, value, module.steps - 1)
-            _add_precision_recall(writer, self.baseline, 0)
+        self.trained.log_hyperparams(self.hyperparameters, metrics)
+        for step in (0, module.steps - 1):
+            self.untrained.log_metrics(metrics, step)
+        self.untrained.add(_precision_recall(self.baseline), 0)
 
     @torch.no_grad()
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
-        if not trainer.is_global_zero or not isinstance(trainer.logger, TensorBoardLogger):
+        if not trainer.is_global_zero:
             return
-        writer, step, receiver = trainer.logger.experiment, trainer.global_step, module.receiver
+        step, receiver = trainer.global_step, module.receiver
         batch = module.sent(self.batch)
         by_layer = {"trained": nmse_by_layer(receiver, batch)}
         figures = {
@@ -70,8 +58,9 @@ class Dashboard(Callback):
         for name, curves in receiver.learned_schedules().items():
             figures[f"schedule_of_{name}"] = _by_layer(curves, "Learned value")
         for name, figure in figures.items():
-            writer.add_image(f"network/{name}", pixels(figure), step, dataformats="HWC")
-        _add_precision_recall(writer, module.scores, step)
+            image = summary.image(f"network/{name}", pixels(figure), dataformats="HWC")
+            self.trained.add(image, step)
+        self.trained.add(_precision_recall(module.scores), step)
 
 
 def nmse_by_layer(receiver: Receiver, batch: Batch) -> list[float]:
@@ -83,9 +72,9 @@ def nmse_by_layer(receiver: Receiver, batch: Batch) -> list[float]:
     ]
 
 
-def _add_precision_recall(writer: SummaryWriter, scores: Scores, step: int) -> None:
-    belief = torch.cat(scores.log_odds).sigmoid()
-    writer.add_pr_curve("validation/precision_recall", torch.cat(scores.active), belief, step)
+def _precision_recall(scores: Scores) -> Any:
+    active, belief = torch.cat(scores.active), torch.cat(scores.log_odds).sigmoid()
+    return summary.pr_curve("validation/precision_recall", active.numpy(), belief.numpy())
 
 
 def _by_layer(curves: dict[str, list[float]], label: str) -> Figure:

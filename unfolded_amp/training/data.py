@@ -65,6 +65,7 @@ class FrameData(LightningDataModule):
         steps: int,
         validate_every: int,
         held_out_batches: int,
+        batches_a_step: int = 1,
         seed: int = 0,
         workers: int = 0,
         dtype: torch.dtype = torch.complex64,
@@ -73,10 +74,13 @@ class FrameData(LightningDataModule):
         self.batches = {split: Batches(cases, batch_size, seed, split, dtype) for split in Split}
         self.steps, self.validate_every = steps, validate_every
         self.held_out_batches, self.workers = held_out_batches, workers
+        self.batches_a_step = batches_a_step
+
+    def steps_after(self, epoch: int) -> int:
+        return min((epoch + 1) * self.validate_every, self.steps)
 
     def training_indices(self, epoch: int, rank: int, ranks: int) -> range:
-        first = epoch * self.validate_every
-        last = min(first + self.validate_every, self.steps)
+        first, last = (self.steps_after(each) * self.batches_a_step for each in (epoch - 1, epoch))
         return range(first * ranks + rank, last * ranks, ranks)
 
     def train_dataloader(self) -> DataLoader[Batch]:

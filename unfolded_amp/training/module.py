@@ -10,6 +10,7 @@ from lightning import LightningModule
 from torch import Tensor
 
 from unfolded_amp.core.errors import InputError
+from unfolded_amp.numerics.learning import seeded
 from unfolded_amp.receivers import checkpoints
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import WEIGHTS, build
@@ -43,6 +44,7 @@ class Unfolding(LightningModule):
         gradient_checkpointing: bool = False,
         trained_on: dict[str, Any] | None = None,
         book: PilotBook | None = None,
+        seed: int = 0,
     ) -> None:
         super().__init__()
         self.receiver, self.book = receiver, book
@@ -51,13 +53,16 @@ class Unfolding(LightningModule):
         self.untrained = checkpoints.recipe(receiver)
         self.loss, self.learning_rate, self.steps = loss, learning_rate, steps
         self.max_skipped_in_a_row, self.trained_on = max_skipped_in_a_row, trained_on or {}
-        self.optimizer_name = optimizer
+        self.optimizer_name, self.seed = optimizer, seed
+        self.notes: dict[str, Any] = {}  # for the checkpoints' record
         self.skipped = self.skipped_in_a_row = self.without_gradient = 0
         self.scores = Scores(loss)
         receiver.checkpoint_gradients(gradient_checkpointing)
 
-    def training_step(self, batch: Batch, _: int) -> Tensor:
-        loss = self._loss(self.sent(batch))
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        # What a receiver draws at random is the same in a run that was interrupted.
+        with seeded(hash((self.seed, self.current_epoch, index, self.global_rank))):
+            loss = self.loss_of(self.sent(batch), self.global_step)
         # A frame with nobody in it may give none.
         self.without_gradient = 0 if loss.requires_grad else self.without_gradient + 1
         if self.without_gradient >= min(self.steps, PATIENCE):
@@ -70,7 +75,7 @@ class Unfolding(LightningModule):
         # finite. DDP averages it, so all ranks skip together.
         return loss + 0 * loss.detach() * sum(each.sum().real for each in self.parameters())
 
-    def _loss(self, batch: Batch) -> Tensor:
+    def loss_of(self, batch: Batch, step: int) -> Tensor:
         receiver, told = self.receiver.on_array(batch.array), batch.told
         if not isinstance(self.loss, Loss):
             return own_loss(self.loss, receiver, batch)
@@ -80,7 +85,7 @@ class Unfolding(LightningModule):
             if self.book is None
             else partial(Receiver.training_loss, receiver)
         )
-        return loss(batch.frame, self.loss, self.global_step, **told)
+        return loss(batch.frame, self.loss, step, **told)
 
     def sent(self, batch: Batch) -> Batch:
         return sent_with(None if self.book is None else self.book(), batch)
@@ -133,7 +138,7 @@ class Unfolding(LightningModule):
         trained = checkpoints.recipe(self.receiver)
         record = checkpoints.make_record(trained, self.untrained, self.trained_on)
         pilots = {} if self.book is None else {"pilots": self.book().detach().cpu().contiguous()}
-        checkpoint[checkpoints.KEY] = record | pilots | {"skipped": self.skipped}
+        checkpoint[checkpoints.KEY] = record | self.notes | pilots | {"skipped": self.skipped}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         record = checkpoint[checkpoints.KEY]

@@ -9,6 +9,7 @@ from torch import Tensor
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Stage
 from unfolded_amp.evaluation.statistics import decibels
+from unfolded_amp.numerics.learning import seeded
 from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.base import Receiver, stages
 from unfolded_amp.receivers.losses import Loss, stage_loss
@@ -21,6 +22,7 @@ class Scores:
     """Collects batches, which may differ in size and in conditions."""
 
     loss: Loss | OwnLoss
+    seed: int = 0  # of what the receiver draws at random
     losses: list[float] = field(default_factory=list)
     errors: list[float] = field(default_factory=list)  # each frame's MSE
     powers: list[float] = field(default_factory=list)
@@ -31,11 +33,12 @@ class Scores:
     @torch.no_grad()
     def add(self, receiver: Receiver, batch: Batch) -> None:
         frame = batch.frame
-        estimate = receiver.on_array(batch.array)(frame.received, frame.pilots, **batch.told)
-        if isinstance(self.loss, Loss):
-            loss = stage_loss(Stage(estimate.channel, estimate.score), frame, self.loss)
-        else:
-            loss = own_loss(self.loss, receiver, batch)
+        with seeded(hash((self.seed, len(self.losses)))):
+            estimate = receiver.on_array(batch.array)(frame.received, frame.pilots, **batch.told)
+            if isinstance(self.loss, Loss):
+                loss = stage_loss(Stage(estimate.channel, estimate.score), frame, self.loss)
+            else:
+                loss = own_loss(self.loss, receiver, batch)
         self.losses.append(float(loss))
         self.errors += power(estimate.channel - frame.channel).mean((1, 2, 3)).tolist()
         self.powers += power(frame.channel).mean((1, 2, 3)).tolist()
@@ -60,8 +63,10 @@ def own_loss(loss: OwnLoss, receiver: Receiver, batch: Batch) -> Tensor:
     return value
 
 
-def score(receiver: Receiver, batches: Iterable[Batch], loss: Loss | OwnLoss) -> Scores:
-    scores = Scores(loss)
+def score(
+    receiver: Receiver, batches: Iterable[Batch], loss: Loss | OwnLoss, seed: int = 0
+) -> Scores:
+    scores = Scores(loss, seed)
     for batch in batches:
         scores.add(receiver, batch)
     return scores

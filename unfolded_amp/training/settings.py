@@ -1,5 +1,6 @@
 """The keys of conf/train.yaml."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
@@ -9,19 +10,25 @@ from torch import Tensor, nn
 from unfolded_amp.amp.structure import Domain
 from unfolded_amp.captures.contents import MAX_BYTES
 from unfolded_amp.core.estimate import Stage
-from unfolded_amp.core.fingerprint import SOURCE, fingerprint, object_digest
+from unfolded_amp.core.fingerprint import fingerprint, object_digest
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.recipe import as_recipe, is_text
 from unfolded_amp.core.settings import Seed, Settings, Share, Text
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.receivers.catalogue import describe
+from unfolded_amp.receivers.catalogue import describe, describe_channel
+from unfolded_amp.simulation.channels import ChannelModel
 
 OwnLoss = Callable[[list[Stage], Frame], Tensor]
 Constraint = Literal["unit_power", "constant_modulus"]
 LONGEST = 200  # characters of a setting, beyond which its digest stands for it
+OF_THE_MODEL = ("layers", "domain")  # keys that count only where a model's file names them
+NETWORKS = ("weights", "ep_weights")  # settings that hold one, or name it
+LEARNS = "_learns_"  # in a recorded receiver: the settings that make it learn
+UNNAMED = "own"  # a loss that cannot be imported
 
 
 class Model(Settings):
+    name: str | None = None  # in a run's config.yaml: that of its file, or of the receiver
     scheme: str | None = None  # or else `receiver` has a _target_
     receiver: dict[str, Any] = {}
 
@@ -71,7 +78,11 @@ class TrainSettings(Settings):
     gradient_checkpointing: bool
     workers: NonNegativeInt
     label: str
+    harmless_edit: bool = False
     trainer: dict[str, Any]
+
+    def named(self, name: str) -> "TrainSettings":
+        return self.model_copy(update={"model": self.model.model_copy(update={"name": name})})
 
     def with_defaults(self, usual: Mapping[str, float]) -> "TrainSettings":
         """For the learning rate and the detection loss's weight, where they are left open."""
@@ -85,22 +96,35 @@ class TrainSettings(Settings):
 def with_own(
     config: TrainSettings, receiver: Receiver | None, loss: OwnLoss | None
 ) -> TrainSettings:
-    """Records a user's receiver and loss, so that a folder tells them from edited ones.
-
-    First weights that are drawn at random are left out, or no run could resume.
-    """
+    """Records a receiver and a loss that no name of ours describes."""
     changes: dict[str, Any] = {}
     if receiver is not None:
-        code = {key: each for key, each in fingerprint(receiver).items() if key == SOURCE}
-        own = as_recipe(receiver, _without_weights) | describe(receiver) | code
+        own = as_recipe(receiver, _without_weights) | describe(receiver) | fingerprint(receiver)
         short = {
             k: v if is_text(v) and len(str(v)) < LONGEST else object_digest(v)
             for k, v in own.items()
         }
-        changes["model"] = Model(receiver=short)
+        changes["model"] = Model(name=config.model.name, receiver=short | _learning(receiver))
     if loss is not None:
-        changes["loss_function"] = f"{config.loss_function or 'own'} {object_digest(loss)}"
+        changes["loss_function"] = f"{config.loss_function or _name(loss)} {object_digest(loss)}"
     return config.model_copy(update=changes)
+
+
+def _learning(receiver: Receiver) -> dict[str, Any]:
+    """One of ours describes itself with its weights fixed, which hides what it is set to learn."""
+    if fingerprint(receiver) or not any(each.requires_grad for each in receiver.parameters()):
+        return {}
+    fixed, given = receiver.current_settings(), receiver.settings.model_dump(mode="json")
+    return {LEARNS: {k: v for k, v in given.items() if v != fixed[k] and k not in NETWORKS}}
+
+
+def _name(loss: OwnLoss) -> str:
+    named = inspect.isfunction(loss) and "<" not in loss.__qualname__
+    return f"{loss.__module__}.{loss.__qualname__}" if named else UNNAMED
+
+
+def recorded_channel(channel: ChannelModel) -> dict[str, Any]:
+    return describe_channel(channel) | fingerprint(channel)
 
 
 def _without_weights(value: Any) -> str:

@@ -2,11 +2,11 @@
 
 import copy
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from unfolded_amp.core.errors import InputError
-from unfolded_amp.core.fingerprint import fingerprint
 from unfolded_amp.core.settings import Settings
 from unfolded_amp.core.yaml_text import from_yaml
 from unfolded_amp.evaluation.naming import named_channels, named_receivers
@@ -14,9 +14,10 @@ from unfolded_amp.evaluation.scenarios import merged, refuse_loose_system, usual
 from unfolded_amp.numerics.threads import using_threads
 from unfolded_amp.receivers import catalogue
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.training.settings import TrainSettings, as_range, with_own
-
-OF_A_MODEL = ("model", "layers", "domain")
+from unfolded_amp.training.first_weights import by_chance, mark_trained
+from unfolded_amp.training.given import obeyed
+from unfolded_amp.training.identity import as_it_began, began_earlier
+from unfolded_amp.training.settings import OF_THE_MODEL, as_range, recorded_channel, with_own
 
 
 def train(
@@ -43,35 +44,51 @@ def train(
         threads, trainer, max_input_gb: as in conf/train.yaml. progress (True).
         output_dir: a folder for the checkpoints and the dashboard, where the same call resumes.
             Without one, nothing is kept. label: the scheme's name in its scheme.yaml.
+        harmless_edit: True resumes across an edit of the code that changes no result.
     """
+    from unfolded_amp.training.folder import RunFolder  # which loads Lightning
     from unfolded_amp.training.report import conclude
-    from unfolded_amp.training.run import fit  # which loads Lightning
+    from unfolded_amp.training.run import Job, fit
 
     refuse_loose_system(settings)
-    if keys := [name for name in settings if name in OF_A_MODEL]:
+    if keys := [name for name in settings if name in ("model", *OF_THE_MODEL)]:
         raise InputError(f"{keys[0]} is a key of train.py: here, build the receiver as you want it")
+    if "loss_function" in settings:
+        raise InputError("loss_function is a key of train.py: here, give the function as loss")
     usual, given = _defaults(scenario), dict(settings)
     own_loss = given.pop("loss") if callable(given.get("loss")) else None
     channel = _only("channel", named_channels(given.pop("channel", usual.pop("channel"))))
-    receiver = copy.deepcopy(_only("receiver", named_receivers(receiver)))
-    values = merged(usual, _plain(given)) | {
-        "channel": catalogue.describe_channel(channel) | fingerprint(channel)
-    }
+    original = _only("receiver", named_receivers(receiver))
+    values = merged(usual, _plain(given)) | {"channel": recorded_channel(channel)}
     values["trainer"].setdefault("enable_progress_bar", progress)
-    config = with_own(
-        TrainSettings(**values).with_defaults(receiver.training_defaults), receiver, own_loss
-    )
+    config = obeyed(values, partial(_is_given, settings))
+    config = config.with_defaults(original.training_defaults).named(original.display_name())
 
-    folder = Path(config.output_dir).expanduser() if config.output_dir else None
+    folder = RunFolder(Path(config.output_dir).expanduser()) if config.output_dir else None
+    receiver = copy.deepcopy(original)
+    if folder and began_earlier(folder.record):
+        receiver = as_it_began(folder.record, config, receiver)
+    job = Job(with_own(config, receiver, own_loss), folder, receiver, own_loss, channel)
+    job = job._replace(by_chance=by_chance(original)) if folder else job
     with using_threads(config.threads):
-        trained = fit(
-            config, folder, {"model": receiver.display_name()}, receiver, own_loss, channel
-        )
+        trained = fit(job, catalogue.channel_name(channel))
     if trained is None:  # on a further process
         return receiver
-    conclude(trained, config.label, folder, "ua.train")
+    conclude(trained, config.label, folder.path if folder else None, "ua.train")
     trained.receiver.scheme_name = "trained"
+    mark_trained(trained.receiver)
     return trained.receiver
+
+
+def _is_given(settings: Any, key: str) -> bool:
+    for name in key.split("."):
+        settings = (
+            settings.model_dump(exclude_unset=True) if isinstance(settings, Settings) else settings
+        )
+        if not (isinstance(settings, Mapping) and name in settings):
+            return False
+        settings = settings[name]
+    return True
 
 
 def _defaults(scenario: str) -> dict[str, Any]:
