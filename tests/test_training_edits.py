@@ -55,12 +55,14 @@ def as_of_an_earlier_release(folder):
         torch.save(checkpoint, path)
 
 
-@pytest.mark.parametrize("earlier", [False, True])
+@pytest.mark.parametrize("earlier", [None, "whole", "without best.ckpt"])
 def test_an_edit_that_no_text_shows_is_found(monkeypatch, earlier):
     keys = {"channel": Fading(), "loss": loss}
     train(Reading(), epochs=1, **keys)
     if earlier:
         as_of_an_earlier_release("run")
+    if earlier == "without best.ckpt":
+        Path("run/best.ckpt").unlink()
     before = contents("run")
     for name in list(HIDDEN)[: 3 if earlier else 4]:
         with (

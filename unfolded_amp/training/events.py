@@ -8,6 +8,7 @@ from typing import Any
 
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
@@ -51,6 +52,15 @@ class Events(Logger):
             for entry in summary.hparams(_flat(params), metrics):
                 self.add(entry)
             self.log_metrics(metrics, 0)
+
+
+def logged(folder: Path, tag: str, step: int) -> list[float]:
+    """A scalar's values at that step, of which there are several if the step was repeated."""
+    if not folder.is_dir():
+        return []
+    events = EventAccumulator(str(folder), {"scalars": 0}, purge_orphaned_data=False).Reload()
+    found = events.Scalars(tag) if tag in events.Tags()["scalars"] else []
+    return [each.value for each in found if each.step == step]
 
 
 def _flat(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

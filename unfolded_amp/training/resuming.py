@@ -1,6 +1,6 @@
 """A folder's run goes on, or counts as finished, only if this job would have computed it."""
 
-from typing import Any
+import math
 
 import torch
 from lightning import Trainer
@@ -10,10 +10,11 @@ from unfolded_amp.core.fingerprint import object_digest
 from unfolded_amp.core.identity import MAX_NAMED, in_words
 from unfolded_amp.receivers.checkpoints import KEY
 from unfolded_amp.training.data import FrameData
+from unfolded_amp.training.events import logged
 from unfolded_amp.training.folder import Checkpoint, RunFolder
 from unfolded_amp.training.identity import other_settings, other_start
 from unfolded_amp.training.module import Unfolding
-from unfolded_amp.training.recheck import VALIDATION, disagreement, measure
+from unfolded_amp.training.recheck import ROUNDING, VALIDATION, Measured, disagreement, measure
 from unfolded_amp.training.settings import TrainSettings
 
 ELSEWHERE = "choose another output_dir"
@@ -66,19 +67,28 @@ def _other_numbers(
     except RuntimeError:
         return "its weights do not fit the receiver"
     record, now = checkpoint[KEY], measure(module, trainer, data)
-    stored = record.get("measured") or _earlier_loss(checkpoint, folder, now[VALIDATION].mean())
+    stored = record.get("measured") or _earlier_loss(
+        checkpoint, folder, float(now[VALIDATION].mean())
+    )
     record["measured"] = record.get("measured") or now
     return disagreement(stored, now, module, trainer, data)
 
 
-def _earlier_loss(checkpoint: Checkpoint, folder: RunFolder, now: Any) -> dict[str, Any]:
-    """Earlier releases kept only the lowest validation loss so far, in a callback's state."""
+def _earlier_loss(checkpoint: Checkpoint, folder: RunFolder, now: float) -> Measured:
+    """Earlier releases kept the lowest validation loss so far, and the others on the dashboard."""
     states = checkpoint.get("callbacks", {}).values()
     scores = [each["best_model_score"] for each in states if each.get("monitor")]
     if not scores or scores[0] is None:
         return {}
-    best = folder.whole.get(folder.best)
-    is_best = best is not None and best["global_step"] == checkpoint["global_step"]
-    # That of a later checkpoint can only be higher.
-    lowest = float(scores[0]) if is_best else max(float(scores[0]), float(now))
-    return {VALIDATION: torch.tensor([lowest], dtype=torch.float64)}
+    lowest, step = float(scores[0]), checkpoint["global_step"]
+    if best := folder.whole.get(folder.best):
+        # That one is checked in any case, and a later one can only be worse.
+        then = lowest if best["global_step"] == step else max(lowest, now)
+    else:
+        known = logged(folder.events / "trained", "validation/loss", step - 1) or [max(lowest, now)]
+        then = min(known, key=lambda each: abs(each - now))
+        if not math.isclose(then, lowest, rel_tol=ROUNDING):
+            print(
+                "Note: only best.ckpt held that run's best weights. It goes on from its last ones."
+            )
+    return {VALIDATION: torch.tensor([then], dtype=torch.float64)}
