@@ -67,7 +67,8 @@ class Evidence:
         peaks, strongest = ratios.max(-1)
         gone = (ratios.take_along_dim(strongest[:, None], -1) < 0).sum(1)
         gone = gone[peaks > math.log(ratios.shape[-1])].sum()
-        return bool(apart > DECISIVE + together and 2 * gone > peaks.numel() * (peaks.shape[1] - 1))
+        pairs = peaks.numel() * (peaks.shape[1] - 1)
+        return bool(apart > DECISIVE + together and 3 * gone > 2 * pairs)
 
     def _surrogates(self) -> Iterator[Tensor]:
         """The signal with its slots shuffled, and some of them negated."""
