@@ -35,7 +35,8 @@ from unfolded_amp.numerics.resources import (
 )
 from unfolded_amp.numerics.sharing import Solves
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.receivers.catalogue import describe, describe_channel
+from unfolded_amp.receivers.catalogue import NAME, describe_channel
+from unfolded_amp.receivers.descriptions import describe_in_full
 from unfolded_amp.receivers.side_information import NAMES
 from unfolded_amp.simulation.channels import ChannelModel
 from unfolded_amp.simulation.simulator import Simulator
@@ -77,18 +78,25 @@ def make_plan(settings: SweepSettings) -> Plan:
         solves = Solves(SHARED_BYTES)
         jobs = [replace(job, solves=solves) for job in jobs]
 
-    described = {name: describe_channel(channel) for name, channel in channels.items()}
-    config = settings.model_dump(exclude={"scheme", "channel"}) | {
-        "system": System().model_dump() | settings.system,
-        "scheme": {name: describe(receiver) for name, receiver in receivers.items()},
-        "channel": described if len(described) > 1 else next(iter(described.values())),
-    }
     rule = StoppingRule(trials=settings.trials, **dict(settings.until or {}))
     notes = list(dict.fromkeys(_notes(settings, receivers)))
     folder = _folder(settings, "+".join(receivers), jobs)
+    config = _config(settings, receivers, channels) if folder else {}
     return Plan(
         [each for row in curves for each in row.values()], jobs, rule, folder, config, notes
     )
+
+
+def _config(
+    settings: SweepSettings, receivers: dict[str, Receiver], channels: dict[str, ChannelModel]
+) -> dict[str, Any]:
+    """All that it takes to run the sweep again."""
+    described = {name: describe_channel(each) | {NAME: name} for name, each in channels.items()}
+    return settings.model_dump(exclude={"scheme", "channel"}) | {
+        "system": System().model_dump() | settings.system,
+        "scheme": {name: describe_in_full(receiver) for name, receiver in receivers.items()},
+        "channel": described if len(described) > 1 else next(iter(described.values())),
+    }
 
 
 def _refuse_idle_keys(settings: SweepSettings) -> None:
