@@ -142,7 +142,7 @@ def test_a_mistake_in_python():
         (lambda: ua.receiver("turbo", iteration=3), "did you mean 'iterations'"),
         (lambda: ua.receiver(1)(received * torch.nan, pilots), "received holds NaN"),
         (lambda: ua.receiver(1)(received, pilots[:, :, 1:]), "must agree in P and G"),
-        (lambda: ua.receiver(1)(received[0, 0], pilots[0, 0]), r"expected \[..., P, G, M\]"),
+        (lambda: ua.receiver(1)(received[0, 0, 0], pilots[0, 0]), r"expected \[..., P, G, M\]"),
         (lambda: ua.Simulator(ua.System(), "one_ring"), "such as ua.channel"),
         (lambda: ua.Simulator().frames(3, slots=10), r"range\(3\)"),
         (lambda: ua.receiver("oracle_mmse")(received, pilots, in_db), "not in dB"),

@@ -22,6 +22,8 @@ def score(estimate: Estimate, frame: Any) -> dict[str, float]:
     require_estimate(estimate, "estimate")
     channel, active = (_true(frame, name) for name in Truth._fields)
     estimate = estimate._replace(detections={}).map(lambda tensor: tensor.detach().cpu())
+    if channel.ndim == estimate.channel.ndim == 2:  # of a plain frame
+        channel, estimate = channel[None], estimate._replace(channel=estimate.channel[None])
     require_same_shapes(estimate, Truth(channel, active))
 
     def flat(tensor: Tensor) -> Tensor:

@@ -26,7 +26,14 @@ from unfolded_amp.numerics.precision import without_autocast
 from unfolded_amp.numerics.resources import require_memory
 from unfolded_amp.numerics.threads import parallel_map
 from unfolded_amp.numerics.unrolled import Unrolled
-from unfolded_amp.receivers.inputs import Array, as_batch, require_estimate, require_stage, unbatch
+from unfolded_amp.receivers.inputs import (
+    Array,
+    as_batch,
+    is_plain,
+    require_estimate,
+    require_stage,
+    unbatch,
+)
 from unfolded_amp.receivers.live import Part, on_live_parts
 from unfolded_amp.receivers.losses import Loss, stage_loss
 from unfolded_amp.receivers.side_information import NAMES, as_told, of_part, of_trial
@@ -73,11 +80,13 @@ class Receiver(Rebuildable, ABC):
         """From a signal [..., P, G, M] and pilots [..., P, G, K], torch or NumPy.
 
         The pilots may leave out leading axes, or have length 1 there, to share them.
+        A plain frame [G, M] with pilots [G, K] gives a channel [K, M].
         Dead subcarriers, slots, antennas and users are set aside, with a warning.
         Double precision in either input makes the whole computation double.
         `gains` [..., K] or [..., K, sites] are the users' mean powers when they send, and
         `noise_variance` is a number, [...] or [..., P]. One that it cannot use is refused.
         """
+        plain = is_plain(received)
         received, pilots, batch = as_batch(received, pilots)
         told = as_told(self.checked(gains, noise_variance), received, pilots, batch)
         if received.is_cpu:
@@ -85,7 +94,7 @@ class Receiver(Rebuildable, ABC):
             require_memory(self.memory(subcarriers, slots, users, received.shape[-1]), "one frame")
         solve: Callable[..., Estimate] = self.estimate_part
         sites = told["gains"].shape[-1] if "gains" in told else 1
-        return unbatch(self.guarded(partial(solve, **told), received, pilots, sites), batch)
+        return unbatch(self.guarded(partial(solve, **told), received, pilots, sites), batch, plain)
 
     def side_information(self) -> dict[str, bool]:
         """What it can be told, and whether it must be: by default, what its method takes."""

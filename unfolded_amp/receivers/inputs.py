@@ -25,12 +25,20 @@ def as_tensor(name: str, values: Any) -> Tensor:
     return values
 
 
+def is_plain(received: Array) -> bool:
+    """Whether it is one frame [G, M] without a subcarrier axis. Its channel is then [K, M]."""
+    return np.ndim(received) == 2
+
+
 def as_batch(received: Array, pilots: Array) -> tuple[Tensor, Tensor, torch.Size]:
     """Both inputs in one complex type with one batch axis, and the batch shape they had."""
     received, pilots = as_tensor("received", received), as_tensor("pilots", pilots)
     shapes = f"received is {list(received.shape)} and pilots is {list(pilots.shape)}"
-    if received.ndim < 3 or pilots.ndim < 2 or not received.numel() or not pilots.numel():
-        raise InputError(f"expected [..., P, G, M] and [..., P, G, K], none empty, but {shapes}")
+    if received.ndim < 2 or pilots.ndim < 2 or not received.numel() or not pilots.numel():
+        raise InputError(
+            f"expected [..., P, G, M] and [..., P, G, K], or [G, M] and [G, K], none empty, "
+            f"but {shapes}"
+        )
     leading = zip(pilots.shape[-3::-1], received.shape[-3::-1], strict=False)
     if (
         pilots.shape[-2] != received.shape[-2]
@@ -38,6 +46,7 @@ def as_batch(received: Array, pilots: Array) -> tuple[Tensor, Tensor, torch.Size
         or any(ours not in (1, theirs) for ours, theirs in leading)
     ):
         raise InputError(f"[..., P, G, M] and [..., P, G, K] must agree in P and G, but {shapes}")
+    received = received[None] if is_plain(received) else received
     dtype = torch.promote_types(torch.promote_types(received.dtype, pilots.dtype), torch.complex64)
     dtype = torch.complex64 if received.is_mps else dtype  # it has no other
     pilots = pilots.to(dtype).to(received.device).expand(*received.shape[:-1], -1)
@@ -80,6 +89,7 @@ def require_stage(stage: Any, what: str, received: Tensor, pilots: Tensor) -> St
     return Stage(*parts)
 
 
-def unbatch(estimate: Estimate, batch: torch.Size) -> Estimate:
-    """Give an estimate the batch shape that `as_batch` took away."""
-    return estimate.map(lambda tensor: tensor.reshape((*batch, *tensor.shape[1:])))
+def unbatch(estimate: Estimate, batch: torch.Size, plain: bool = False) -> Estimate:
+    """Give an estimate the shape of the input that `as_batch` was given."""
+    estimate = estimate.map(lambda tensor: tensor.reshape((*batch, *tensor.shape[1:])))
+    return estimate._replace(channel=estimate.channel[0]) if plain else estimate

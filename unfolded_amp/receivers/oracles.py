@@ -15,7 +15,7 @@ from unfolded_amp.numerics.linear import least_squares, lmmse
 from unfolded_amp.numerics.precision import in_double
 from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.receivers.inputs import Array, as_batch, as_tensor, unbatch
+from unfolded_amp.receivers.inputs import Array, as_batch, as_tensor, is_plain, unbatch
 from unfolded_amp.receivers.live import Part
 from unfolded_amp.receivers.on_array import OnArray
 
@@ -39,6 +39,7 @@ class Oracle(Receiver):
         noise_variance: Array | float | None = None,
     ) -> Estimate:
         self.checked(gains, noise_variance)
+        plain = is_plain(received)
         received, pilots, batch = as_batch(received, pilots)
         count, subcarriers, _, users = pilots.shape
         shapes = {
@@ -54,6 +55,7 @@ class Oracle(Receiver):
             if received.is_mps:  # which has no double precision
                 values = values.to(torch.complex64 if values.is_complex() else torch.float32)
             values = values.to(received.device)
+            values = values[None] if plain and values.ndim < len(shapes[name]) else values
             if values.shape != (*batch, *shapes[name]):
                 raise InputError(
                     f"the true {name} should be {[*batch, *shapes[name]]}, not {list(values.shape)}"
@@ -62,7 +64,7 @@ class Oracle(Receiver):
                 raise InputError("the true noise_variance is negative: give it linearly, not in dB")
             known[name] = values.reshape(count, *shapes[name])
 
-        return unbatch(self.guarded(partial(self._solve, known), received, pilots), batch)
+        return unbatch(self.guarded(partial(self._solve, known), received, pilots), batch, plain)
 
     def _solve(
         self, known: dict[str, Tensor], received: Tensor, pilots: Tensor, part: Part
