@@ -48,6 +48,8 @@ variables: # its variables, where their names are not the usual ones; or files t
   noise_variance: null
   gains: null
 axes: auto # or matlab, python, or the received signal's axes as letters, such as GMP
+conjugate: null # true if the file has Y = S* H; by default the data are tested for that
+offset: null # the value that stands for zero in unsigned samples; by default 0, and tested
 export: null # write simulated frames to this file
 export_format: null # v5, v7 or v7.3 for a .mat file; by default v7
 overwrite: false # replace an estimate or an export, or let a sweep's tables report fewer trials

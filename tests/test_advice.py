@@ -43,6 +43,8 @@ AXES = r"axes=[A-Z]+"
         ),
         ({"Y": parts(Y[..., 0]), "S": parts(S[..., 0])}, AXES, ""),
         ({"Y": parts(Y[..., 0].T), "S": parts(S[..., 0].T)}, AXES, ""),
+        ({"Y": Y, "S": S.conj()}, "conjugate=true", ""),
+        ({"Y": Y + 100 + 100j, "S": S}, r"offset=[\d.]+", ""),
         ({"Y": 1e-30 * Y.astype(complex), "S": S}, "precision=double", ""),
     ],
 )

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pydantic import PositiveFloat, PositiveInt, field_validator
+from pydantic import FiniteFloat, PositiveFloat, PositiveInt, field_validator
 
 from unfolded_amp.captures.formats import Format
 from unfolded_amp.cli.beside import name_of_channel, require_no_more
@@ -39,6 +39,8 @@ class EvaluateConfig(SweepSettings):
     input: Text | None
     variables: dict[str, str | None]
     axes: str
+    conjugate: bool | None = None
+    offset: FiniteFloat | None = None
     max_input_gb: PositiveFloat
     export: Text | None
     export_format: Format | None

@@ -49,7 +49,9 @@ def run_on_file(config: EvaluateConfig, path: Path) -> None:
     ((name, receiver),) = receivers.items()
     receiver.to(require_device(config.device, config.precision)).eval()
     limit, dtype = config.max_input_gb * 1e9, DTYPES[config.precision]
-    capture, files, python, notes = read(path, config.variables, config.axes, limit, dtype)
+    capture, files, python, notes = read(
+        path, config.variables, config.axes, limit, dtype, config.conjugate, config.offset
+    )
     told = _side_information(config, receiver, capture, notes)
     capture = _first_slots(capture, config.slots)
     identity = {
@@ -60,6 +62,7 @@ def run_on_file(config: EvaluateConfig, path: Path) -> None:
         },
         "axes": capture.order,
         **config.model_dump(include={"slots", "precision"}),
+        **{key: value for key in ("conjugate", "offset") if (value := getattr(config, key))},
         **({"told": list(told)} if told else {}),
     }
     folder = destination(config.output_dir).folder(f"{path.stem}-{name}", identity)
