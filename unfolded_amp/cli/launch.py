@@ -71,7 +71,13 @@ def launch(name: str, task: Callable[[DictConfig], None]) -> None:
                 raise InputError(f"write {flag[2:]}=VALUE, with no dashes")
         arguments, study, folder = _with_study(original[1:])
         rewritten = [original[0], *(_rewrite(argument, multirun) for argument in arguments)]
-        with mock.patch("sys.argv", rewritten), forgiving_files(name, study, folder), _few_jobs():
+        with (
+            mock.patch("sys.argv", rewritten),
+            # Python 3.14 checks the help of each flag, and rejects one that Hydra makes lazily.
+            mock.patch.object(argparse.ArgumentParser, "_check_help", create=True),
+            forgiving_files(name, study, folder),
+            _few_jobs(),
+        ):
             hydra.main(str(CONF), name, version_base="1.3")(job)()
 
 
