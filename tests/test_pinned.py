@@ -36,6 +36,10 @@ SCHEMES = {
     "warm_start": ("adaptive", {"first_slots": 22, "warm_start": True, "detect_on": 1}),
     "unscreened": ("spatial", {"mute_noise": False, "iterations": 10}),
 }  # fmt: skip
+# Those behind the stored `active`.
+DETECTORS = {"angular": "gain"} | dict.fromkeys(
+    ("spatial", "turbo", "adaptive", "learned_spatial", "learned_turbo"), "belief"
+)
 EXACT, CLOSE = ("active", "slots"), ("channel",)
 
 
@@ -46,6 +50,7 @@ def simulate(name):
 
 def outputs(scheme, frame):
     name, settings = SCHEMES[scheme]
+    settings = settings | ({"detector": DETECTORS[name]} if name in DETECTORS else {})
     truth = [frame] if name.startswith("oracle") else []
     estimate = ua.receiver(name, **settings)(frame.received, frame.pilots, *truth)
     found = {field: getattr(estimate, field) for field in (*EXACT, *CLOSE)} | estimate.detections

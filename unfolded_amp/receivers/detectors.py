@@ -5,11 +5,10 @@ the level that this share reaches, so that one comparison decides and a sweep gi
 """
 
 import math
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from pydantic import PositiveInt
-from scipy.special import logit
 
 from unfolded_amp.amp.denoiser import log_odds
 from unfolded_amp.amp.network import AmpSettings
@@ -20,22 +19,12 @@ from unfolded_amp.receivers.screened import ScreenSettings
 
 
 class DetectorSettings(ArraySettings, AmpSettings, ScreenSettings):
-    detector: Literal["belief", "gain"] = "belief"  # the one behind `active` and `score`
+    # The one behind `active` and `score`. The first weighs what the paper's two report.
+    detector: Literal["evidence", "belief", "gain"] = "evidence"
     belief_threshold: Probability = 0.5  # ε_bi
     gain_threshold: Probability = 0.01  # ε_cg, over the largest amplitude
     share: Share = 0.9  # p_bi and p_cg
     detect_on: PositiveInt | None = None  # P̃ subcarriers; the rest are estimated afterwards
-
-
-def detect(by_belief: PerUser, channel: Channel, settings: DetectorSettings) -> dict[str, Any]:
-    """The fields of an estimate that say who is active, by both detectors."""
-    scores = {"belief": by_belief, "gain": gain_score(channel, settings.share)}
-    detections = {
-        "belief": scores["belief"] > logit(settings.belief_threshold),
-        "gain": scores["gain"] > math.log(settings.gain_threshold),
-    }
-    chosen = settings.detector
-    return {"active": detections[chosen], "score": scores[chosen], "detections": detections}
 
 
 def belief_score(belief: PerEntry, share: float) -> PerUser:

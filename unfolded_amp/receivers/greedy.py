@@ -94,6 +94,7 @@ class Greedy(Receiver):
         active = strength > EXACT_FIT
         # Users left out rank below all others, by the power that one more step would give them.
         left_out = energy_along(pilots, received - pilots @ channel).sum(1) / received[0].numel()
+        left_out = left_out.clamp_max(1 - 1e-6)  # in a single slot, rounding could take it past 1
         score = torch.where(active, (strength / EXACT_FIT).log(), (left_out + 1e-30).log())
         return Estimate(
             active=active,

@@ -1,10 +1,12 @@
 """AMP with the vector MMSE denoiser (Liu and Yu, IEEE TSP 2018, arXiv:1706.06438)."""
 
+import math
 from typing import Annotated
 
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.settings import Probability, Settings
@@ -15,6 +17,7 @@ from unfolded_amp.receivers.base import Receiver, each_trial
 
 TINY = 1e-14  # of the signal's power
 FIRST_ACTIVITY = 0.1
+DIVERGED_SCORE = -30.0
 
 
 class MmvAmpSettings(Settings):
@@ -54,14 +57,14 @@ class MmvAmp(Receiver):
         norms = norms.where(norms > 0, 1)
         scale = norms.mT / unit  # [P, K, 1] from the caller's channel to that of unit pilots
         floor = TINY if noise_variance is None else in_double(noise_variance).T[..., None] / unit**2
-        channel, log_odds, iterations, status = self._iterate(
+        channel, score, iterations, status = self._iterate(
             y.to(received.dtype),
             (s / norms).to(received.dtype),
             in_double(gains) * scale.square(),
             floor + TINY,
         )
         one = torch.ones(1, dtype=torch.int64, device=received.device)
-        score = like(log_odds[None], received.real)
+        score = like(score[None], received.real)
         channel = like((channel / scale)[None], received)
         return Estimate(
             score > 0, score, channel, one * s.shape[1], one * status, one * iterations, {}
@@ -89,6 +92,7 @@ class MmvAmp(Receiver):
 
         residual, channel = received, torch.zeros_like(pilots.mH @ received)
         activity = gains.new_tensor(settings.activity or FIRST_ACTIVITY)
+        history = []
         for done in range(1, settings.iterations + 1):
             observed = channel + pilots.mH @ residual
             variance = by_site(residual).mean(1, keepdim=True).clamp_min(floor)  # τ²
@@ -97,6 +101,7 @@ class MmvAmp(Receiver):
             log_odds = activity.logit() + columns * (energy - (gains / variance).log1p()).sum(
                 (0, 2)
             )
+            history.append(log_odds)
             chance = log_odds.sigmoid()[:, None]
             gain = chance * shrink
             denoised = scaled(observed, gain)
@@ -105,7 +110,8 @@ class MmvAmp(Receiver):
             slope = (gain * (1 + (1 - chance) * energy)).sum(1, keepdim=True) / slots
             new = received - pilots @ denoised + scaled(residual, slope)
             if not power(new).mean() < 1e3:
-                return torch.zeros_like(channel), log_odds.nan_to_num(), done, Status.DIVERGED
+                nobody = torch.full_like(log_odds, DIVERGED_SCORE)
+                return torch.zeros_like(channel), nobody, done, Status.DIVERGED
 
             change = power(new - residual).sum() / power(new).sum().clamp_min(TINY)
             residual = new.lerp(residual, settings.damping)
@@ -113,5 +119,17 @@ class MmvAmp(Receiver):
             if settings.activity is None:
                 activity = (chance.sum() + 0.5) / (users + 1)
             if change <= settings.tolerance**2:
-                return denoised, log_odds, done, Status.CONVERGED
-        return denoised, log_odds, done, Status.MAX_ITERATIONS
+                return denoised, _score(history), done, Status.CONVERGED
+        return denoised, _score(history), done, Status.MAX_ITERATIONS
+
+
+def _score(history: list[Tensor]) -> Tensor:
+    """The last log-odds give its sign, and a user's mean chance over the iterations its size.
+
+    With too few slots, AMP swings or locks on to wrong users, and τ² understates its errors. Such
+    a frame's last log-odds are vast, and its false alarms would outrank other frames' users.
+    """
+    log_odds = torch.stack(history)
+    active, silent = (logsigmoid(each).logsumexp(0) for each in (log_odds, -log_odds))
+    steps = math.log(len(history))
+    return torch.where(history[-1] > 0, steps - silent, active - steps)

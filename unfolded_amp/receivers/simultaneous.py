@@ -1,7 +1,7 @@
 """Schemes 1 and 2: one run of GMMV-AMP detects the users and estimates their channels."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar
 
 import torch
 from pydantic import PositiveInt
@@ -19,7 +19,7 @@ from unfolded_amp.numerics.precision import in_double
 from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.amp_scheme import AmpScheme
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.receivers.detectors import DetectorSettings, belief_score, detect
+from unfolded_amp.receivers.detectors import DetectorSettings, belief_score
 
 DEPARTURES = ("constants", "learn", "prior", "detect_on", "final_solve")  # from state evolution
 
@@ -31,7 +31,6 @@ class SpatialSettings(DetectorSettings):
 
 
 class AngularSettings(DetectorSettings):
-    detector: Literal["belief", "gain"] = "gain"  # the belief detector has an error floor here
     min_bins: PositiveInt = 8  # the fewest bins that a user fills
 
 
@@ -59,7 +58,7 @@ class Simultaneous(AmpScheme):
         solution = self._run(received, pilots)
         stage = self._stage(solution)
         return Estimate(
-            **detect(stage.log_odds, stage.channel, self.settings),
+            **self.detect(stage.log_odds, stage.channel, received, pilots),
             channel=stage.channel,
             slots=torch.full_like(solution.status, received.shape[-2]),
             status=solution.status,
@@ -111,6 +110,7 @@ class Spatial(Simultaneous):
     Settings = SpatialSettings
     settings: SpatialSettings
     domain = "spatial"
+    estimates_by_angle = False
 
     def _run(self, received: Tensor, pilots: Tensor) -> Solution:
         solution = super()._run(received, pilots)
@@ -134,6 +134,7 @@ class Angular(Simultaneous):
     Settings = AngularSettings
     settings: AngularSettings
     domain = "angular"
+    papers_detector = "gain"  # the belief detector has an error floor here
 
     def _transform(self, received: Tensor) -> Tensor:
         return self.to_angular(received)

@@ -19,7 +19,7 @@ from unfolded_amp.core.settings import Probability, Share
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.receivers.amp_scheme import AmpScheme
 from unfolded_amp.receivers.base import Receiver, each_trial
-from unfolded_amp.receivers.detectors import DetectorSettings, belief_score, detect
+from unfolded_amp.receivers.detectors import DetectorSettings, belief_score
 from unfolded_amp.receivers.losses import Loss, channel_loss, detection_loss
 
 
@@ -133,7 +133,7 @@ class Turbo(AmpScheme):
         final = last(self.rounds(received, pilots, start))
         by_bin = final.noise_variance.flatten(1)
         return Estimate(
-            **detect(final.score, final.channel, self.settings),
+            **self.detect(final.score, final.channel, received, pilots),
             channel=final.channel,
             slots=torch.full_like(final.iterations, received.shape[-2]),
             status=torch.full_like(final.iterations, final.status),
