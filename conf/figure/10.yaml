@@ -3,5 +3,10 @@
 defaults:
   - override /scheme: [spatial, angular, turbo, adaptive]
 
+scheme:
+  spatial: {detector: belief}
+  angular: {detector: gain}
+  turbo: {detector: belief}
+  adaptive: {detector: belief}
 trials: 8
 panels: [pe]

@@ -3,6 +3,9 @@
 defaults:
   - override /scheme: [turbo, adaptive]
 
+scheme:
+  turbo: {detector: belief}
+  adaptive: {detector: belief}
 system:
   active: [30, 40, 50, 60]
 cases:

@@ -3,6 +3,8 @@
 defaults:
   - override /scheme: spatial
 
+scheme:
+  spatial: {detector: belief}
 system:
   pilots: [distinct, identical]
 cases:

@@ -3,6 +3,8 @@
 defaults:
   - override /scheme: [spatial, gsp, somp, dsamp, oracle_ls]
 
+scheme:
+  spatial: {detector: belief}
 cases:
   - {system: {antennas: 16, subcarriers: 1}, slots: &slots [34, 40, 46, 52, 58, 64, 72, 80]}
   - {schemes: [spatial], system: {antennas: 32, subcarriers: 1}, slots: *slots}

@@ -3,6 +3,9 @@
 defaults:
   - override /scheme: [spatial, angular]
 
+scheme:
+  spatial: {detector: belief}
+  angular: {detector: gain}
 system:
   antennas: [16, 32]
   subcarriers: 8

@@ -3,6 +3,9 @@
 defaults:
   - override /scheme: [gsp, somp, dsamp, spatial, turbo]
 
+scheme:
+  spatial: {detector: belief}
+  turbo: {detector: belief}
 system:
   antennas: 16
   subcarriers: 1
