@@ -73,13 +73,16 @@ def test_learned_turbo_takes_no_noise_for_users_even_unscreened():
     frame = frames(
         2, 20, users=500, active=50, antennas=64, subcarriers=8, snr_db=10, channel=ua.OneRingGrid()
     )
-    estimate = ua.receiver("learned_turbo", mute_noise=False).run_on(frame)
+    estimate = ua.receiver("learned_turbo", detector="belief", mute_noise=False).run_on(frame)
     assert (estimate.active != frame.active).sum() <= 3
 
 
 def test_turbo_admits_nobody_once_it_has_found_everyone():
     frame = frames(4, 24, **SIZE, snr_db=10)
-    screened, raw = (ua.receiver("turbo", mute_noise=each)(*frame[:2]) for each in (True, False))
+    screened, raw = (
+        ua.receiver("turbo", detector="belief", mute_noise=each).run_on(frame)
+        for each in (True, False)
+    )
     assert torch.equal(screened.active, frame.active)
     assert (raw.active != frame.active).sum() > 20
 

@@ -146,7 +146,7 @@ def test_a_subclass_that_draws_for_itself_has_its_own_gains_on_any_array():
 
 
 def test_a_bank_that_keeps_its_powers_has_no_gains_to_tell(tmp_path):
-    np.save(tmp_path / "bank.npy", np.arange(1, 481).reshape(30, 16) + 0j)
+    np.save(tmp_path / "bank.npy", np.random.default_rng(0).normal(size=(30, 32)).view(complex))
     bank = ua.channel("file", path=str(tmp_path / "bank.npy"), normalise=False)
     with pytest.raises(ua.InputError, match="gains are not known"):
         ua.sweep("mmv_amp", channel=bank, system=SYSTEM, slots=8, trials=1)

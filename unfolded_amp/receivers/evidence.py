@@ -21,9 +21,9 @@ from unfolded_amp.numerics.precision import in_double, like
 from unfolded_amp.numerics.signals import normalise, power, to_angular
 
 SECTORS = 8  # at most
-MIN_SAMPLES = 8  # a user's entries in a sector
-FLAT_SHARE = 0.05  # of a user's power, which may lie in any sector whatever its estimate says
-FITS, TESTS = 2, 4  # steps that fit the powers alone, and then steps that also drop users
+MIN_SAMPLES = 12  # a user's entries in a sector
+FLAT_SHARE = 0.15  # of a user's power, which may lie in any sector whatever its estimate says
+FITS, TESTS = 1, 6  # steps that only fit the powers and the noise; then those that drop users
 FIRST_NOISE, FLOOR, TINY = 0.1, 1e-6, 1e-12  # for a signal and pilots of unit power
 LEVELS_DB = 3, -50, 20  # an active user's power over the typical one's: from, to, and how many
 # EM counts in a few imagined users. Of those that belief alone, gain alone and both report, so
