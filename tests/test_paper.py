@@ -80,10 +80,20 @@ def plan(evaluate, monkeypatch):
 
 @pytest.mark.parametrize("figure", range(5, 13))
 def test_every_figure_plans_a_sweep_at_the_papers_size(plan, figure):
-    jobs, rule, _, config, _ = plan(f"figure={figure}", "full=true")
+    _, jobs, rule, _, config, _ = plan(f"figure={figure}", "full=true")
     assert rule.trials == {10: 2000, 11: 2000, 12: 1000}.get(figure, 3000)
     assert len(jobs) >= 8
     assert ("mse" in config["panels"][f"figure{figure}"]) == (figure in (7, 9, 11, 12))
+    assert "evidence" not in detectors(jobs).values()
+
+
+def detectors(jobs):
+    return {job.point.scheme: dict(job.receiver.settings).get("detector") for job in jobs}
+
+
+def test_some_of_a_figures_schemes_keep_the_papers_detectors(plan):
+    jobs = plan("figure=10", "scheme=[1,2]").jobs
+    assert detectors(jobs) == {"spatial": "belief", "angular": "gain"}
 
 
 def test_figures_10_and_11_share_one_run(evaluate, tmp_path, monkeypatch):
