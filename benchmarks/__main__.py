@@ -5,7 +5,7 @@ import platform
 
 import torch
 
-from benchmarks import decisions, files, growth, robustness, scenarios, speed, wideband
+from benchmarks import decisions, files, growth, robustness, scenarios, speed, store, wideband
 from unfolded_amp.evaluation.tables import format_table
 
 PARTS = {
@@ -22,6 +22,7 @@ PARTS = {
         growth.growth,
         growth.memory,
         files.files,
+        store.store,
         decisions.decisions,
         scenarios.scenarios,
         robustness.robustness,

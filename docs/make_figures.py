@@ -24,7 +24,7 @@ from unfolded_amp.evaluation.outcomes import Outcome
 from unfolded_amp.evaluation.results import Results
 from unfolded_amp.evaluation.settings import Panel
 from unfolded_amp.evaluation.statistics import binomial_interval
-from unfolded_amp.evaluation.tables import read_csv
+from unfolded_amp.evaluation.tables import Row, read_csv
 from unfolded_amp.evaluation.trials import SCORE_BINS_PER_UNIT
 from unfolded_amp.receivers.catalogue import entry
 
@@ -33,6 +33,13 @@ DOCS = Path(__file__).parent
 
 def outcomes(run: Path) -> list[Outcome]:
     return OUTCOMES.validate_json((run / HISTOGRAMS).read_bytes())
+
+
+def one_detector(run: Path) -> list[Row]:
+    """The paper's schemes by `belief`, and the others by their only decision."""
+    rows = read_results(run).rows
+    papers = {row["scheme"] for row in rows if row["detector"]}
+    return [row for row in rows if row["detector"] == "belief" or row["scheme"] not in papers]
 
 
 def panels(*names: Panel) -> Callable[[Path], Figure]:
@@ -68,7 +75,7 @@ def headline(grid: Path, uma: Path) -> Figure:
     figure = Figure(figsize=(8.6, 5.6), layout="constrained")
     panels = figure.subplots(2, 2, sharex="col", sharey="row")
     for column, run, title in ((0, grid, "The paper's channel"), (1, uma, "3GPP UMa")):
-        rows = [row for row in read_results(run).rows if row["detector"] != "gain"]
+        rows = one_detector(run)
         for axes, metric in zip(panels[:, column], ("pe", "nmse_db"), strict=True):
             plots.draw(axes, rows, metric)
             axes.label_outer()
@@ -82,7 +89,7 @@ def scenario(run: Path, nmse: str = "nmse_db") -> Figure:
 
 def _errors_and(nmse: str, run: Path) -> Figure:
     figure = plots.new_figure(2)
-    rows = [row for row in read_results(run).rows if row["detector"] != "gain"]
+    rows = one_detector(run)
     for axes, metric in zip(figure.axes, ("pe", nmse), strict=True):
         plots.draw(axes, rows, metric)
     return figure

@@ -22,13 +22,13 @@ def test_a_sweep_writes_its_table_plots_events_and_config(evaluate, tmp_path):
     out = tmp_path / "out"
     rows = read_rows(out / "results.csv")
     assert set(rows[0]) >= COLUMNS
-    assert len(rows) == 8
+    assert [row["detector"] for row in rows] == ["belief", "gain", ""] * 4
     assert "trials=2000" in printed
     assert "< " in printed  # no error at G = 20, shown as a bound
 
     frame = frames(3, 4, channel=ua.OneRingGrid(), seed=5)
     estimate = ua.receiver("spatial", iterations=30)(frame.received, frame.pilots)
-    assert int(rows[0]["errors"]) == (estimate.active != frame.active).sum()
+    assert int(rows[2]["errors"]) == (estimate.active != frame.active).sum()
     assert float(rows[0]["nmse_db"]) == pytest.approx(nmse_db(estimate.channel, frame.channel))
 
     for name in ("pe", "mse"):

@@ -31,7 +31,7 @@ def test_a_run_redraws_and_extends(evaluate, tmp_path, no_pictures):
         assert (now["trials"], now["errors"]) == (then["trials"], then["errors"])
         assert float(now["mse"]) == pytest.approx(float(then["mse"]))
     assert "Reusing 32 trials" in evaluate(
-        *SMALL, "scheme=1", "slots=5", "trials=40", "output_dir=."
+        *SMALL, "scheme=1", "scheme.detector=belief", "slots=5", "trials=40", "output_dir=."
     )
 
 
@@ -40,7 +40,7 @@ ITS_COMMAND = [
     *SMALL, "scheme=[spatial,gsp,adaptive]", "scheme.iterations=20", "scheme.rounds=2",
     "label=first", "system.snr_db=[25,inf]", "trials=40", "until.erroneous_frames=20",
     "cases=[{schemes:[spatial,gsp],slots:[5,8]},{schemes:[adaptive],slots:[13]}]",
-    "panels=[pe,mse]", "seed=2",
+    "panels=[pe,mse]", "seed=2", "scheme.detector=belief",  # which was the default
 ]  # fmt: skip
 
 

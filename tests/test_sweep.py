@@ -36,7 +36,7 @@ def test_it_gives_the_rows_of_the_command_and_writes_nothing(evaluate, tmp_path)
         "trials=40", "system.snr_db=[10,20]", "channel=one_ring", "seed=4", "label=first",
         "until.erroneous_frames=30", "output_dir=out",
     )  # fmt: skip
-    assert len(results.rows) == 16
+    assert len(results.rows) == 20
     assert column(results, "stopped_by") == ["erroneous_frames", "trials"]
     assert as_text(results.rows) == read_rows(tmp_path / "out" / "results.csv")
     for path in ("out", "out/results.csv"):
@@ -48,7 +48,7 @@ def test_it_gives_the_rows_of_the_command_and_writes_nothing(evaluate, tmp_path)
 def test_a_score_agrees_with_a_sweep_of_the_same_frames(name):
     frame = frames(5, 2, channel=ua.OneRingGrid(), seed=2)
     scores = ua.score(ua.receiver(name)(frame.received, frame.pilots), frame)
-    row = sweep(name, slots=2, trials=5, seed=2).rows[0]
+    row = sweep(name, slots=2, trials=5, seed=2).rows[-1]
     assert scores["errors"] > 0
     assert scores == pytest.approx({key: row[key] for key in scores}, rel=1e-5)
 
