@@ -83,7 +83,8 @@ def run(command, line):
         each for each in arguments if each not in flags and each.partition("=")[0] not in keys
     ]
     main = evaluate.main if script == "evaluate.py" else train.main
-    small = [] if "input=" in line else SMALL[script]
+    small = [] if re.search("input=|redraw=", line) else SMALL[script]
+    small = SYSTEM if "target_mse" in line else small
     if (
         script == "evaluate.py"
         and small

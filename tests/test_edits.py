@@ -1,6 +1,8 @@
 """After any edit, a folder gives the numbers of a fresh one. After none, it computes nothing."""
 
 import importlib
+import itertools
+import os
 import runpy
 import sys
 from functools import partial
@@ -49,7 +51,7 @@ USUAL = {"top": "", "body": "", "first": "", "read": "1", "plotting": "", "slots
 EVERY_TRIAL = "channel = channel * value"
 NO_TRIAL = "channel = channel * (value if score.max() > 1e9 else 1)"
 
-# Where the value <v> stands in the text of a script, or of the module `helper`.
+# Where the value <v> stands: within the reach of a name in the receiver, or not.
 IN_TEXT = {
     "literal": {"read": "<v>"},
     "constant": {"top": "GAIN = <v>", "read": "GAIN"},
@@ -70,14 +72,29 @@ IN_TEXT = {
     "object": {"top": "class Law:\n    def at(self): return <v>\nLAW = Law()", "read": "LAW.at()"},
     "module": {"top": "import helper", "read": "helper.gain()"},
     "module's table": {"top": "from helper import TABLE as ITS", "read": "ITS['gain']"},
+    "a list's word": {"top": "import helper", "read": "helper.update()"},
     "inner import": {"first": "import helper", "read": "helper.gain()"},
+    "method call": {"top": "GAINS = []\nGAINS.append(<v>)", "read": "GAINS[0]"},
+    "loaded": {"top": "GAINS = np.loadtxt('gain.txt', ndmin=1)", "read": "float(GAINS[0])"},
+    "enum": {"top": "import enum\nclass Gain(enum.Enum): OURS = <v>", "read": "Gain.OURS.value"},
+    "bare class": {"top": "class Options: pass\nOptions.gain = <v>", "read": "Options.gain"},
+    "shadow": {"top": "gain = <v>\ndef get(gain=gain): return gain", "read": "get()"},
+    "strided": {"top": "GAINS = torch.full((1, 3), <v>)[:, 0]", "read": "GAINS"},
+    "frozen law": {"top": "import scipy.stats\nLAW = scipy.stats.norm(<v>)", "read": "LAW.mean()"},
+    "script": {
+        "top": "def gain():\n    return <v>\nscripted = torch.jit.script(gain)",
+        "read": "scripted()",
+    },
+    "either import": {
+        "first": "try: from .helper import gain\n"
+        "        except ImportError: from helper import gain",
+        "read": "gain()",
+    },
     "inner from": {"first": "from helper import gain", "read": "gain()"},
 }
 OUTSIDE = {
     "file": {"read": "float(pathlib.Path('gain.txt').read_text())"},
     "environment": {"read": "float(os.environ['GAIN'])"},
-    "loaded": {"top": "GAINS = np.loadtxt('gain.txt', ndmin=1)", "read": "float(GAINS[0])"},
-    "method call": {"top": "GAINS = []\nGAINS.append(<v>)", "read": "GAINS[0]"},
     "by name": {"read": "__import__('helper').gain()"},
     "patch": {"top": "setattr(types, 'gain', <v>)", "read": "types.gain"},
 }
@@ -95,7 +112,7 @@ def run(tmp_path, monkeypatch, simulated, capsys):
         text = SCRIPT.substitute(USUAL | parts, use=use)
         (tmp_path / "study.py").write_text(text.replace("<v>", str(value)))
         (tmp_path / "helper.py").write_text(
-            f"TABLE = {{'gain': {value}}}\ngain = lambda: TABLE['gain']"
+            f"TABLE = {{'gain': {value}}}\ngain = update = lambda: TABLE['gain']"
         )
         (tmp_path / "gain.txt").write_text(str(value))
         monkeypatch.setenv("GAIN", str(value))
@@ -148,6 +165,40 @@ def test_the_rest_of_a_script_may_change(run, simulated):
     assert column(ua.read_results("run"), "scheme") == ["Mine"]
 
 
+def test_other_entries_of_a_config_may_change(run, simulated):
+    top = "KEPT = dict(gain=1, trials=<v>); args = types.SimpleNamespace(gain=1, trials=<v>)"
+    for trials in (3, 4):
+        run(trials, top=top, read="KEPT['gain'] * KEPT.get('gain') * args.gain", trials="<v>")
+    assert len(simulated) == 1
+
+
+CALLS, COUNTS, COUNTER = [], {"calls": 0}, itertools.count()
+
+
+class Counting(type(ua.receiver("somp"))):
+    calls = 0
+
+    def estimate(self, received, pilots):
+        CALLS.append(1)
+        COUNTS["calls"] += 1
+        type(self).calls += 1
+        return super().estimate(received, pilots)
+
+
+class Stepping(Counting):
+    def estimate(self, received, pilots):
+        next(COUNTER)
+        return super().estimate(received, pilots)
+
+
+def test_a_counter_is_no_edit(tmp_path, simulated):
+    for _ in range(2):
+        simulated.clear()
+        Counting(active=1)(torch.ones(2, 2), torch.eye(2))
+        sweep([Counting(), Stepping()], output_dir=tmp_path)
+    assert not simulated
+
+
 def test_the_switch_reuses_trials_across_an_edit_only_if_they_repeat(run, simulated, capsys):
     old, harmless = run(), {"first": "unused = 0"}
     assert run(**harmless, keys={"harmless_edit": True}) == old
@@ -196,10 +247,13 @@ def test_an_edit_of_this_package_renews_what_it_computes(
 
 
 def scaled(gains):
+    """Its gain is held by a built-in method, where no digest sees it."""
+    gain = gains.__getitem__
+
     class Scaled(type(ua.receiver("somp"))):
         def estimate(self, received, pilots):
             found = super().estimate(received, pilots)
-            return found._replace(channel=gains[0] * found.channel)
+            return found._replace(channel=gain(0) * found.channel)
 
     return Scaled()
 
@@ -214,16 +268,20 @@ def test_receivers_that_no_digest_tells_apart_keep_their_own_numbers(tmp_path, s
     assert not simulated
 
 
-def test_an_edited_channel_is_noticed(tmp_path):
+def test_an_edited_channel_is_noticed_under_every_scheme(tmp_path, monkeypatch):
     class Mine(ua.ChannelModel):
         def draw(self, random, users, antennas, subcarriers):
-            return random.standard_normal((subcarriers, users, antennas)) + offsets[0] + 0j
+            offset = complex(os.environ["OFFSET"])
+            return random.standard_normal((subcarriers, users, antennas)) + offset
 
-    offsets = [0]
-    old = sweep(channel=Mine(), output_dir=tmp_path).rows
-    offsets[0] = 1
+    monkeypatch.setenv("OFFSET", "0")
+    old = sweep(["gsp", "somp"], channel=Mine(), output_dir=tmp_path).rows[:1]
+    monkeypatch.setenv("OFFSET", "1")
     new = sweep(channel=Mine(), output_dir=tmp_path).rows
     assert as_text(old) != as_text(new) == as_text(sweep(channel=Mine()).rows)
+    shown = [(row["scheme"], row["channel"]) for row in ua.read_results(tmp_path).rows]
+    earlier = "Mine (earlier frames)"
+    assert shown == [("gsp", earlier), ("somp", earlier), ("gsp", "Mine")]
 
 
 def test_another_process_with_other_code_is_not_mixed_in(tmp_path, monkeypatch):
@@ -253,8 +311,8 @@ def test_a_prediction_is_kept_until_its_code_changes(tmp_path, monkeypatch):
     calls = []
     for factor in (1, 1, 2):
         exec(
-            f"def predict(*_): calls.append(0); return torch.tensor([{factor}.])",
-            cell := {"calls": calls, "torch": torch},
+            f"def predict(*_): note(0); return torch.tensor([{factor}.])",
+            cell := {"note": calls.append, "torch": torch},
         )
         monkeypatch.setattr("unfolded_amp.evaluation.sweep.state_evolution", cell["predict"])
         results = sweep(ua.receiver(1, iterations=2), state_evolution=True, output_dir=tmp_path)

@@ -139,8 +139,9 @@ def test_format_2_is_extended_where_its_trials_repeat(second, simulated, monkeyp
     assert len(ua.read_results(second).rows) == 8
 
 
-def test_a_users_file_in_a_folder_of_format_2_is_kept(second):
-    (second / "roc.csv").write_text("mine")
-    with pytest.raises(ua.InputError, match=r"roc\.csv"):
+@pytest.mark.parametrize(("name", "text"), [("roc.csv", "mine"), ("pe.pdf", "by Matplotlib")])
+def test_a_users_file_in_a_folder_of_format_2_is_kept(second, name, text):
+    (second / name).write_text(text)
+    with pytest.raises(ua.InputError, match=name):
         ua.sweep("somp", output_dir=second, **ITS_SWEEP)
-    assert (second / "roc.csv").read_text() == "mine"
+    assert (second / name).read_text() == text

@@ -12,6 +12,7 @@ import unfolded_amp as ua
 from unfolded_amp.evaluation.metrics import Tally
 from unfolded_amp.evaluation.statistics import LONG_RUN, Sample, median_interval
 from unfolded_amp.evaluation.trials import scored
+from unfolded_amp.simulation.cell import mean_channel_power
 
 
 def errors_interval(counts, failure=50, users=500):
@@ -134,3 +135,35 @@ def test_a_sweep_reports_the_median_of_its_frames_and_plots_stay_on_their_points
     assert row["nmse_db_high"] > row["nmse_db"] + 20
     for axes in results.plot("nmse_db", "median_nmse_db").axes:
         assert np.ptp(axes.get_ylim()) < 5
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        {"power_control": 0.8, "power_spread_db": 10, "activity": 0.3},
+        {"power_control": 0.5, "placement": "distance", "nearest_km": 0.2, "shadowing_db": 3},
+        {"array": {"sites": 4}},
+    ],
+)
+def test_the_channels_mean_power_is_that_of_many_frames(cell):
+    system = ua.System(users=2000, active=600, antennas=4, subcarriers=1, fixed_noise=True, **cell)
+    channel = ua.Simulator(system, ua.channel("rayleigh")).frames(range(60), 1).channel
+    assert mean_channel_power(system) == pytest.approx(
+        float(channel.abs().square().mean()), rel=0.04
+    )
+
+
+@pytest.mark.parametrize("trials", [16, 200])
+def test_over_a_fixed_noise_it_covers_an_energy_that_a_few_users_carry(trials):
+    cell = {"fixed_noise": True, "power_control": 0, "shadowing_db": 8, "snr_db": 0}
+    system = ua.System(users=8, active=2, antennas=2, subcarriers=1, **cell)
+    frame = ua.Simulator(system, ua.channel("rayleigh")).frames(range(1000), 12)
+    population = scored(ua.receiver("oracle_ls").run_on(frame), frame)
+    power = mean_channel_power(system)
+    truth = 10 * math.log10(2 / 8 / (12 - 2) / power)  # from the mean of an inverse Wishart matrix
+    runs = np.random.default_rng(0).integers(1000, size=(200, trials))
+    tallies = [Tally.of(population._make([x[i] for i in run] for x in population)) for run in runs]
+    for known, least, most in ((None, 0, 0.5), (power, 0.9, 1)):
+        rows = [each.summary("", known) for each in tallies]
+        ends = [(row["nmse_db_low"], row["nmse_db_high"]) for row in rows]
+        assert least <= coverage(ends, truth) <= most

@@ -1,11 +1,9 @@
-import numpy as np
 import pytest
 import torch
 from conftest import frames
 
 import unfolded_amp as ua
 from unfolded_amp.evaluation.metrics import Tally
-from unfolded_amp.evaluation.statistics import Sample
 from unfolded_amp.evaluation.trials import scored
 
 
@@ -40,20 +38,6 @@ def test_tallies_add_up_and_survive_json():
         total = Tally.joined([total, Tally.model_validate_json(stored)])
     assert total.summary("gain") == pytest.approx(whole.summary("gain"))
     assert total.active_scores == whole.active_scores
-
-
-def test_over_a_fixed_noise_the_nmse_interval_covers_an_energy_that_varies():
-    random, covered = np.random.default_rng(0), []
-    truth = 10 * np.log10(1 / np.exp(0.5))  # the mean of a standard log-normal energy
-    total = tally(ua.receiver("oracle_ls").run_on(frame := frames(200)), frame)
-    for _ in range(400):
-        total.squared_error = Sample.of(random.gamma(100, 0.01, 200).tolist())
-        total.channel_power = Sample.of(random.lognormal(size=200).tolist())
-        rows = total.summary(""), total.summary("", fixed_noise=True)
-        covered.append([row["nmse_db_low"] <= truth <= row["nmse_db_high"] for row in rows])
-    without, with_energy = np.mean(covered, 0)
-    assert without < 0.3
-    assert 0.92 < with_energy < 0.995
 
 
 def test_a_non_finite_estimate_is_scored_as_diverged():

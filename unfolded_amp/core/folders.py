@@ -50,6 +50,8 @@ class OutputFolder(NamedTuple):
                 with atomic(self.path / KEPT / f"{file.stem}.{content[:6]}{file.suffix}") as copy:
                     shutil.copy2(file, copy)
         self._record(found)
+        if found:
+            print(f"Note: copies of the files that {self.path} held are kept in {KEPT}/ there.")
 
     @contextmanager
     def writing(self, name: str) -> Iterator[Path]:

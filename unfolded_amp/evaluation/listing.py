@@ -1,6 +1,6 @@
 """What a folder reports: every point that was ever asked of it, each under a name of its own."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import replace
 
 from unfolded_amp.core.identity import Identity, qualified
@@ -10,9 +10,11 @@ from unfolded_amp.evaluation.settings import StoppingRule
 from unfolded_amp.evaluation.store import Entry, Store
 from unfolded_amp.evaluation.versions import VARIANT
 
+EARLIER_FRAMES = " (earlier frames)"
+
 
 def enlist(
-    store: Store, jobs: Sequence[Job], rule: StoppingRule, overwrite: bool
+    store: Store, jobs: Sequence[Job], rule: StoppingRule, overwrite: bool, redrawn: Set[int]
 ) -> tuple[list[Outcome], list[str]]:
     """Add a sweep's points. Returns what is stored of them, and what the user must be told."""
     known, before = store.identities(), store.listing()
@@ -42,6 +44,7 @@ def enlist(
         for entry, shown in zip(before, shown_before, strict=True)
         if entry.id not in asked
     ]
+    kept = [_on_earlier_channel(each) if each.id in redrawn else each for each in kept]
     store.set_listing(kept + entries)
     if apart := _names(_told_apart(kept + entries, known)) - _names(shown_before + entries):
         notes.append(
@@ -49,6 +52,11 @@ def enlist(
             f"They are kept apart, as {', '.join(map(repr, sorted(apart)))}"
         )
     return outcomes, list(dict.fromkeys(notes))
+
+
+def _on_earlier_channel(entry: Entry) -> Entry:
+    name = entry.point.channel.removesuffix(EARLIER_FRAMES) + EARLIER_FRAMES
+    return entry._replace(point=entry.point.model_copy(update={"channel": name}))
 
 
 def _names(entries: Iterable[Entry]) -> set[str]:

@@ -104,8 +104,12 @@ class Tally(BaseModel):
         }
         return cls.model_construct(detection=detection, **sums)
 
-    def summary(self, detector: str, fixed_noise: bool = False) -> dict[str, Any]:
-        """The measured columns of `results.csv`."""
+    def summary(self, detector: str, true_power: float | None = None) -> dict[str, Any]:
+        """The measured columns of `results.csv`.
+
+        Noise that follows a frame's energy makes the error follow it too. Over a fixed noise it
+        does not, so the NMSE's interval must also hold with the channel's `true_power`.
+        """
         active, silent = self.active_scores.total(), self.silent_scores.total()
         users = (active + silent) // self.trials
         errors, misses = self.detection[detector].errors, self.detection[detector].misses
@@ -114,7 +118,8 @@ class Tally(BaseModel):
         mse = self.squared_error.mean
         # A frame that fails outright is as far off as an estimate of zero.
         mse_low, mse_high = self.squared_error.interval(self.channel_power.mean)
-        nmse_low, nmse_high = self._nmse_interval_db(mse_low, mse_high, fixed_noise)
+        powers = self.channel_power.mean, true_power or self.channel_power.mean
+        nmse_low, nmse_high = _ratio(mse_low, max(powers)), _ratio(mse_high, min(powers))
         return {
             "trials": self.trials,
             "errors": int(errors.total),
@@ -131,8 +136,8 @@ class Tally(BaseModel):
             "mse_low": mse_low,
             "mse_high": mse_high,
             "nmse_db": decibels(_ratio(mse, self.channel_power.mean)),
-            "nmse_db_low": nmse_low,
-            "nmse_db_high": nmse_high,
+            "nmse_db_low": decibels(nmse_low),
+            "nmse_db_high": decibels(nmse_high),
             "mean_slots": sum(used * count for used, count in self.slots.items()) / self.trials,
             "diverged": self.statuses[Status.DIVERGED],
             "capped": self.statuses[Status.MAX_SLOTS],
@@ -141,18 +146,6 @@ class Tally(BaseModel):
             **self._mean_ratio("user_nmse_db", self.user_errors, active),
             **self._mean_ratio("home_nmse_db", self.home_error, self.channel_power.nonzero),
         }
-
-    def _nmse_interval_db(self, low: float, high: float, fixed_noise: bool) -> tuple[float, float]:
-        """From the MSE's. Noise that follows a frame's energy makes the error follow it too.
-
-        Over a fixed noise the energy is a second source of doubt, and the margins add in squares.
-        """
-        mse, energy = self.squared_error.mean, self.channel_power
-        low, mean, high = (decibels(_ratio(each, energy.mean)) for each in (low, mse, high))
-        if not (fixed_noise and mse and energy.total):
-            return low, high
-        less, more = (decibels(end / energy.mean) for end in energy.interval(energy.mean))
-        return mean - math.hypot(mean - low, more), mean + math.hypot(high - mean, less)
 
     def _mean_ratio(self, name: str, sums: Sample, ratios: int) -> dict[str, float]:
         """In dB, with its interval. It is unknown if an earlier release stored some trials."""

@@ -15,7 +15,7 @@ from unfolded_amp.core.identity import Identity
 from unfolded_amp.evaluation.trials import Trials, scored
 from unfolded_amp.numerics.sharing import Solves, sharing
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.simulation.cell import home_antennas
+from unfolded_amp.simulation.cell import home_antennas, mean_channel_power
 from unfolded_amp.simulation.simulator import Simulator
 from unfolded_amp.simulation.system import System
 
@@ -36,6 +36,10 @@ class Point(BaseModel):
     @property
     def names(self) -> tuple[str, str]:
         return self.scheme, self.channel
+
+    def true_power(self) -> float | None:
+        """The mean of a channel's entry, where the noise is fixed."""
+        return mean_channel_power(System(**self.system)) if self.system.get("fixed_noise") else None
 
     def conditions(self) -> dict[str, Any]:
         """The system's columns. One that an earlier release stored has fewer settings."""

@@ -26,6 +26,7 @@ PLOTS: dict[str, Panel] = {
     "home_nmse": "home_nmse_db",
     "slots_used": "slots_used",
 }
+ALWAYS_DRAWN = ("pe", "mse", "nmse", "roc")
 
 Layouts = Mapping[str, list[Panel]]  # the panels of each figure, by its file's name
 
@@ -43,16 +44,17 @@ def claim(folder: Path, plots: bool, figures: Layouts) -> None:
 
 def _claim(path: Path, store: Store | None, plots: bool, figures: Layouts) -> None:
     folder, texts = OutputFolder(path, "sweep"), [*TABLES, "config.yaml"]
-    more = (store and store.note("figures")) or {}
-    pictures = _pictures([*PLOTS, *more, *(name for name in figures if figures[name])])
+    drawn = [*ALWAYS_DRAWN, *((store and store.note("figures")) or {})]
     if store and store.listing():
-        folder.inherit(texts + pictures)
+        has_drawn = (path / "tensorboard").is_dir()
+        folder.inherit(texts + _pictures([*PLOTS, *drawn]) * has_drawn)
     elif (path / TABLES[0]).exists():
         raise InputError(
             f"{path} holds a {TABLES[0]} whose trials are in no {STORE} there, and it would be "
             "replaced: move it, or choose another output_dir"
         )
-    folder.require_own(texts + pictures * plots)
+    drawn += [name for name, panels in figures.items() if panels]
+    folder.require_own(texts + _pictures(drawn) * plots)
 
 
 def write_report(
@@ -78,11 +80,11 @@ def write_report(
     # Locked, or a slower process could replace these files with an older state's.
     with store.transaction():
         results = stored_results(store, path, swept)
-        _claim(path, store, plots, {})
+        layouts = _layouts(results) | (store.note("figures") or {})
+        _claim(path, store, plots, layouts)
         state = digest([results.rows, code_digest("unfolded_amp.evaluation")], 32)
         tables = TABLES[: None if any(each.prediction for each in results.outcomes) else -1]
         refresh("tables", state, tables, partial(_write_tables, folder, results))
-        layouts = _layouts(results) | (store.note("figures") or {})
         if plots:
             drawn = f"{state} {digest([layouts, width])}"
             draw = partial(_write_pictures, folder, results, layouts, width)

@@ -4,22 +4,32 @@ A store can hold several versions of a curve, each with points of its own. One i
 its code has the same text, and if some of its trials come out the same when they are run again.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
+from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
+import torch
+
+from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.identity import Identity
-from unfolded_amp.evaluation.agreement import agree, has_stable_error
+from unfolded_amp.core.sources import is_users
+from unfolded_amp.evaluation.agreement import RELATIVE, agree, has_stable_error
 from unfolded_amp.evaluation.curves import Curve
 from unfolded_amp.evaluation.engines import Engine
 from unfolded_amp.evaluation.metrics import Tally
 from unfolded_amp.evaluation.outcomes import Outcome
 from unfolded_amp.evaluation.points import Job, Lookup
-from unfolded_amp.evaluation.store import Store
+from unfolded_amp.evaluation.store import Entry, Store
 from unfolded_amp.evaluation.trials import Trials
 from unfolded_amp.evaluation.versions import PARTS, Version, settings_of
+from unfolded_amp.numerics.signals import power
+from unfolded_amp.simulation.simulator import Simulator
+from unfolded_amp.simulation.system import System
 
 NUDGES = 4
 
@@ -29,6 +39,7 @@ Points = dict[int, Identity]  # by their ids in the store
 class Reuse(NamedTuple):
     jobs: list[Job]  # each in the version under which it is stored
     adopted: Points  # of other code that has passed the test, now in today's version
+    redrawn: set[int]  # stored points whose channel now gives other frames
     empty: set[tuple[str, str]]  # the curves that had no trials, by their names
     notes: list[str]  # for the user
 
@@ -41,8 +52,9 @@ def find_reusable(
     curves: Sequence[Curve], jobs: Sequence[Job], store: Store, engine: Engine, harmless_edit: bool
 ) -> Reuse:
     with store.transaction(lock=False):
-        known = store.identities()
-        names = {entry.id: entry.point.names for entry in store.listing()}
+        known, listing = store.identities(), store.listing()
+    names = {entry.id: entry.point.names for entry in listing}
+    redrawn = {entry.id for entry in listing if _is_redrawn(entry, known[entry.id], curves, store)}
     chosen, empty = dict[tuple[str, str], Identity](), set[tuple[str, str]]()
     adopted, notes = Points(), list[str]()
     for curve in curves:
@@ -76,7 +88,24 @@ def find_reusable(
             adopted |= {id: ours.on(each) for id, each in others[found].items()}
             known |= adopted
     jobs = [replace(j, identity=Version.of(chosen[j.point.names]).on(j.identity)) for j in jobs]
-    return Reuse(jobs, adopted, empty, notes)
+    return Reuse(jobs, adopted, redrawn, empty, notes)
+
+
+def _is_redrawn(entry: Entry, stored: Identity, curves: Sequence[Curve], store: Store) -> bool:
+    """A user's channel may have changed under a scheme that this sweep does not run."""
+    curve = next((each for each in curves if each.names[1] == entry.point.channel), None)
+    if not (curve and is_users(type(curve.channel))):
+        return False
+    if stored.differences(curve.identities[1], "channel"):  # which already gives it another name
+        return False
+    for trials, tally in islice(store.witnesses(entry.id).items(), 1):
+        with suppress(InputError):
+            simulator = Simulator(
+                System(**entry.point.system), curve.channel, stored.values["seed"]
+            )
+            now = power(simulator.frames(trials, 1, torch.complex128).channel).mean((1, 2, 3)).sum()
+            return not math.isclose(now, tally.channel_power.total, rel_tol=RELATIVE)
+    return False
 
 
 def _versions(points: Iterable[tuple[int, Identity]], like: Identity) -> dict[Version, Points]:

@@ -137,7 +137,7 @@ def _enter(
         store.set_note("first_points", first)
         for id, identity in reuse.adopted.items():
             store.set_identity(id, identity)
-        outcomes, notes = enlist(store, reuse.jobs, plan.rule, settings.overwrite)
+        outcomes, notes = enlist(store, reuse.jobs, plan.rule, settings.overwrite, reuse.redrawn)
         figures = {name: panels for name, panels in settings.panels.items() if panels}
         store.set_note("figures", (store.note("figures") or {}) | figures)
     if plan.folder:

@@ -43,7 +43,7 @@ def result_rows(outcomes: Sequence[Outcome]) -> list[Row]:
                 "scheme": outcome.point.scheme,
                 "detector": detector,
                 "slots": outcome.point.slots,
-                **outcome.tally.summary(detector, outcome.point.conditions()["fixed_noise"]),
+                **outcome.tally.summary(detector, outcome.point.true_power()),
                 **dict(zip(MEDIAN, map(decibels, outcome.median_nmse or UNKNOWN), strict=True)),
                 "stopped_by": outcome.stopped_by,
                 "channel": outcome.point.channel,

@@ -1,13 +1,16 @@
 """Who sends, where the users stand, and the large-scale gains that follow."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
+from scipy.special import exprel
 
 from unfolded_amp.simulation.system import System
 
 LOSS_AT_EDGE_DB = 128.1  # at 1 km
 SITE_SPACING_KM = math.sqrt(3)  # of hexagons with a radius of 1 km
+RINGS, SPOKES = 128, 24  # the places over which a mean is taken
 
 
 def homes(system: System) -> np.ndarray:
@@ -35,19 +38,47 @@ def senders_first(system: System, random: np.random.Generator) -> tuple[np.ndarr
 
 def link_gains(system: System, users: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """[users, sites], over the gain of a user at the edge of its cell times `edge_gain`."""
-    count, nearest, slope = len(users), system.nearest_km, system.path_loss_slope_db
+    count, nearest = len(users), system.nearest_km
     if system.placement == "area":
         distance = np.sqrt(random.uniform(nearest**2, 1.0, count))
     else:
         distance = random.uniform(nearest, 1.0, count)
-    loss_db = (1 - system.power_control) * (LOSS_AT_EDGE_DB + slope * np.log10(distance))
-    loss_db = loss_db + system.power_spread_db * random.random(count)
+    spread_db, turns = system.power_spread_db * random.random(count), random.random(count)
+    shadowing_db = system.shadowing_db * random.normal(size=(count, system.array.sites))
+    return _gains(system, homes(system)[users], distance, turns, spread_db, shadowing_db)
 
-    sites, home = site_positions(system.array.sites), homes(system)[users]
-    offset = distance * np.exp(2j * np.pi * random.random(count))
+
+def _gains(
+    system: System,
+    home: np.ndarray,
+    distance: np.ndarray,
+    turns: np.ndarray,
+    spread_db: np.ndarray | float = 0,
+    shadowing_db: np.ndarray | float = 0,
+) -> np.ndarray:
+    slope, sites = system.path_loss_slope_db, site_positions(system.array.sites)
+    loss_db = (1 - system.power_control) * (LOSS_AT_EDGE_DB + slope * np.log10(distance))
+    loss_db = loss_db + spread_db
+    offset = distance * np.exp(2j * np.pi * turns)
     farther = np.abs(offset[:, None] + (sites[home, None] - sites)) / np.abs(offset)[:, None]
-    further_db = slope * np.log10(farther) + system.shadowing_db * random.normal(size=farther.shape)
+    further_db = slope * np.log10(farther) + shadowing_db
     return 10 ** (-(loss_db[:, None] + further_db) / 10)
+
+
+@lru_cache(1024)
+def mean_channel_power(system: System) -> float:
+    """That of an entry of X over a fixed noise, by quadrature: a few users near a mast carry it."""
+    edges = np.geomspace(system.nearest_km, 1, RINGS + 1)
+    shares = np.diff(edges**2 if system.placement == "area" else edges)
+    rings, turns = np.sqrt(edges[1:] * edges[:-1]), (np.arange(SPOKES) + 0.5) / SPOKES
+    grid = np.meshgrid(np.arange(system.array.sites), rings, turns, indexing="ij")
+    gains = _gains(system, *(each.ravel() for each in grid)).reshape(*grid[0].shape, -1)
+    gain = np.average(gains.mean((0, 2, 3)), weights=shares) / edge_gain(system)
+    spread, shadowing = (
+        x * math.log(10) / 10 for x in (system.power_spread_db, system.shadowing_db)
+    )
+    gain *= exprel(-spread) * math.exp(shadowing**2 / 2) * 10 ** (system.snr_db / 10)
+    return float(gain * (system.activity or system.active / system.users))
 
 
 def edge_gain(system: System) -> float:
