@@ -4,6 +4,7 @@ import math
 import shutil
 import sqlite3
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -145,3 +146,10 @@ def test_a_users_file_in_a_folder_of_format_2_is_kept(second, name, text):
     with pytest.raises(ua.InputError, match=name):
         ua.sweep("somp", output_dir=second, **ITS_SWEEP)
     assert (second / name).read_text() == text
+
+
+def test_a_setting_that_trained_constants_overrule_is_refused():
+    for make in (partial(ua.load, STORED / "best.ckpt"), partial(ua.receiver, "learned_spatial")):
+        assert make(damping=0.3).settings.damping == 0.3
+        with pytest.raises(ua.InputError, match="constants in place of damping"):
+            make(damping=0.9)

@@ -122,8 +122,8 @@ def test_gains_by_site_keep_every_antenna_in_its_place():
     assert nmse_db(estimate.channel, frame.channel) < -30
 
 
-def test_a_shape_with_two_readings_gets_a_warning():
-    with pytest.warns(ua.InputWarning, match="taken to be by frame"):
+def test_a_shape_with_two_readings_is_refused():
+    with pytest.raises(ua.InputError, match="could be by either"):
         ua.receiver("covariance")(*frames(2)[:2], noise_variance=np.array([0.1, 0.2]))
 
 

@@ -151,10 +151,20 @@ def channel_name(channel: ChannelModel) -> str:
     return type(channel).__name__
 
 
+def build_with(stored: Mapping[str, Any], settings: Mapping[str, Any]) -> Receiver:
+    """A stored receiver with other settings, none of which its trained constants may overrule."""
+    built: Receiver = build({**stored, **settings})
+    if settings.keys().isdisjoint({"constants", "module_a", "module_b"}):
+        for name in built.overruled_settings().intersection(settings):
+            if settings[name] != stored.get(name, built.Settings.model_fields[name].default):
+                raise InputError(f"it has trained constants in place of {name}: leave that out")
+    return built
+
+
 def receiver(name: str | int, **settings: Any) -> Receiver:
     """The scheme of that name or number. Keywords override its settings."""
     name = NUMBERED_SCHEMES.get(str(name), str(name))
-    built: Receiver = build(entry("scheme", name) | settings)
+    built = build_with(entry("scheme", name), settings)
     built.scheme_name = name
     return built
 

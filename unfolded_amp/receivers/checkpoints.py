@@ -15,6 +15,7 @@ from unfolded_amp.receivers.catalogue import (
     INEXACT,
     WEIGHTS,
     build,
+    build_with,
     describe,
     entry,
     options,
@@ -112,6 +113,6 @@ def from_config(config: Mapping[str, Any]) -> Receiver:
 
 def load(path: str | Path, **settings: Any) -> Receiver:
     """The receiver that training stored, ready for inference. Keywords override its own."""
-    receiver: Receiver = build(read_record(path)["trained"] | settings)
+    receiver = build_with(read_record(path)["trained"], settings)
     receiver.scheme_name = "trained"
     return receiver.eval()

@@ -1,6 +1,5 @@
 """What a base station may know before it hears a frame, checked and brought to one shape."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -8,15 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_amp.core.errors import InputError, InputWarning
+from unfolded_amp.core.errors import InputError
 from unfolded_amp.receivers.inputs import as_tensor
 from unfolded_amp.receivers.live import Part
 
 NAMES = ("gains", "noise_variance")
-EITHER = (
-    "there are as many frames as subcarriers, and noise_variance is taken to be by frame: "
-    "give it as [N, 1] or [1, P] to say which"
-)
 
 
 def as_told(
@@ -38,7 +33,10 @@ def as_told(
     if (noise := told.get("noise_variance")) is not None:
         readings = [noise[..., None], *[noise] * (noise.shape[-1:] in ((1,), (subcarriers,)))]
         if noise.shape == batch == (subcarriers,) and len(noise.unique()) > 1:
-            warnings.warn(EITHER, InputWarning, stacklevel=5)
+            raise InputError(
+                "there are as many frames as subcarriers, so noise_variance could be by either: "
+                "give it as [N, 1] or [1, P]"
+            )
         wanted = f"a number, [...] or [..., P], with P = {subcarriers}"
         noise = _first_fit("noise_variance", noise, readings, batch, 1, wanted)
         told["noise_variance"] = noise.expand(count, subcarriers)
