@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from conftest import needed
 
 import unfolded_amp as ua
 
@@ -34,6 +35,9 @@ SCHEMES = {
     "spatial_on_one": ("spatial", {"detect_on": 1}),
     "turbo_on_one": ("turbo", {"detect_on": 1, "patience": 2}),
     "warm_start": ("adaptive", {"first_slots": 22, "warm_start": True, "detect_on": 1}),
+    **{name: (name, {}) for name in ("wideband", "neural_amp", "mmv_amp", "oracle_wideband")},
+    "adaptive_wideband": ("adaptive_wideband", {"first_slots": 4, "max_slots": 6}),
+    "by_evidence": ("turbo", {"detector": "evidence", "rounds": 2}),
     "unscreened": ("spatial", {"mute_noise": False, "iterations": 10}),
 }  # fmt: skip
 # Those behind the stored `active`.
@@ -43,6 +47,12 @@ DETECTORS = {"angular": "gain"} | dict.fromkeys(
 EXACT, CLOSE = ("active", "slots"), ("channel",)
 
 
+def on_its_pilots():
+    """The shipped LAMP knows one matrix of them."""
+    system = ua.System(antennas=2, subcarriers=1, active=20, pilot_seed=0)
+    return ua.receiver("lamp").run_on(ua.Simulator(system, seed=3).frames(range(1), 58))
+
+
 def simulate(name):
     system, channel, slots = FRAMES[name]
     return ua.Simulator(ua.System(**SYSTEM | system), channel, seed=3).frames(range(1), slots)
@@ -50,9 +60,10 @@ def simulate(name):
 
 def outputs(scheme, frame):
     name, settings = SCHEMES[scheme]
-    settings = settings | ({"detector": DETECTORS[name]} if name in DETECTORS else {})
+    settings = ({"detector": DETECTORS[name]} if name in DETECTORS else {}) | settings
     truth = [frame] if name.startswith("oracle") else []
-    estimate = ua.receiver(name, **settings)(frame.received, frame.pilots, *truth)
+    receiver = ua.receiver(name, **settings)
+    estimate = receiver(frame.received, frame.pilots, *truth, **needed(receiver, frame))
     found = {field: getattr(estimate, field) for field in (*EXACT, *CLOSE)} | estimate.detections
     # Rounding can decide between the first two statuses.
     return found | {"status": estimate.status.clamp_min(ua.Status.MAX_ITERATIONS)}
@@ -84,11 +95,18 @@ def test_a_scheme_gives_the_stored_estimate(pinned, name, scheme):
             assert torch.equal(value, then[field]), field
 
 
+def test_lamp_gives_the_stored_estimate(pinned):
+    now, then = on_its_pilots(), pinned["lamp.channel"]
+    assert torch.equal(now.active, pinned["lamp.active"])
+    assert (now.channel - then).norm() <= 1e-3 * then.norm()
+
+
 if __name__ == "__main__":
-    arrays = {}
+    arrays = {f"lamp.{field}": getattr(on_its_pilots(), field) for field in ("active", "channel")}
     for name in FRAMES:
         frame = simulate(name)
         arrays |= {f"{name}.{field}": value for field, value in frame._asdict().items()}
         for scheme in SCHEMES:
             arrays |= {f"{name}.{scheme}.{k}": v for k, v in outputs(scheme, frame).items()}
-    np.savez_compressed(PINNED, **{key: value.numpy() for key, value in arrays.items()})
+    stored = dict(np.load(PINNED)) if PINNED.exists() else {}
+    np.savez_compressed(PINNED, **{k: v.detach().numpy() for k, v in arrays.items()} | stored)
