@@ -6,7 +6,7 @@ import platform
 import torch
 
 from benchmarks import decisions, files, growth, robustness, scenarios, speed, store, wideband
-from unfolded_amp.evaluation.tables import format_table
+from unfolded_amp.report.tables import format_table
 
 PARTS = {
     part.__name__: part

@@ -9,9 +9,9 @@ from torch import Tensor
 
 import unfolded_amp as ua
 from benchmarks.measure import Row
-from unfolded_amp.evaluation.plan import systems
-from unfolded_amp.evaluation.scenarios import in_scenario
-from unfolded_amp.evaluation.statistics import decibels
+from unfolded_amp.experiments.plan import systems
+from unfolded_amp.experiments.scenarios import in_scenario
+from unfolded_amp.metrics.intervals import decibels
 from unfolded_amp.numerics.signals import power
 
 SEED = 13

@@ -12,7 +12,7 @@ import torch
 
 import unfolded_amp as ua
 from benchmarks.measure import Row, fastest, frames, peak_megabytes, process, sweep
-from unfolded_amp.evaluation.complexity import multiplications
+from unfolded_amp.report.complexity import multiplications
 
 BASE = {"users": 500, "active": 50, "antennas": 64, "subcarriers": 8, "slots": 20}
 TENFOLD = {

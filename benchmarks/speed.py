@@ -9,7 +9,7 @@ import unfolded_amp as ua
 from benchmarks import scenarios
 from benchmarks.accuracy import Case
 from benchmarks.measure import Row, fastest, frames, process, sweep
-from unfolded_amp.amp.network import AmpSettings, GmmvAmp
+from unfolded_amp.inference.amp.network import AmpSettings, GmmvAmp
 from unfolded_amp.numerics.signals import power, to_angular
 from unfolded_amp.numerics.threads import using_threads
 from unfolded_amp.receivers import catalogue

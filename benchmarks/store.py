@@ -9,7 +9,7 @@ from pathlib import Path
 
 import unfolded_amp as ua
 from benchmarks.measure import Row, fastest
-from unfolded_amp.evaluation.trials import Trials
+from unfolded_amp.metrics.trials import Trials
 
 SMALL = {"users": 60, "active": 6, "antennas": 16, "subcarriers": 2}
 TRIALS = 1000

@@ -6,7 +6,7 @@ from typing import Any
 import unfolded_amp as ua
 from benchmarks.accuracy import FEW_RAYS, Case, gain_db, summary
 from benchmarks.measure import Row
-from unfolded_amp.evaluation.statistics import decibels
+from unfolded_amp.metrics.intervals import decibels
 
 
 def _case(slots: int, channel: Any = "one_ring_grid", **system: Any) -> Case:

@@ -19,14 +19,14 @@ from matplotlib.transforms import Bbox
 from scipy.special import expit
 
 from unfolded_amp import read_results
-from unfolded_amp.evaluation import plots
-from unfolded_amp.evaluation.outcomes import Outcome
-from unfolded_amp.evaluation.results import Results
-from unfolded_amp.evaluation.settings import Panel
-from unfolded_amp.evaluation.statistics import binomial_interval
-from unfolded_amp.evaluation.tables import Row, read_csv
-from unfolded_amp.evaluation.trials import SCORE_BINS_PER_UNIT
+from unfolded_amp.metrics.intervals import binomial_interval
+from unfolded_amp.metrics.trials import SCORE_BINS_PER_UNIT
 from unfolded_amp.receivers.catalogue import entry
+from unfolded_amp.report import plots
+from unfolded_amp.report.panels import Panel
+from unfolded_amp.report.results import Results
+from unfolded_amp.report.tables import Row, read_csv
+from unfolded_amp.store.outcomes import Outcome
 
 DOCS = Path(__file__).parent
 

@@ -15,7 +15,7 @@ import yaml
 from pydantic import TypeAdapter
 
 from unfolded_amp import read_results
-from unfolded_amp.evaluation.outcomes import Outcome
+from unfolded_amp.store.outcomes import Outcome
 
 ROOT = Path(__file__).parents[1]
 RESULTS, STORES = ROOT / "docs" / "results", ROOT / "outputs" / "manual"

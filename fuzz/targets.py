@@ -17,9 +17,9 @@ import scipy.sparse
 
 import unfolded_amp as ua
 from fuzz.mutations import mutate
-from unfolded_amp.captures.containers import open_file
-from unfolded_amp.captures.contents import Budget
 from unfolded_amp.cli.config_files import as_study, read_config
+from unfolded_amp.io.containers import open_file
+from unfolded_amp.io.contents import Budget
 
 ROOT = Path(__file__).parents[1]
 sys.path.append(str(ROOT / "tests"))

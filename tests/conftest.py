@@ -12,7 +12,7 @@ import torch
 from hypothesis import settings
 
 import unfolded_amp as ua
-from unfolded_amp.evaluation import monte_carlo
+from unfolded_amp.experiments import monte_carlo
 from unfolded_amp.receivers import catalogue
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -114,7 +114,7 @@ def one_thread():
 @pytest.fixture
 def no_pictures(monkeypatch):
     """Drawing takes longer than a small run, and has tests of its own."""
-    monkeypatch.setattr("unfolded_amp.evaluation.report._write_pictures", lambda *_: None)
+    monkeypatch.setattr("unfolded_amp.report.folder._write_pictures", lambda *_: None)
     validation = "unfolded_amp.training.dashboard.Dashboard.on_validation_end"
     monkeypatch.setattr(validation, lambda *_: None)
 

@@ -7,12 +7,12 @@ from conftest import frames, nmse_db
 from torch.func import functional_call
 
 from unfolded_amp import Status
-from unfolded_amp.amp.denoiser import denoise
-from unfolded_amp.amp.em import initial_sparsity
-from unfolded_amp.amp.network import AmpSettings, GmmvAmp
-from unfolded_amp.amp.state import Prior
-from unfolded_amp.amp.structure import refine
 from unfolded_amp.core.amp_constants import Constants, paper_constants
+from unfolded_amp.inference.amp.denoiser import denoise
+from unfolded_amp.inference.amp.em import initial_sparsity
+from unfolded_amp.inference.amp.network import AmpSettings, GmmvAmp
+from unfolded_amp.inference.amp.state import Prior
+from unfolded_amp.inference.amp.structure import refine
 from unfolded_amp.numerics.signals import power
 
 REFERENCE = np.load(Path(__file__).parent / "data" / "iterates.npz")
@@ -138,8 +138,8 @@ def test_a_diverging_trial_is_finite_flagged_and_alone(fused):
 
 
 def test_the_layers_make_no_tensor_on_a_fixed_device():
-    from unfolded_amp.amp.em import initial_prior
-    from unfolded_amp.amp.state import Problem, State
+    from unfolded_amp.inference.amp.em import initial_prior
+    from unfolded_amp.inference.amp.state import Problem, State
 
     frame = frames()
     received, pilots, channel = (tensor.to("meta") for tensor in frame[:3])

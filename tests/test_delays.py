@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import unfolded_amp as ua
-from unfolded_amp.ep import gaussian
-from unfolded_amp.ep.delays import WIDEST, Delays
-from unfolded_amp.ep.wide.extra import on_other_subcarriers
-from unfolded_amp.ep.wide.paths import path_powers
+from unfolded_amp.inference.ep import gaussian
+from unfolded_amp.inference.ep.delays import WIDEST, Delays
+from unfolded_amp.inference.ep.wide.extra import on_other_subcarriers
+from unfolded_amp.inference.ep.wide.paths import path_powers
 
 
 def atoms(offsets, size):

@@ -18,9 +18,9 @@ from conftest import PROCESSES, ROOT
 
 import unfolded_amp as ua
 from unfolded_amp.cli import evaluate, train
-from unfolded_amp.evaluation import prediction
-from unfolded_amp.evaluation.engines import local_engine
-from unfolded_amp.evaluation.settings import SweepSettings
+from unfolded_amp.experiments import prediction
+from unfolded_amp.experiments.engines import local_engine
+from unfolded_amp.experiments.settings import SweepSettings
 from unfolded_amp.receivers.catalogue import NUMBERED_SCHEMES
 from unfolded_amp.receivers.checkpoints import read_record
 
@@ -51,7 +51,7 @@ def test_the_snippets_run(page, command, tmp_path, monkeypatch, no_pictures):
     monkeypatch.setattr(ua, "sweep", partial(small_sweep, ua.sweep))
     monkeypatch.setattr(ua, "train", partial(small_train, ua.train))
     # Real clusters and a second training process have tests of their own.
-    monkeypatch.setattr("unfolded_amp.evaluation.sweep.ray_engine", lambda *_: local_engine())
+    monkeypatch.setattr("unfolded_amp.experiments.sweep.ray_engine", lambda *_: local_engine())
     monkeypatch.syspath_prepend(tmp_path)
     for name, active in (("capture.mat", 5), ("bank.mat", 60)):
         size = [*SYSTEM, f"system.active={active}", "slots=24", "trials=1"]

@@ -15,9 +15,9 @@ from test_sweep import column, sweep
 
 import unfolded_amp as ua
 from unfolded_amp.core import package_text, sources
-from unfolded_amp.evaluation.monte_carlo import simulate
-from unfolded_amp.evaluation.points import Job
-from unfolded_amp.evaluation.reuse import find_reusable
+from unfolded_amp.experiments.jobs import Job
+from unfolded_amp.experiments.monte_carlo import simulate
+from unfolded_amp.experiments.reuse import find_reusable
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 
@@ -226,9 +226,9 @@ def test_new_points_do_not_join_a_curve_of_other_code(run):
         ("receivers.greedy", ["somp"]),
         ("kernels.coordinate_descent", ["covariance"]),
         ("simulation.pilots", ["somp", "covariance"]),
-        ("evaluation.trials", ["somp", "covariance"]),
-        ("evaluation.plots", []),
-        ("evaluation.statistics", []),
+        ("metrics.trials", ["somp", "covariance"]),
+        ("report.plots", []),
+        ("metrics.intervals", []),
     ],
 )
 def test_an_edit_of_this_package_renews_what_it_computes(
@@ -290,7 +290,7 @@ def test_another_process_with_other_code_is_not_mixed_in(tmp_path, monkeypatch):
         sweep(scaled([2]), output_dir=tmp_path)
         simulate(*arguments)
 
-    monkeypatch.setattr(target := "unfolded_amp.evaluation.sweep.simulate", meanwhile)
+    monkeypatch.setattr(target := "unfolded_amp.experiments.sweep.simulate", meanwhile)
     with pytest.raises(ua.InputError, match="another process"):
         sweep(scaled([1]), output_dir=tmp_path)
     assert as_text(sweep(scaled([1]), output_dir=tmp_path).rows) == as_text(sweep(scaled([1])).rows)
@@ -303,7 +303,7 @@ def test_trials_that_arrive_after_the_test_are_tested_too(tmp_path, monkeypatch)
         sweep(scaled([2]), output_dir=tmp_path)
         return found
 
-    monkeypatch.setattr(target := "unfolded_amp.evaluation.sweep.find_reusable", meanwhile)
+    monkeypatch.setattr(target := "unfolded_amp.experiments.sweep.find_reusable", meanwhile)
     assert as_text(sweep(scaled([1]), output_dir=tmp_path).rows) == as_text(sweep(scaled([1])).rows)
 
 
@@ -314,7 +314,7 @@ def test_a_prediction_is_kept_until_its_code_changes(tmp_path, monkeypatch):
             f"def predict(*_): note(0); return torch.tensor([{factor}.])",
             cell := {"note": calls.append, "torch": torch},
         )
-        monkeypatch.setattr("unfolded_amp.evaluation.sweep.state_evolution", cell["predict"])
+        monkeypatch.setattr("unfolded_amp.experiments.sweep.state_evolution", cell["predict"])
         results = sweep(ua.receiver(1, iterations=2), state_evolution=True, output_dir=tmp_path)
         assert column(results, "predicted_mse") == [factor]
     assert len(calls) == 2

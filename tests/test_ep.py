@@ -11,13 +11,13 @@ from torch.func import functional_call
 
 import unfolded_amp as ua
 from unfolded_amp.cli.train import main
-from unfolded_amp.ep import gaussian, likeliest
-from unfolded_amp.ep.cavity import leave_out
-from unfolded_amp.ep.first.network import FirstNetwork
-from unfolded_amp.ep.fit import explained
-from unfolded_amp.ep.loop import start, surprise
-from unfolded_amp.ep.network import prepare
-from unfolded_amp.ep.settings import EpSettings
+from unfolded_amp.inference.ep import gaussian, likeliest
+from unfolded_amp.inference.ep.cavity import leave_out
+from unfolded_amp.inference.ep.first.network import FirstNetwork
+from unfolded_amp.inference.ep.fit import explained
+from unfolded_amp.inference.ep.loop import start, surprise
+from unfolded_amp.inference.ep.network import prepare
+from unfolded_amp.inference.ep.settings import EpSettings
 
 DATA = Path(__file__).parent / "data"
 RAYLEIGH = ua.channel("rayleigh")
@@ -221,7 +221,7 @@ def test_a_run_that_began_with_the_first_network_resumes_with_it(command, tmp_pa
 
 @pytest.mark.parametrize("at_once", [1, 2**18])
 def test_the_status_says_when_a_user_is_left_unexplained(monkeypatch, at_once):
-    monkeypatch.setattr("unfolded_amp.ep.state.AT_ONCE", at_once)
+    monkeypatch.setattr("unfolded_amp.inference.ep.state.AT_ONCE", at_once)
     frame = frames(1, 16, channel=RAYLEIGH, fixed_noise=True, snr_db=10)
     problem = problem_of(frame)
     (variance, noise, *_), log_odds = start(problem)[0], 20 * frame.active[0].float() - 10

@@ -14,8 +14,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import unfolded_amp as ua
-from unfolded_amp.captures.doubts import doubts
-from unfolded_amp.captures.formats import write_variables
+from unfolded_amp.io.doubts import doubts
+from unfolded_amp.io.formats import write_variables
 
 FRAME = frames(1, 20, pilots="identical")
 Y, S, H = (tensor[0].permute(1, 2, 0).numpy() for tensor in FRAME[:3])  # MATLAB's order
@@ -226,7 +226,7 @@ def test_a_python_file_is_counted_from_0_and_answered_in_numpy(
 
 
 def test_an_estimate_too_large_for_v7_is_v73(evaluate, refusal, tmp_path, monkeypatch):
-    monkeypatch.setattr("unfolded_amp.captures.export.V7_MAX_BYTES", H.nbytes)
+    monkeypatch.setattr("unfolded_amp.io.export.V7_MAX_BYTES", H.nbytes)
     save(tmp_path / "frame.mat", {"Y": Y, "S": S})
     for _ in range(2):  # it knows its own file again
         evaluate("scheme=1", "input=frame.mat", "output_dir=.")

@@ -5,7 +5,7 @@ from test_sweep import sweep
 
 import unfolded_amp as ua
 from unfolded_amp.core.folders import OutputFolder
-from unfolded_amp.evaluation import report
+from unfolded_amp.report import folder as report
 
 NAMES = [
     "pe.pdf",

@@ -11,8 +11,8 @@ import pytest
 from conftest import SMALL, SYSTEM, as_text, assert_close_rows, frames, nmse_db, read_rows
 
 import unfolded_amp as ua
-from unfolded_amp.evaluation.store import Store
-from unfolded_amp.evaluation.tables import read_csv
+from unfolded_amp.report.tables import read_csv
+from unfolded_amp.store.database import Store
 
 STORED = Path(__file__).parent / "data" / "format1"
 
@@ -153,3 +153,7 @@ def test_a_setting_that_trained_constants_overrule_is_refused():
         assert make(damping=0.3).settings.damping == 0.3
         with pytest.raises(ua.InputError, match="constants in place of damping"):
             make(damping=0.9)
+
+
+def test_a_checkpoint_that_names_a_class_which_has_moved_opens():
+    assert ua.load(SECOND / "parts.ckpt").amp.layer(1).refinement.domain == "spatial"

@@ -8,11 +8,11 @@ from numba import njit
 from torch.autograd import forward_ad
 
 import unfolded_amp as ua
-from unfolded_amp.amp import fused as carrier
-from unfolded_amp.amp import network
-from unfolded_amp.amp.network import AmpSettings, GmmvAmp
 from unfolded_amp.core.amp_constants import Constants, paper_constants
 from unfolded_amp.core.array import LINE
+from unfolded_amp.inference.amp import fused as carrier
+from unfolded_amp.inference.amp import network
+from unfolded_amp.inference.amp.network import AmpSettings, GmmvAmp
 from unfolded_amp.kernels import products, simd
 from unfolded_amp.kernels.amp_memory import Memory
 

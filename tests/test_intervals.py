@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import unfolded_amp as ua
-from unfolded_amp.evaluation.metrics import Tally
-from unfolded_amp.evaluation.statistics import LONG_RUN, Sample, median_interval
-from unfolded_amp.evaluation.trials import scored
+from unfolded_amp.metrics.intervals import LONG_RUN, Sample, median_interval
+from unfolded_amp.metrics.tally import Tally
+from unfolded_amp.metrics.trials import scored
 from unfolded_amp.simulation.cell import mean_channel_power
 
 

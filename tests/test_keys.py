@@ -97,7 +97,7 @@ def test_keys_outrank_what_a_figure_or_a_scenario_sets(asked):
 def test_redraw_obeys_its_keys(evaluate, refusal, monkeypatch):
     drawn = []
     monkeypatch.setattr(
-        "unfolded_amp.evaluation.pictures.write_pictures", lambda *given: drawn.append(given[2])
+        "unfolded_amp.report.pictures.write_pictures", lambda *given: drawn.append(given[2])
     )
     keys = [*SMALL, "scheme=gsp", "slots=8", "trials=2", "output_dir=out"]
     evaluate(*keys, "plots=false")

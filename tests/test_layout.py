@@ -3,22 +3,24 @@
 import ast
 import importlib
 import sys
+from functools import cache
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import get_type_hints
 
 import pytest
 
 import unfolded_amp as ua
-from unfolded_amp.amp.network import GmmvAmp
-from unfolded_amp.captures.capture import Capture
-from unfolded_amp.evaluation.results import Results
+from unfolded_amp.inference.amp.network import GmmvAmp
+from unfolded_amp.io.capture import Capture
 from unfolded_amp.kernels import amp, compiler
 from unfolded_amp.receivers import catalogue
+from unfolded_amp.report.results import Results
 
 PACKAGE = Path(ua.__file__).parent
 ORDER = [
-    "core", "numerics", "kernels", "networks", "captures", "simulation", "amp", "ep", "receivers",
-    "evaluation", "training", "cli",
+    "core", "numerics", "kernels", "io", "simulation", "inference/networks", "inference/amp",
+    "inference/ep", "receivers", "metrics", "store", "report", "experiments", "training", "cli",
 ]  # fmt: skip
 # The one place where each heavy library may be imported.
 HOMES = {
@@ -27,8 +29,8 @@ HOMES = {
     "hydra": ["cli"],
     "omegaconf": ["cli"],
     "lightning": ["training"],
-    "ray": ["evaluation"],
-    "matplotlib": ["evaluation", "training"],
+    "ray": ["experiments"],
+    "matplotlib": ["report", "training"],
 }
 PROBES = ("isinstance", "issubclass", "type", "getattr", "hasattr")
 
@@ -61,19 +63,56 @@ def imported(node):
     return [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
 
 
-def test_every_module_is_in_a_layer():
-    top = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}
-    assert top == {*ORDER, "__init__.py", "_moved.py"}
+def layer_of(module):
+    """A module that lies in none is in its parent's first, as the driver is in `inference`."""
+    path = module.removeprefix("unfolded_amp.").replace(".", "/") + "/"
+    inside = (each for each in ORDER if path.startswith(f"{each}/"))
+    return next(inside, None) or next(x for x in ORDER if x.startswith(f"{path.split('/')[0]}/"))
 
 
-@pytest.mark.parametrize("folder", ORDER)
-def test_imports_point_up_the_list(folder):
-    allowed = ORDER[: ORDER.index(folder) + 1]
-    for place, node in nodes(folder):
-        for name in imported(node):
-            library, layer, *_ = *name.split("."), None
-            assert library != "unfolded_amp" or layer in allowed, f"{place} imports {name}"
-            assert folder in HOMES.get(library, [folder]), f"{place} imports {name}"
+@cache
+def imports():
+    """What each module imports, in its functions and for its annotations too."""
+    files = {
+        ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts): file
+        for file in PACKAGE.rglob("[a-z]*.py")
+    }
+    return {
+        module: {
+            name if name in files else name.rpartition(".")[0] or name
+            for node in ast.walk(ast.parse(file.read_bytes()))
+            for name in imported(node)
+        }
+        for module, file in files.items()
+    }
+
+
+def require_order(graph):
+    for module, names in graph.items():
+        own = layer_of(module)
+        for name in names:
+            library = name.partition(".")[0]
+            assert own in HOMES.get(library, [own]), f"{module} imports {name}"
+            if library == "unfolded_amp":
+                assert ORDER.index(layer_of(name)) <= ORDER.index(own), f"{module} imports {name}"
+    TopologicalSorter(graph).prepare()
+
+
+def test_imports_point_up_the_list_and_make_no_cycle():
+    require_order(imports())
+
+
+@pytest.mark.parametrize(
+    ("module", "added", "error"),
+    [
+        ("unfolded_amp.core.frame", "unfolded_amp.numerics.signals", AssertionError),
+        ("unfolded_amp.metrics.intervals", "matplotlib.figure", AssertionError),
+        ("unfolded_amp.metrics.intervals", "unfolded_amp.metrics.tally", CycleError),
+    ],
+)
+def test_a_wrong_import_is_found(module, added, error):
+    with pytest.raises(error):
+        require_order(imports() | {module: {added}})
 
 
 def test_the_kernels_cache_watches_all_that_it_calls():
@@ -105,7 +144,7 @@ def test_a_change_in_a_called_file_is_compiled_and_no_change_is_not(tmp_path, mo
     assert [run_with(2), run_with(2), run_with(3)] == [(2, 0), (2, 1), (3, 0)]
 
 
-@pytest.mark.parametrize("folder", ["evaluation", "training", "cli"])
+@pytest.mark.parametrize("folder", ["store", "report", "experiments", "training", "cli"])
 def test_no_caller_asks_a_receiver_for_its_type(folder):
     kinds = {each.__name__ for each in (GmmvAmp, *RECEIVER_BASES)} - {"Receiver"}
     for place, node in nodes(folder):

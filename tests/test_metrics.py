@@ -3,8 +3,8 @@ import torch
 from conftest import frames
 
 import unfolded_amp as ua
-from unfolded_amp.evaluation.metrics import Tally
-from unfolded_amp.evaluation.trials import scored
+from unfolded_amp.metrics.tally import Tally
+from unfolded_amp.metrics.trials import scored
 
 
 def tally(estimate, truth):

@@ -10,8 +10,8 @@ from conftest import SYSTEM, frames, nmse_db
 from test_training import TINY
 
 import unfolded_amp as ua
-from unfolded_amp.amp.structure import SharedBeliefs
 from unfolded_amp.cli.train import main
+from unfolded_amp.inference.amp.structure import SharedBeliefs
 from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.checkpoints import from_config
 from unfolded_amp.training.data import Batch

@@ -8,12 +8,12 @@ from conftest import SMALL, frames, read_rows
 import unfolded_amp as ua
 from unfolded_amp.cli import evaluate as entry_point
 from unfolded_amp.cli.sweep import sweep_arguments
-from unfolded_amp.evaluation.complexity import multiplications
-from unfolded_amp.evaluation.metrics import Tally
-from unfolded_amp.evaluation.plan import make_plan
-from unfolded_amp.evaluation.roc import roc
-from unfolded_amp.evaluation.settings import SweepSettings
-from unfolded_amp.evaluation.trials import scored
+from unfolded_amp.experiments.plan import make_plan
+from unfolded_amp.experiments.settings import SweepSettings
+from unfolded_amp.metrics.tally import Tally
+from unfolded_amp.metrics.trials import scored
+from unfolded_amp.report.complexity import multiplications
+from unfolded_amp.report.roc import roc
 
 PAPER = ua.Simulator(ua.System(antennas=16, subcarriers=1))
 
@@ -37,7 +37,7 @@ def test_state_evolution_predicts_scheme_2():
 
 
 def test_it_says_how_many_slots_an_mse_needs(evaluate, monkeypatch):
-    monkeypatch.setattr("unfolded_amp.evaluation.prediction.SAMPLES", 2**15)
+    monkeypatch.setattr("unfolded_amp.experiments.prediction.SAMPLES", 2**15)
     printed = evaluate(
         "scheme=1", "system.antennas=16", "system.subcarriers=1", "target_mse=0.0045"
     )
@@ -97,8 +97,8 @@ def test_some_of_a_figures_schemes_keep_the_papers_detectors(plan):
 
 
 def test_figures_10_and_11_share_one_run(evaluate, tmp_path, monkeypatch):
-    monkeypatch.setattr("unfolded_amp.evaluation.prediction.SAMPLES", 2**12)
-    monkeypatch.setattr("unfolded_amp.evaluation.pictures._write_events", lambda *_: None)
+    monkeypatch.setattr("unfolded_amp.experiments.prediction.SAMPLES", 2**12)
+    monkeypatch.setattr("unfolded_amp.report.pictures._write_events", lambda *_: None)
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **__: path.touch())
     small = [*SMALL, "trials=2", "scheme.rounds=2", "slots=[14,16]", "state_evolution=true"]
     assert "Estimated time left" in evaluate("figure=10", *small)

@@ -3,9 +3,9 @@ import torch
 from conftest import frames, nmse_db
 
 import unfolded_amp as ua
-from unfolded_amp.amp import network
-from unfolded_amp.amp.denoiser import SpikeAndSlab
-from unfolded_amp.amp.structure import SharedBeliefs
+from unfolded_amp.inference.amp import network
+from unfolded_amp.inference.amp.denoiser import SpikeAndSlab
+from unfolded_amp.inference.amp.structure import SharedBeliefs
 from unfolded_amp.numerics.signals import normalise, power
 
 

@@ -28,9 +28,9 @@ from test_training import TINY, weights
 
 import unfolded_amp as ua
 from unfolded_amp.cli.train import main
-from unfolded_amp.evaluation import report
-from unfolded_amp.evaluation.ray_engine import ray_engine
-from unfolded_amp.evaluation.store import Store
+from unfolded_amp.experiments.ray_engine import ray_engine
+from unfolded_amp.report import folder as report
+from unfolded_amp.store.database import Store
 
 TRIALS = 320
 CHUNKS = 4 * TRIALS // 32

@@ -15,7 +15,7 @@ from test_sweep import Learned, column, sweep
 
 import unfolded_amp as ua
 from unfolded_amp.core.fingerprint import fingerprint
-from unfolded_amp.evaluation.monte_carlo import simulate
+from unfolded_amp.experiments.monte_carlo import simulate
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 
@@ -201,7 +201,7 @@ def test_a_sweep_that_starts_meanwhile_hides_no_trial(
             sweep(trials=inner, output_dir=tmp_path)
         simulate(*arguments)
 
-    monkeypatch.setattr(target := "unfolded_amp.evaluation.sweep.simulate", meanwhile)
+    monkeypatch.setattr(target := "unfolded_amp.experiments.sweep.simulate", meanwhile)
     assert column(sweep(trials=outer, output_dir=tmp_path), "trials") == [outer]
     monkeypatch.setattr(target, lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
@@ -251,6 +251,6 @@ def test_a_later_release_with_more_settings_finds_its_folder(tmp_path, simulated
 
     assert run() == (3, 1)
     sweep(slots=7, output_dir=next(tmp_path.iterdir()))
-    monkeypatch.setattr("unfolded_amp.evaluation.plan.System", System)
+    monkeypatch.setattr("unfolded_amp.experiments.plan.System", System)
     assert run() == (0, 1)
     assert run(sites=7) == (3, 2)

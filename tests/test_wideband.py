@@ -6,12 +6,12 @@ from conftest import frames, nmse_db
 from torch.func import functional_call
 
 import unfolded_amp as ua
-from unfolded_amp.captures.export import write_estimate
 from unfolded_amp.cli.train import main
-from unfolded_amp.ep.delays import Delays
-from unfolded_amp.ep.loop import start
-from unfolded_amp.ep.network import prepare
-from unfolded_amp.ep.settings import EpSettings
+from unfolded_amp.inference.ep.delays import Delays
+from unfolded_amp.inference.ep.loop import start
+from unfolded_amp.inference.ep.network import prepare
+from unfolded_amp.inference.ep.settings import EpSettings
+from unfolded_amp.io.export import write_estimate
 from unfolded_amp.receivers.losses import Loss
 
 SIZE = {"users": 60, "active": 12, "antennas": 16, "subcarriers": 24}

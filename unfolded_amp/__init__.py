@@ -5,21 +5,20 @@ from unfolded_amp.cli import process as _process
 _process.prepare()
 
 # ruff: noqa: E402
-from unfolded_amp import _moved  # noqa: F401
-from unfolded_amp.amp.network import AmpSettings, GmmvAmp
-from unfolded_amp.amp.parts import Denoised, Denoiser, Observation, Refinement
-from unfolded_amp.captures.capture import read_capture
 from unfolded_amp.core.errors import InputError, InputWarning
 from unfolded_amp.core.estimate import Estimate, Stage, Status
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.settings import Settings
-from unfolded_amp.evaluation.prediction import slots_needed, state_evolution
-from unfolded_amp.evaluation.results import read_results
-from unfolded_amp.evaluation.scoring import score
-from unfolded_amp.evaluation.sweep import sweep
+from unfolded_amp.experiments.prediction import slots_needed, state_evolution
+from unfolded_amp.experiments.sweep import sweep
+from unfolded_amp.inference.amp.network import AmpSettings, GmmvAmp
+from unfolded_amp.inference.amp.parts import Denoised, Denoiser, Observation, Refinement
+from unfolded_amp.io.capture import read_capture
+from unfolded_amp.metrics.scoring import score
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import channel, receiver
 from unfolded_amp.receivers.checkpoints import load
+from unfolded_amp.report.results import read_results
 from unfolded_amp.simulation.channels import ChannelModel, OneRing, OneRingGrid
 from unfolded_amp.simulation.simulator import Simulator
 from unfolded_amp.simulation.system import System

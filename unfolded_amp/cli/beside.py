@@ -10,8 +10,8 @@ from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.fingerprint import STATE, fingerprint
 from unfolded_amp.core.folders import STORE
 from unfolded_amp.core.identity import as_stored
-from unfolded_amp.evaluation.store import open_store
 from unfolded_amp.receivers.catalogue import build
+from unfolded_amp.store.database import open_store
 
 
 def name_of_channel(description: dict[str, Any]) -> str | None:

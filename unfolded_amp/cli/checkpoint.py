@@ -13,16 +13,17 @@ from unfolded_amp.cli.config import EvaluateConfig, scheme_entries
 from unfolded_amp.cli.job import chosen, given_keys, rank, repeats_a_run
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.folders import PILOT_FILE
+from unfolded_amp.core.iterators import as_list
 from unfolded_amp.core.recipe import TARGET, targets_in
-from unfolded_amp.evaluation.plan import systems
-from unfolded_amp.evaluation.points import chunk_size
-from unfolded_amp.evaluation.scenarios import merged, with_usual_slots
-from unfolded_amp.evaluation.settings import Case, as_list
+from unfolded_amp.experiments.plan import systems
+from unfolded_amp.experiments.scenarios import merged, with_usual_slots
+from unfolded_amp.experiments.settings import Case
 from unfolded_amp.numerics.learning import seeded
 from unfolded_amp.receivers import catalogue
 from unfolded_amp.receivers.side_information import NAMES
 from unfolded_amp.simulation.conditions import listed
 from unfolded_amp.simulation.system import System
+from unfolded_amp.store.points import chunk_size
 
 Record = dict[str, Any]
 # A setting of the user's on the left makes those of the checkpoint on the right void.

@@ -4,14 +4,14 @@ from typing import Any
 
 from pydantic import FiniteFloat, PositiveFloat, PositiveInt, field_validator
 
-from unfolded_amp.captures.formats import Format
 from unfolded_amp.cli.beside import name_of_channel, require_no_more
 from unfolded_amp.cli.job import chosen, given_keys, is_meant, rank
 from unfolded_amp.core.errors import InputError, unknown
 from unfolded_amp.core.recipe import TARGET
 from unfolded_amp.core.settings import Text
-from unfolded_amp.evaluation.scenarios import merged
-from unfolded_amp.evaluation.settings import SweepSettings
+from unfolded_amp.experiments.scenarios import merged
+from unfolded_amp.experiments.settings import SweepSettings
+from unfolded_amp.io.formats import Format
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import (
     NAME,

@@ -15,14 +15,14 @@ from unfolded_amp.cli.launch import launch
 from unfolded_amp.cli.own_data import export_frames, run_on_file
 from unfolded_amp.cli.sweep import redraw, run_sweep, under_the_users_keys
 from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.iterators import as_list
 from unfolded_amp.core.recipe import targets_in
-from unfolded_amp.evaluation.plan import systems
-from unfolded_amp.evaluation.prediction import slots_needed
-from unfolded_amp.evaluation.settings import as_list
-from unfolded_amp.evaluation.tables import APPENDED, format_table, varying
+from unfolded_amp.experiments.plan import systems
+from unfolded_amp.experiments.prediction import slots_needed
 from unfolded_amp.numerics.threads import using_threads
 from unfolded_amp.receivers.catalogue import build_channel, entry, target_class
 from unfolded_amp.receivers.checkpoints import read_record
+from unfolded_amp.report.tables import APPENDED, format_table, varying
 from unfolded_amp.simulation.simulator import Simulator
 from unfolded_amp.simulation.system import System
 

@@ -12,7 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 from unfolded_amp.cli.studies import GIVEN, REFERS_TO_ITSELF, RUN, STUDY, dotted
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.folders import folder_name
-from unfolded_amp.evaluation.settings import as_list
+from unfolded_amp.core.iterators import as_list
 from unfolded_amp.receivers.catalogue import entry, options
 
 

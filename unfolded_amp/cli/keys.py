@@ -8,7 +8,7 @@ from omegaconf import OmegaConf
 from unfolded_amp.cli.job import chosen, given_keys, is_meant, rank, repeats_a_run
 from unfolded_amp.cli.studies import GROUPS
 from unfolded_amp.core.errors import InputError
-from unfolded_amp.evaluation.settings import as_list
+from unfolded_amp.core.iterators import as_list
 from unfolded_amp.receivers.catalogue import CONF
 
 JOBS = ("input", "export", "target_mse", "redraw")

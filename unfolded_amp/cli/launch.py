@@ -22,11 +22,11 @@ from hydra.plugins.sweeper import Sweeper
 from omegaconf import DictConfig
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from unfolded_amp.captures.variables import USUAL_NAMES
 from unfolded_amp.cli.config_files import decoded, forgiving_files
 from unfolded_amp.cli.failures import one_line_errors
 from unfolded_amp.cli.studies import GROUPS, REFERS_TO_ITSELF, STUDY
 from unfolded_amp.core.errors import InputError, unknown
+from unfolded_amp.io.variables import USUAL_NAMES
 from unfolded_amp.receivers.catalogue import CONF, NUMBERED_SCHEMES, options
 
 MAX_JOBS = 10_000

@@ -7,19 +7,19 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from unfolded_amp.captures.capture import Capture, read
-from unfolded_amp.captures.doubts import doubts
-from unfolded_amp.captures.export import estimate_settings, write_estimate, write_frames
-from unfolded_amp.captures.formats import V7_MAX_BYTES
 from unfolded_amp.cli.config import EvaluateConfig, build_receivers
 from unfolded_amp.cli.job import destination, given_keys
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.folders import require_folder
 from unfolded_amp.core.identity import Identity, as_stored, at_default
-from unfolded_amp.evaluation.plan import systems
-from unfolded_amp.evaluation.settings import DTYPES
-from unfolded_amp.evaluation.statistics import decibels
+from unfolded_amp.experiments.plan import systems
+from unfolded_amp.experiments.settings import DTYPES
+from unfolded_amp.io.capture import Capture, read
+from unfolded_amp.io.doubts import doubts
+from unfolded_amp.io.export import estimate_settings, write_estimate, write_frames
+from unfolded_amp.io.formats import V7_MAX_BYTES
+from unfolded_amp.metrics.intervals import decibels
 from unfolded_amp.numerics.resources import require_device, require_memory
 from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.base import Receiver

@@ -12,19 +12,19 @@ from unfolded_amp.cli.job import (
 )
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.folders import STORE
-from unfolded_amp.evaluation.complexity import complexity_rows
-from unfolded_amp.evaluation.plan import Plan, make_plan
-from unfolded_amp.evaluation.points import Job
-from unfolded_amp.evaluation.report import claim, write_report
-from unfolded_amp.evaluation.results import Results
-from unfolded_amp.evaluation.scenarios import with_usual_slots
-from unfolded_amp.evaluation.settings import Case, SweepSettings
-from unfolded_amp.evaluation.store import Entry, Store, open_store
-from unfolded_amp.evaluation.sweep import sweep
-from unfolded_amp.evaluation.tables import format_table
-from unfolded_amp.evaluation.versions import settings_of
+from unfolded_amp.experiments.jobs import Job
+from unfolded_amp.experiments.plan import Plan, make_plan
+from unfolded_amp.experiments.scenarios import with_usual_slots
+from unfolded_amp.experiments.settings import Case, SweepSettings
+from unfolded_amp.experiments.sweep import sweep
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.side_information import NAMES
+from unfolded_amp.report.complexity import complexity_rows
+from unfolded_amp.report.folder import claim, write_report
+from unfolded_amp.report.results import Results
+from unfolded_amp.report.tables import format_table
+from unfolded_amp.store.database import Entry, Store, open_store
+from unfolded_amp.store.versions import settings_of
 
 # They say how to draw a folder, or how a sweep is carried out, but not which points it has.
 OF_NO_POINT = {"redraw", "output_dir", "subfolder", "panels", "plots", "plot_width", "overwrite"}

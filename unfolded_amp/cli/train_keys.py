@@ -7,7 +7,7 @@ from omegaconf import DictConfig, OmegaConf
 from unfolded_amp.cli.job import chosen, has_usual_slots, is_meant, plain, rank, repeats_a_run
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.recipe import TARGET, leaves
-from unfolded_amp.evaluation.naming import named_receivers
+from unfolded_amp.experiments.naming import named_receivers
 from unfolded_amp.numerics.learning import seeded
 from unfolded_amp.receivers import catalogue
 from unfolded_amp.receivers.base import Receiver

@@ -8,8 +8,8 @@ import torch
 from scipy.special import logit
 from torch import Tensor
 
-from unfolded_amp.amp.network import GmmvAmp
 from unfolded_amp.core.estimate import Estimate, Status
+from unfolded_amp.inference.amp.network import GmmvAmp
 from unfolded_amp.numerics.threads import parallel_map
 from unfolded_amp.receivers.detectors import DetectorSettings, gain_score
 from unfolded_amp.receivers.evidence import evidence_score

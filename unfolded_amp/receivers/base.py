@@ -12,7 +12,6 @@ import torch
 from pydantic import BaseModel
 from torch import Tensor
 
-from unfolded_amp.amp.network import AmpSettings, GmmvAmp
 from unfolded_amp.core import settings as core
 from unfolded_amp.core.array import LINE, AntennaArray
 from unfolded_amp.core.errors import InputError
@@ -22,6 +21,7 @@ from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.iterators import last
 from unfolded_amp.core.recipe import Rebuildable, call_of
 from unfolded_amp.core.shapes import Pilots, Received
+from unfolded_amp.inference.amp.network import AmpSettings, GmmvAmp
 from unfolded_amp.numerics.precision import without_autocast
 from unfolded_amp.numerics.resources import require_memory
 from unfolded_amp.numerics.threads import parallel_map
@@ -174,7 +174,7 @@ class Receiver(Rebuildable, ABC):
         """Roughly the bytes that one frame and the work on it take, in single precision."""
         return 96 * subcarriers * (users * antennas + slots * users + slots * antennas)
 
-    # What evaluation asks.
+    # What a sweep asks.
 
     def run_on(self, frame: Any, **told: Tensor) -> Estimate:
         """The estimate of a frame or a capture. Only an oracle looks at its truth."""

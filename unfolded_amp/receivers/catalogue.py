@@ -6,6 +6,7 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
+from unfolded_amp.core.class_paths import with_current_paths
 from unfolded_amp.core.errors import InputError, InputWarning, unknown
 from unfolded_amp.core.identity import as_stored
 from unfolded_amp.core.recipe import (
@@ -43,7 +44,7 @@ def entry(group: str, name: str) -> dict[str, Any]:
 
 def target_class(target: str) -> Any:
     try:
-        return resolve_name(target)
+        return resolve_name(with_current_paths(target))
     except (ImportError, AttributeError, ValueError) as error:
         # Inside a function, or in a script that has been imported.
         if kind := defined(target) or defined_channel(target):

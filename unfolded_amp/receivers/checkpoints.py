@@ -7,6 +7,7 @@ from zipfile import BadZipFile, ZipFile
 
 import torch
 
+from unfolded_amp.core.class_paths import with_current_paths
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.fingerprint import fingerprint
 from unfolded_amp.core.recipe import TARGET, as_recipe, defined, left_to_the_user, targets_in
@@ -79,7 +80,7 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
             if archive.testzip():
                 raise BadZipFile
         checkpoint = dict(torch.load(path, map_location="cpu", weights_only=True))
-        record = dict(checkpoint[KEY])
+        record = checkpoint[KEY] = with_current_paths(dict(checkpoint[KEY]))
         version = int(record["format_version"])
         if version <= FORMAT_VERSION:
             recipes = [dict(record[name]) for name in ("trained", "untrained")]

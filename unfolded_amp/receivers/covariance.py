@@ -8,9 +8,14 @@ from torch import Tensor
 
 from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.shapes import Pilots, Received
-from unfolded_amp.ep.cavity import Likelihood, leave_out
-from unfolded_amp.ep.gaussian import posterior
-from unfolded_amp.ep.likeliest import MIN_NOISE, Likeliest, load_kernel, maximum_likelihood
+from unfolded_amp.inference.ep.cavity import Likelihood, leave_out
+from unfolded_amp.inference.ep.gaussian import posterior
+from unfolded_amp.inference.ep.likeliest import (
+    MIN_NOISE,
+    Likeliest,
+    load_kernel,
+    maximum_likelihood,
+)
 from unfolded_amp.numerics.linear import lmmse
 from unfolded_amp.numerics.precision import like
 from unfolded_amp.numerics.signals import even_noise, normalise

@@ -10,11 +10,11 @@ from typing import Literal
 import torch
 from pydantic import PositiveInt
 
-from unfolded_amp.amp.denoiser import log_odds
-from unfolded_amp.amp.network import AmpSettings
 from unfolded_amp.core.array import ArraySettings
 from unfolded_amp.core.settings import Probability, Share
 from unfolded_amp.core.shapes import Channel, PerEntry, PerUser
+from unfolded_amp.inference.amp.denoiser import log_odds
+from unfolded_amp.inference.amp.network import AmpSettings
 from unfolded_amp.receivers.screened import ScreenSettings
 
 

@@ -12,11 +12,11 @@ from unfolded_amp.core.estimate import Estimate, Stage, Status
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.settings import Probability
 from unfolded_amp.core.shapes import Pilots, Received
-from unfolded_amp.ep.first.network import FirstNetwork
-from unfolded_amp.ep.gaussian import PASSING_ENTRIES
-from unfolded_amp.ep.likeliest import load_kernel
-from unfolded_amp.ep.network import Network, silence
-from unfolded_amp.ep.settings import EpSettings
+from unfolded_amp.inference.ep.first.network import FirstNetwork
+from unfolded_amp.inference.ep.gaussian import PASSING_ENTRIES
+from unfolded_amp.inference.ep.likeliest import load_kernel
+from unfolded_amp.inference.ep.network import Network, silence
+from unfolded_amp.inference.ep.settings import EpSettings
 from unfolded_amp.numerics.fusing import fusable, fusing
 from unfolded_amp.numerics.learning import seeded
 from unfolded_amp.receivers.adaptive import AdaptiveReceiver, SlotSettings
@@ -28,7 +28,7 @@ from unfolded_amp.receivers.weights import decode, encode, resolved
 
 
 def shipped_weights() -> str:
-    return resolved("shipped", "ep")
+    return resolved("shipped", "inference/ep")
 
 
 class Ep(OnArray):
@@ -53,7 +53,7 @@ class Ep(OnArray):
             self.layer: Any = self._network()
 
     def _network(self) -> nn.Module:
-        weights = resolved(self.settings.weights, "ep")
+        weights = resolved(self.settings.weights, "inference/ep")
         network = Network() if weights == "untrained" or ":" in weights else FirstNetwork()
         decode(weights.removeprefix(network.tag), network)
         return network.requires_grad_(self.settings.learn)

@@ -9,20 +9,20 @@ from pydantic import PositiveInt
 from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
-from unfolded_amp.amp.denoiser import log_odds
-from unfolded_amp.amp.network import AmpSettings
-from unfolded_amp.amp.neural.denoiser import DEPTH, NeuralDenoiser
-from unfolded_amp.amp.neural.fused import NeuralLoop
-from unfolded_amp.amp.state import Solution
 from unfolded_amp.core.array import ArraySettings
 from unfolded_amp.core.estimate import Estimate, Stage, Status
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.settings import Probability
 from unfolded_amp.core.shapes import Pilots, Received
-from unfolded_amp.ep.fit import explained_roughly
-from unfolded_amp.ep.likeliest import MIN_NOISE
-from unfolded_amp.ep.network import prepare
-from unfolded_amp.ep.objective import weighed_entropy
+from unfolded_amp.inference.amp.denoiser import log_odds
+from unfolded_amp.inference.amp.network import AmpSettings
+from unfolded_amp.inference.amp.neural.denoiser import DEPTH, NeuralDenoiser
+from unfolded_amp.inference.amp.neural.fused import NeuralLoop
+from unfolded_amp.inference.amp.state import Solution
+from unfolded_amp.inference.ep.fit import explained_roughly
+from unfolded_amp.inference.ep.likeliest import MIN_NOISE
+from unfolded_amp.inference.ep.network import prepare
+from unfolded_amp.inference.ep.objective import weighed_entropy
 from unfolded_amp.numerics.fusing import fusable, fusing
 from unfolded_amp.numerics.learning import seeded
 from unfolded_amp.numerics.precision import among_doubles, in_double
@@ -69,7 +69,7 @@ class NeuralAmp(Screened, OnArray):
             self.amp = NeuralLoop("angular", loop, NeuralDenoiser(), drop_below=DROP_BELOW)
         # The weights are those of all the layers, however many are run.
         self.amp.settings = loop.model_copy(update={"iterations": self.settings.iterations})
-        decode(resolved(self.settings.weights, "amp/neural").removeprefix(TAG), self.amp)
+        decode(resolved(self.settings.weights, "inference/amp/neural").removeprefix(TAG), self.amp)
         self.requires_grad_(self.settings.learn)
 
     def takes_any_size(self) -> bool:

@@ -7,13 +7,13 @@ import torch
 from pydantic import PositiveInt
 from torch import Tensor
 
-from unfolded_amp.amp.network import AmpSettings, GmmvAmp
-from unfolded_amp.amp.state import Solution
-from unfolded_amp.amp.structure import Domain
 from unfolded_amp.core.amp_constants import Constants
 from unfolded_amp.core.estimate import Estimate, Stage
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.shapes import Pilots, Received
+from unfolded_amp.inference.amp.network import AmpSettings, GmmvAmp
+from unfolded_amp.inference.amp.state import Solution
+from unfolded_amp.inference.amp.structure import Domain
 from unfolded_amp.numerics.linear import lmmse
 from unfolded_amp.numerics.precision import in_double
 from unfolded_amp.numerics.signals import power

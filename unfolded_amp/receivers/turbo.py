@@ -9,14 +9,14 @@ from pydantic import NonNegativeInt, PositiveInt
 from scipy.special import logit
 from torch import Tensor
 
-from unfolded_amp.amp.denoiser import log_odds
-from unfolded_amp.amp.network import AmpSettings, GmmvAmp
 from unfolded_amp.core.amp_constants import Constants
 from unfolded_amp.core.estimate import Estimate, Stage, Status
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.iterators import last
 from unfolded_amp.core.settings import Probability, Share
 from unfolded_amp.core.shapes import Pilots, Received
+from unfolded_amp.inference.amp.denoiser import log_odds
+from unfolded_amp.inference.amp.network import AmpSettings, GmmvAmp
 from unfolded_amp.receivers.amp_scheme import AmpScheme
 from unfolded_amp.receivers.base import Receiver, each_trial
 from unfolded_amp.receivers.detectors import DetectorSettings, belief_score

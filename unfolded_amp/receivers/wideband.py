@@ -11,12 +11,12 @@ from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Stage
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.shapes import Pilots, Received
-from unfolded_amp.ep.delays import OVERSAMPLING, Delays
-from unfolded_amp.ep.gaussian import posterior
-from unfolded_amp.ep.likeliest import MIN_NOISE
-from unfolded_amp.ep.settings import BandSettings, WidebandSettings
-from unfolded_amp.ep.wide.network import PlaneNetwork
-from unfolded_amp.ep.wide.paths import path_powers
+from unfolded_amp.inference.ep.delays import OVERSAMPLING, Delays
+from unfolded_amp.inference.ep.gaussian import posterior
+from unfolded_amp.inference.ep.likeliest import MIN_NOISE
+from unfolded_amp.inference.ep.settings import BandSettings, WidebandSettings
+from unfolded_amp.inference.ep.wide.network import PlaneNetwork
+from unfolded_amp.inference.ep.wide.paths import path_powers
 from unfolded_amp.numerics.precision import in_double, like
 from unfolded_amp.numerics.signals import even_noise, normalise
 from unfolded_amp.receivers.base import each_trial
@@ -49,7 +49,10 @@ class Wideband(OnBand, Ep):
 
     def _network(self) -> nn.Module:
         network, settings = PlaneNetwork(), self.settings
-        own, opening = resolved(settings.weights, "ep/wide"), resolved(settings.ep_weights, "ep")
+        own, opening = (
+            resolved(settings.weights, "inference/ep/wide"),
+            resolved(settings.ep_weights, "inference/ep"),
+        )
         decode(own.removeprefix(network.tag), network.learned())
         try:
             decode(opening.removeprefix(network.ep.tag), network.ep)

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import Field, FiniteFloat, PositiveFloat
 
-from unfolded_amp.captures.contents import MAX_BYTES
-from unfolded_amp.captures.lone import lone_array
-from unfolded_amp.captures.nodes import complex_of
-from unfolded_amp.captures.offset import require_no_offset, without_offset
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.settings import Share
+from unfolded_amp.io.contents import MAX_BYTES
+from unfolded_amp.io.lone import lone_array
+from unfolded_amp.io.nodes import complex_of
+from unfolded_amp.io.offset import require_no_offset, without_offset
 from unfolded_amp.simulation.bank_order import bank_order, in_words
 from unfolded_amp.simulation.channels import ChannelModel
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from unfolded_amp.captures.axes import swapped
 from unfolded_amp.core.errors import InputError
+from unfolded_amp.io.axes import swapped
 
 WORDS = {"K": "users", "M": "antennas", "P": "subcarriers", "D": "drops", "C": "parts"}
 USUAL = ("KM", "MK", "KMP", "KPM", "PKM")

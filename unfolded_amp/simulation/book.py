@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from unfolded_amp.captures.lone import lone_array
 from unfolded_amp.core.errors import InputError
+from unfolded_amp.io.lone import lone_array
 from unfolded_amp.simulation.system import System
 
 

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch.utils.tensorboard import summary
 
-from unfolded_amp.evaluation.plots import line_style, pixels
 from unfolded_amp.numerics.signals import power, to_angular
 from unfolded_amp.receivers.base import Receiver, stages
+from unfolded_amp.report.plots import line_style, pixels
 from unfolded_amp.training.data import Batch
 from unfolded_amp.training.events import Events
 from unfolded_amp.training.scoring import Scores, score

@@ -6,7 +6,7 @@ from typing import Any
 
 from unfolded_amp.core.folders import PILOT_FILE
 from unfolded_amp.core.recipe import targets_in
-from unfolded_amp.evaluation.tables import format_table
+from unfolded_amp.report.tables import format_table
 from unfolded_amp.training.outputs import importable, write_results
 from unfolded_amp.training.run import Trained
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Stage
-from unfolded_amp.evaluation.statistics import decibels
+from unfolded_amp.metrics.intervals import decibels
 from unfolded_amp.numerics.learning import seeded
 from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.base import Receiver, stages

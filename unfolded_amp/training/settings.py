@@ -7,13 +7,13 @@ from typing import Any, Literal
 from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
-from unfolded_amp.amp.structure import Domain
-from unfolded_amp.captures.contents import MAX_BYTES
 from unfolded_amp.core.estimate import Stage
 from unfolded_amp.core.fingerprint import fingerprint, object_digest
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.recipe import as_recipe, is_text
 from unfolded_amp.core.settings import Seed, Settings, Share, Text
+from unfolded_amp.inference.amp.structure import Domain
+from unfolded_amp.io.contents import MAX_BYTES
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import describe, describe_channel
 from unfolded_amp.simulation.channels import ChannelModel

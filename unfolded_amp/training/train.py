@@ -9,8 +9,8 @@ from typing import Any
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.settings import Settings
 from unfolded_amp.core.yaml_text import from_yaml
-from unfolded_amp.evaluation.naming import named_channels, named_receivers
-from unfolded_amp.evaluation.scenarios import merged, refuse_loose_system, usual_settings
+from unfolded_amp.experiments.naming import named_channels, named_receivers
+from unfolded_amp.experiments.scenarios import merged, refuse_loose_system, usual_settings
 from unfolded_amp.numerics.threads import using_threads
 from unfolded_amp.receivers import catalogue
 from unfolded_amp.receivers.base import Receiver

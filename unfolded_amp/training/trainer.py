@@ -24,7 +24,7 @@ from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from unfolded_amp.core.errors import InputError, unknown
-from unfolded_amp.evaluation.settings import as_list
+from unfolded_amp.core.iterators import as_list
 from unfolded_amp.training.dashboard import Dashboard
 from unfolded_amp.training.folder import RunFolder, Saving
 from unfolded_amp.training.settings import TrainSettings

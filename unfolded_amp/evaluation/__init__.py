@@ -1,1 +1,0 @@
-"""Score, plan, run, store and report: `ua.sweep`."""

@@ -1,0 +1,1 @@
+"""Plans a sweep, runs what its store lacks, and reports."""

@@ -1,0 +1,99 @@
+"""A scheme on a channel: what determines its results, and its job at each point."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic_core import PydanticSerializationError
+
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.fingerprint import SOURCE, classes_of, fingerprint
+from unfolded_amp.core.identity import Identity, as_stored, at_default, digest
+from unfolded_amp.core.settings import Settings
+from unfolded_amp.core.sources import code_digest
+from unfolded_amp.experiments.jobs import Job
+from unfolded_amp.experiments.settings import DTYPES
+from unfolded_amp.receivers.base import Receiver
+from unfolded_amp.receivers.catalogue import describe, describe_channel
+from unfolded_amp.simulation.channels import ChannelModel
+from unfolded_amp.simulation.simulator import Simulator
+from unfolded_amp.simulation.system import System
+from unfolded_amp.store.points import Point, chunk_size
+from unfolded_amp.store.versions import VARIANT, settings_of
+
+
+def scheme_identity(receiver: Receiver) -> Identity:
+    """Its code takes in that which draws the frames and scores them."""
+    name = receiver.display_name()
+    if "settings" not in vars(receiver):
+        raise InputError(f"{name}.__init__ must call super().__init__(**settings)")
+    try:
+        description = describe(receiver)
+    except PydanticSerializationError as error:
+        raise InputError(f"the settings of {name} must be plain values ({error})") from None
+    own = fingerprint(receiver)
+    # A user's code can build any of our schemes by its name.
+    called = ["unfolded_amp.receivers"] if own else classes_of(receiver)
+    ours = code_digest(Job, "unfolded_amp.simulation", *called)
+    source = {SOURCE: digest([ours, own.get(SOURCE)], 32)}
+    return _identity("scheme", description | own | source, receiver.settings)
+
+
+def channel_identity(channel: ChannelModel) -> Identity:
+    return _identity("channel", describe_channel(channel) | fingerprint(channel), channel)
+
+
+def _identity(part: str, description: dict[str, Any], settings: Settings) -> Identity:
+    return Identity({part: as_stored(description)}, tuple(at_default(settings, part)))
+
+
+@dataclass(frozen=True)
+class Curve:
+    names: tuple[str, str]  # of the scheme and the channel
+    receiver: Receiver
+    channel: ChannelModel
+    identities: tuple[Identity, Identity]  # of those two
+    device: str  # of the workers
+    here: str  # of the receiver
+
+    def job(self, simulator: Simulator, told: Sequence[str], slots: int, precision: str) -> Job:
+        system, receiver = simulator.system, self.receiver
+        simulator.check(slots)
+        facts = system.model_dump() | {"snr_db": simulator.total_snr_db}
+        if filled := receiver.told_at(facts, slots):
+            receiver = receiver.with_settings(**filled).to(self.here)
+        receiver.antenna_array().shape(system.antennas)
+        known = [*told, *(each for each in filled if each in System.model_fields)]
+        point = Point(
+            scheme=self.names[0],
+            channel=self.names[1],
+            system=system.model_dump(),
+            slots=slots,
+            chunk=chunk_size(system),
+            told=["truth"] if receiver.sees_truth() else known,
+        )
+        identity = self._identity(simulator, told, slots, precision)
+        return Job(point, identity, receiver, simulator, DTYPES[precision], self.device)
+
+    def stored_job(self, stored: Identity) -> Job | None:
+        """That of a point in a store, unless a file of its pilots has changed, say."""
+        values = stored.values
+        with suppress(InputError):
+            simulator = Simulator(System(**values["system"]), self.channel, values["seed"])
+            job = self.job(simulator, values.get("told", ()), values["slots"], values["precision"])
+            if settings_of(job.identity).matches(settings_of(stored)):
+                return job
+        return None
+
+    def _identity(
+        self, simulator: Simulator, told: Sequence[str], slots: int, precision: str
+    ) -> Identity:
+        """All that decides a trial's outcome, which names, threads and engines do not."""
+        (scheme, channel), system, seed = self.identities, simulator.system, simulator.seed
+        own = {"slots": slots, "seed": seed, "precision": precision, "system": system.model_dump()}
+        own |= simulator.fingerprint() | ({"told": told} if told else {}) | {VARIANT: 1}
+        return Identity(
+            {**as_stored(own), **channel.values, **scheme.values},
+            (*at_default(system, "system"), *channel.neutral, *scheme.neutral),
+        )

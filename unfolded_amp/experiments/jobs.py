@@ -1,0 +1,51 @@
+"""The work of simulating some trials of a point."""
+
+import time
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfolded_amp.core.frame import Frame
+from unfolded_amp.core.identity import Identity
+from unfolded_amp.metrics.trials import Trials, scored
+from unfolded_amp.numerics.sharing import Solves, sharing
+from unfolded_amp.receivers.base import Receiver
+from unfolded_amp.simulation.cell import home_antennas
+from unfolded_amp.simulation.simulator import Simulator
+from unfolded_amp.store.points import Point
+
+
+@dataclass(frozen=True)
+class Job:
+    """What a worker needs to simulate a point."""
+
+    point: Point
+    identity: Identity
+    receiver: Receiver
+    simulator: Simulator
+    dtype: torch.dtype = torch.complex64
+    device: str = "cpu"
+    solves: Solves | None = None  # that it shares with other jobs
+    nudge: int = 0  # if not 0, the seed of a change to the signal's last bits
+
+    def run(self, trials: range) -> Trials:
+        frame = self.simulator.frames(trials, self.point.slots, self.dtype)
+        if self.nudge:
+            frame = frame._replace(received=_nudged(frame.received, self.nudge))
+        on_device = Frame(*(tensor.to(self.device) for tensor in frame))
+        side = self.simulator.side_information(trials, frame, self.point.told)
+        told = {name: values.to(self.device) for name, values in side.items()}
+        # A worker has one thread, whose own time other programs do not inflate.
+        clock = time.thread_time if self.device == "cpu" else time.perf_counter
+        start = clock()
+        with torch.no_grad(), sharing(self.solves) as spared:
+            estimate = self.receiver.run_on(on_device, **told).map(torch.Tensor.cpu)
+        seconds = clock() - start + sum(spared)  # what the scheme takes on its own
+        return scored(estimate, frame, seconds, home_antennas(self.simulator.system))
+
+
+def _nudged(signal: Tensor, seed: int) -> Tensor:
+    random = torch.Generator().manual_seed(seed)
+    noise = torch.randn(signal.shape, generator=random, dtype=signal.dtype)
+    return signal + 2 * torch.finfo(signal.dtype).eps * noise * signal

@@ -1,0 +1,253 @@
+"""Turns a sweep's arguments into jobs and a folder, checking them all before any work is done."""
+
+import copy
+import itertools
+import math
+import sqlite3
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from unfolded_amp.core.errors import InputError, unknown
+from unfolded_amp.core.folders import STORE, folder_name, folder_prefix, require_folder
+from unfolded_amp.core.identity import Identity
+from unfolded_amp.core.iterators import as_list
+from unfolded_amp.experiments.curves import Curve, channel_identity, scheme_identity
+from unfolded_amp.experiments.jobs import Job
+from unfolded_amp.experiments.naming import named_channels, named_receivers
+from unfolded_amp.experiments.settings import Case, SweepSettings, require_few_points
+from unfolded_amp.numerics.resources import (
+    parse_device,
+    require_device,
+    require_extra,
+    require_memory,
+)
+from unfolded_amp.numerics.sharing import Solves
+from unfolded_amp.receivers.base import Receiver
+from unfolded_amp.receivers.catalogue import NAME, describe_channel
+from unfolded_amp.receivers.descriptions import describe_in_full
+from unfolded_amp.receivers.side_information import NAMES
+from unfolded_amp.simulation.channels import ChannelModel
+from unfolded_amp.simulation.simulator import Simulator
+from unfolded_amp.simulation.system import System
+from unfolded_amp.store.database import open_store
+from unfolded_amp.store.points import Lookup, StoppingRule
+from unfolded_amp.store.versions import settings_of
+
+DEFAULT_SLOTS = [12, 14, 16, 18, 20]
+SHARED_BYTES = 2**28  # holds ten frames of Turbo at the paper's size
+
+
+class Plan(NamedTuple):
+    curves: list[Curve]
+    jobs: list[Job]
+    rule: StoppingRule
+    folder: Path | None
+    config: dict[str, Any]  # for config.yaml
+    notes: list[str]  # for the user
+
+
+def make_plan(settings: SweepSettings) -> Plan:
+    _refuse_idle_keys(settings)
+    if settings.engine == "ray":  # the workers need the device, and this machine does not
+        require_extra("ray", "ray", "engine=ray")
+        parse_device(settings.device, settings.precision)
+    else:
+        require_device(settings.device, settings.precision)
+    receivers, channels = named_receivers(settings.scheme), named_channels(settings.channel)
+    if settings.label in list(receivers)[1:]:
+        raise InputError(f"label={settings.label} is the name of another scheme in this run")
+    require_few_points(len(channels) * _count(settings, receivers))
+    curves = _curves(settings, receivers, channels)
+    jobs = list(_jobs(settings, receivers, curves))
+    if not jobs:
+        raise InputError(f"none of the cases runs scheme {', '.join(receivers)}")
+    threads = min(settings.threads or torch.get_num_threads(), settings.trials * len(jobs))
+    for job in jobs:
+        _require_memory(job, threads)
+    # An adaptive scheme solves again what a fixed one has solved at the same G.
+    if settings.engine == "local" and len({job.receiver.slot_limit() is None for job in jobs}) > 1:
+        solves = Solves(SHARED_BYTES)
+        jobs = [replace(job, solves=solves) for job in jobs]
+
+    rule = StoppingRule(trials=settings.trials, **dict(settings.until or {}))
+    notes = list(dict.fromkeys(_notes(settings, receivers)))
+    folder = _folder(settings, "+".join(receivers), jobs)
+    config = _config(settings, receivers, channels) if folder else {}
+    return Plan(
+        [each for row in curves for each in row.values()], jobs, rule, folder, config, notes
+    )
+
+
+def _config(
+    settings: SweepSettings, receivers: dict[str, Receiver], channels: dict[str, ChannelModel]
+) -> dict[str, Any]:
+    """All that it takes to run the sweep again."""
+    described = {name: describe_channel(each) | {NAME: name} for name, each in channels.items()}
+    return settings.model_dump(exclude={"scheme", "channel"}) | {
+        "system": System().model_dump() | settings.system,
+        "scheme": {name: describe_in_full(receiver) for name, receiver in receivers.items()},
+        "channel": described if len(described) > 1 else next(iter(described.values())),
+    }
+
+
+def _refuse_idle_keys(settings: SweepSettings) -> None:
+    if settings.ray_address and settings.engine != "ray":
+        raise InputError("ray_address names a cluster: add engine=ray to use it")
+    for name in ("subfolder", "panels", "plot_width", "harmless_edit"):
+        value = getattr(settings, name)
+        if settings.output_dir is None and (any(value.values()) if name == "panels" else value):
+            raise InputError(f"{name} concerns a sweep's folder: name one with output_dir")
+
+
+def systems(settings: dict[str, Any]) -> Iterator[System]:
+    """Every combination of the settings that are lists."""
+    for name in settings:
+        if name not in System.model_fields:
+            raise unknown("setting of system", name, System.model_fields)
+    if settings.get("activity") is not None and len(as_list(settings.get("active"))) > 1:
+        raise InputError("system.activity takes the place of system.active: vary one of them")
+    require_few_points(_size(settings))
+    for values in _combinations("system", settings):
+        try:
+            yield System(**values)
+        except InputError as error:
+            raise InputError(f"system.{str(error).removeprefix('system.')}") from None
+
+
+def _combinations(key: str, value: Any) -> list[Any]:
+    if value == []:
+        raise InputError(f"{key}: give at least one value")
+    if not isinstance(value, dict):
+        return as_list(value)
+    each = [_combinations(f"{key}.{name}", inner) for name, inner in value.items()]
+    return [dict(zip(value, values, strict=True)) for values in itertools.product(*each)]
+
+
+def _size(value: Any) -> int:
+    """The number of its combinations."""
+    return math.prod(map(_size, value.values())) if isinstance(value, dict) else len(as_list(value))
+
+
+def _count(settings: SweepSettings, receivers: dict[str, Receiver]) -> int:
+    """At most this many `_places`."""
+    return sum(
+        _size(settings.system | case.system)
+        * len(case.schemes or receivers)
+        * len(list(_offers(settings, case)))
+        * len(settings.slots or case.slots or DEFAULT_SLOTS)
+        for case in settings.cases or [Case()]
+    )
+
+
+def _offers(settings: SweepSettings, case: Case) -> Iterator[set[str]]:
+    """The side information that is on offer, in each combination."""
+    choices = (dict(case)[name] or dict(settings)[name] for name in NAMES)
+    return (set(itertools.compress(NAMES, each)) for each in itertools.product(*choices))
+
+
+def _places(
+    settings: SweepSettings, receivers: dict[str, Receiver]
+) -> Iterator[tuple[System, str, tuple[str, ...], int]]:
+    """The system, scheme, side information and G of each point."""
+    for case in settings.cases or [Case()]:
+        if strange := set(case.schemes or ()) - set(receivers):
+            raise unknown("scheme in cases", min(strange), receivers)
+        names = [name for name in receivers if case.schemes is None or name in case.schemes]
+        every = systems(settings.system | case.system), names, _offers(settings, case)
+        for system, name, offered in itertools.product(*every):
+            usable = receivers[name].side_information()
+            told = tuple(each for each, needed in usable.items() if needed or each in offered)
+            usual = as_list(receivers[name].slot_limit() or DEFAULT_SLOTS)
+            for slots in settings.slots or case.slots or usual:
+                yield system, name, told, slots
+
+
+def _notes(settings: SweepSettings, receivers: dict[str, Receiver]) -> Iterator[str]:
+    """Where a scheme is told less than the sweep offers, or more."""
+    for case, (name, receiver) in itertools.product(settings.cases or [Case()], receivers.items()):
+        if case.schemes is None or name in case.schemes:
+            usable = receiver.side_information()
+            for offered in _offers(settings, case):
+                if unused := sorted(offered - set(usable)):
+                    yield f"{name} cannot use {' or '.join(unused)}, and runs without"
+                if extra := [each for each in usable if usable[each] and each not in offered]:
+                    yield f"{name} cannot run without {' and '.join(extra)}, and is told"
+
+
+def _curves(
+    settings: SweepSettings, receivers: dict[str, Receiver], channels: dict[str, ChannelModel]
+) -> list[dict[str, Curve]]:
+    """For each channel, by the scheme's name before any label."""
+    labels = {next(iter(receivers)): settings.label}
+    here = settings.device if settings.engine == "local" else "cpu"
+    schemes = {name: (_on_device(x, here), scheme_identity(x)) for name, x in receivers.items()}
+
+    def on(channel: ChannelModel, called: str) -> Iterator[tuple[str, Curve]]:
+        of_channel = channel_identity(channel)
+        for name, (receiver, of_scheme) in schemes.items():
+            names, identities = (labels.get(name) or name, called), (of_scheme, of_channel)
+            yield name, Curve(names, receiver, channel, identities, settings.device, here)
+
+    return [dict(on(channel, name)) for name, channel in channels.items()]
+
+
+def _jobs(
+    settings: SweepSettings, receivers: dict[str, Receiver], curves: list[dict[str, Curve]]
+) -> Iterator[Job]:
+    for on_channel in curves:
+        simulators = dict[System, Simulator]()
+        for system, name, told, slots in dict.fromkeys(_places(settings, receivers)):
+            curve = on_channel[name]
+            new = Simulator(system, curve.channel, settings.seed)
+            yield curve.job(simulators.setdefault(system, new), told, slots, settings.precision)
+
+
+def _on_device(receiver: Receiver, device: str) -> Receiver:
+    """The user's own object stays where it is."""
+    tensors = (*receiver.parameters(), *receiver.buffers())
+    there = all(tensor.device == torch.device(device) for tensor in tensors)
+    return receiver if there else copy.deepcopy(receiver).to(device)
+
+
+def _require_memory(job: Job, threads: int) -> None:
+    system, slots = job.simulator.system, job.point.slots
+    size = job.receiver.memory(system.subcarriers, slots, system.users, system.antennas)
+    require_memory(
+        size * job.point.chunk * threads * job.dtype.itemsize // 8,
+        f"{job.point.scheme} with system.users={system.users}, antennas={system.antennas}, "
+        f"subcarriers={system.subcarriers}, slots={slots} and threads={threads}",
+    )
+
+
+def _folder(settings: SweepSettings, name: str, jobs: list[Job]) -> Path | None:
+    if settings.output_dir is None:
+        return None
+    try:
+        folder = Path(settings.output_dir).expanduser()
+        folder.resolve().exists()
+    except (OSError, RuntimeError, ValueError) as error:
+        raise InputError(f"output_dir={settings.output_dir!r:.80}: {error}") from None
+    if settings.subfolder:
+        # By what it holds, since the digest in its name changes when a release adds a setting.
+        stores = sorted(folder.glob(f"{folder_prefix(name)}*/{STORE}"))
+        asked = [settings_of(job.identity) for job in jobs]
+        new = folder / folder_name(name, [each.values for each in asked])
+        folder = next((path.parent for path in stores if _began_with(path.parent, asked)), new)
+    require_folder(folder)
+    return folder
+
+
+def _began_with(folder: Path, asked: list[Identity]) -> bool:
+    with suppress(InputError, sqlite3.Error), open_store(folder, upgrade=False) as store:
+        first = list(map(settings_of, store.identities().values()))[: store.note("first_points")]
+        return _holds(first, asked) and _holds(asked, first)
+    return False
+
+
+def _holds(points: list[Identity], others: list[Identity]) -> bool:
+    return None not in map(Lookup(dict(enumerate(points))).find, others)

@@ -1,0 +1,113 @@
+"""The arguments of a sweep, which are also keys of conf/evaluate.yaml."""
+
+import math
+import os
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import torch
+from pydantic import BeforeValidator, Field, PositiveInt
+from torch import Tensor
+
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.iterators import as_list
+from unfolded_amp.core.settings import Seed, Settings, Text
+from unfolded_amp.report.panels import Panel, Width
+from unfolded_amp.store.points import Until
+
+DTYPES = {"single": torch.complex64, "double": torch.complex128}
+MAX_POINTS = 100_000  # of a sweep
+
+
+def require_few_points(count: int) -> None:
+    if count > MAX_POINTS:
+        raise InputError(
+            f"these lists make {count:,} points, and a sweep takes at most {MAX_POINTS:,}: "
+            "every combination of them is one"
+        )
+
+
+def _plain(value: Any) -> Any:
+    """Ranges, arrays and a `System`, as a YAML file would give them."""
+    if isinstance(value, Settings | Mapping):
+        return {name: _plain(each) for name, each in dict(value).items()}
+    if isinstance(value, np.ndarray | np.generic | Tensor):
+        require_few_points(math.prod(value.shape))
+        return value.tolist()
+    if isinstance(value, list | tuple | range):
+        require_few_points(len(value))
+        return list(map(_plain, value))
+    return value
+
+
+def _slots(slots: Any) -> Any:
+    if (slots := _plain(slots)) == []:
+        raise ValueError("give at least one G")
+    if any(isinstance(each, str) and not each.isdigit() for each in as_list(slots)):
+        raise ValueError(f'write whole numbers as in slots="[10,12,14]", not {slots!r}')
+    return slots if slots is None else as_list(slots)
+
+
+def _path(path: Any) -> Any:
+    return os.fspath(path) if isinstance(path, os.PathLike) else path
+
+
+def _until(until: Any) -> Any:
+    if isinstance(until, int | float | str):
+        raise ValueError(
+            f"name the target, erroneous_frames or relative_width, that {until} is for"
+        )
+    return until
+
+
+def _figures(panels: Any) -> Any:
+    return panels if isinstance(panels, Mapping) else {"figure": as_list(_plain(panels))}
+
+
+Slots = Annotated[list[PositiveInt] | None, BeforeValidator(_slots)]
+Conditions = Annotated[dict[str, Any], BeforeValidator(_plain)]
+Choices = Annotated[list[bool], BeforeValidator(as_list), Field(min_length=1)]
+FileStem = Annotated[str, Field(pattern=r"^[\w -]+$")]
+
+
+class Case(Settings):
+    """A part of a sweep: some of the schemes, with a system, slots and knowledge of their own."""
+
+    schemes: list[str] | None = None
+    system: Conditions = {}
+    slots: Slots = None
+    gains: Choices | None = None
+    noise_variance: Choices | None = None
+
+
+class SweepSettings(Settings):
+    """`ua.sweep` explains them."""
+
+    scheme: Any = "turbo"
+    channel: Any = "one_ring_grid"
+    system: Conditions = {}
+    slots: Slots = None
+    gains: Choices = [False]
+    noise_variance: Choices = [False]
+    cases: list[Case] = []
+    label: str | None = None
+    trials: PositiveInt = 16
+    until: Annotated[Until | None, BeforeValidator(_until)] = None
+    seed: Seed = 0
+    state_evolution: bool = False
+
+    output_dir: Annotated[Text | None, BeforeValidator(_path)] = None
+    subfolder: bool = False
+    panels: Annotated[dict[FileStem, list[Panel]], BeforeValidator(_figures)] = {}
+    plots: bool = True
+    plot_width: Width | None = None
+    overwrite: bool = False
+    harmless_edit: bool = False
+
+    engine: Literal["local", "ray"] = "local"
+    ray_address: str | None = None
+    threads: PositiveInt | None = None
+    device: Annotated[str, BeforeValidator(str)] = "cpu"
+    precision: Literal["single", "double"] = "single"
+    progress: bool = True

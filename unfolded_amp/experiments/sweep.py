@@ -1,0 +1,176 @@
+"""`ua.sweep`: plan, simulate what the store lacks, and report."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.estimate import Status
+from unfolded_amp.core.fingerprint import only_using
+from unfolded_amp.core.folders import OutputFolder
+from unfolded_amp.core.provenance import write_config
+from unfolded_amp.core.sources import code_digest
+from unfolded_amp.experiments.engines import local_engine
+from unfolded_amp.experiments.jobs import Job
+from unfolded_amp.experiments.monte_carlo import simulate
+from unfolded_amp.experiments.plan import Plan, make_plan
+from unfolded_amp.experiments.prediction import state_evolution
+from unfolded_amp.experiments.progress import progress_bar
+from unfolded_amp.experiments.ray_engine import ray_engine
+from unfolded_amp.experiments.reuse import Reuse, find_reusable
+from unfolded_amp.experiments.scenarios import in_scenario, refuse_loose_system
+from unfolded_amp.experiments.settings import SweepSettings
+from unfolded_amp.numerics.threads import parallel_map, using_threads
+from unfolded_amp.report.folder import claim, write_report
+from unfolded_amp.report.results import Results
+from unfolded_amp.store.database import Store, open_store
+from unfolded_amp.store.listing import enlist, listed_entries
+from unfolded_amp.store.outcomes import UNFINISHED, Outcome
+
+
+def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) -> Results:
+    """Run schemes on the same simulated frames, at every combination of the lists given.
+
+    What to run:
+        scheme: a name, a `Receiver`, a list of them, or a dict of them by the names to show.
+        scenario: "paper", "near_far", "crowded", "spread", "cell_free" or "planar". It gives the
+            defaults of the next five; those below are the paper's.
+        channel: as `scheme`, for a `ChannelModel`; by default "one_ring_grid".
+        system: a `System`, or a dict of its settings, any of which may be a list.
+        slots: G, or a list; by default 12, 14, 16, 18 and 20. An adaptive scheme's limit.
+        gains, noise_variance (False): tell these to the schemes that can use them.
+        cases: parts of the sweep, each a dict with `schemes` or any of the last four of its own.
+        label: the name to show for the first scheme.
+        trials (16), seed (0): a trial is fixed by the seed and its index.
+        until: {"erroneous_frames": n} or {"relative_width": w} ends a point sooner.
+        state_evolution (False): add its prediction for Schemes 1 and 2.
+
+    Where to keep it:
+        output_dir: a folder for the trials, tables and plots. What it holds is reused, so the
+            same call resumes. Without one, nothing is written.
+        subfolder (False): use a folder inside `output_dir` that is named after the sweep.
+        panels: those of one more figure in the folder, or a dict of such lists by file name.
+        plots (True): write the plots and the TensorBoard events too, not only the tables.
+        plot_width: "column" or "page" sizes the plots for an IEEE journal.
+        overwrite (False): let the folder's tables report fewer trials than they did.
+        harmless_edit (False): reuse stored trials although the text of their code has changed.
+
+    How to run it:
+        engine ("local" or "ray"), ray_address, threads, device ("cpu"),
+        precision ("single" or "double"), progress (True).
+
+    Returns the points that were asked for. A wrong argument raises `InputError` before any work.
+    """
+    refuse_loose_system(settings)
+    checked = in_scenario(scenario, {"scheme": scheme, **settings})
+    plan = make_plan(checked)
+    if plan.folder:
+        claim(plan.folder, checked.plots, checked.panels)
+    with ExitStack() as stack:
+        stack.enter_context(using_threads(checked.threads))
+        stack.enter_context(_inference_mode(plan.jobs))
+        local = checked.engine == "local"
+        engine = stack.enter_context(
+            local_engine() if local else ray_engine(checked.ray_address, checked.device)
+        )
+        store = stack.enter_context(open_store(_made(plan.folder)))
+        while True:
+            reuse = find_reusable(plan.curves, plan.jobs, store, engine, checked.harmless_edit)
+            outcomes, notes = _enter(plan, reuse, checked, store)
+            if not reuse.missed(outcomes):
+                break
+        for note in dict.fromkeys((*plan.notes, *reuse.notes, *notes)):
+            print(f"Note: {note}.")
+        if reused := sum(outcome.tally.trials for outcome in outcomes):
+            print(f"Reusing {reused} trials stored in {plan.folder}.")
+        pairs = zip(plan.jobs, outcomes, strict=True)
+        if unfinished := [job for job, outcome in pairs if outcome.stopped_by == UNFINISHED]:
+            for job in unfinished * local:
+                job.receiver.load_kernels()
+            with progress_bar(outcomes, engine, checked.progress) as update:
+                simulate(plan.jobs, outcomes, store, engine, update)
+            # Again, in case another process asked for less meanwhile. It also adds the trials up
+            # in one order, however they came in.
+            outcomes, _ = _enter(plan, reuse, checked, store)
+        if checked.state_evolution:
+            _predict(plan.jobs, outcomes, store)
+        if plan.folder:
+            write_report(store, plan.folder, checked.plots, checked.plot_width, outcomes)
+    if any(each.tally.statuses[Status.MAX_SLOTS] == each.tally.trials for each in outcomes):
+        print("Note: some points always ran out of slots. Scheme 4 needs min_snr_db below the SNR.")
+    if any(each.tally.statuses[Status.UNEXPLAINED] for each in outcomes):
+        print("Note: 'unexplained' counts the frames whose estimate the scheme itself doubts.")
+    return Results.of(outcomes, plan.folder)
+
+
+@contextmanager
+def _inference_mode(jobs: Sequence[Job]) -> Iterator[None]:
+    """No dropout, and no running statistics that change. Each module gets its mode back."""
+    modes = {module: module.training for job in jobs for module in job.receiver.modules()}
+    for job in jobs:
+        job.receiver.eval()
+    used = {id(each): each for job in jobs for each in (job.receiver, job.simulator.channel)}
+    try:
+        with only_using(used.values()):
+            yield
+    finally:
+        for module, training in modes.items():
+            module.training = training
+
+
+def _made(folder: Path | None) -> Path | None:
+    if folder:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"output_dir={folder}: {error.strerror}") from None
+    return folder
+
+
+def _enter(
+    plan: Plan, reuse: Reuse, settings: SweepSettings, store: Store
+) -> tuple[list[Outcome], list[str]]:
+    """Record the sweep. Returns what is stored of it, and notes for the user."""
+    with store.transaction():
+        first = store.note("first_points") or len(store.identities()) or len(plan.jobs)
+        store.set_note("first_points", first)
+        for id, identity in reuse.adopted.items():
+            store.set_identity(id, identity)
+        points = [(job.point, job.identity) for job in reuse.jobs]
+        outcomes, notes = enlist(store, points, plan.rule, settings.overwrite, reuse.redrawn)
+        figures = {name: panels for name, panels in settings.panels.items() if panels}
+        store.set_note("figures", (store.note("figures") or {}) | figures)
+    if plan.folder:
+        with store.transaction():  # so that no file stands beside a store without points
+            config = plan.config | _earlier(store, outcomes)
+            write_config(OutputFolder(plan.folder, "sweep"), config)
+    return outcomes, notes
+
+
+def _earlier(store: Store, asked: Sequence[Outcome]) -> dict[str, Any]:
+    """The settings behind the names in results.csv that this sweep does not use."""
+    identities, entries, found = store.identities(), listed_entries(store), dict[str, Any]()
+    for part in ("scheme", "channel"):
+        ours = {dict(outcome.point)[part] for outcome in asked}
+        for entry in entries:
+            if (name := dict(entry.point)[part]) not in ours:
+                found.setdefault(part, {})[name] = identities[entry.id].values[part]
+    return {"earlier": found} if found else {}
+
+
+def _predict(jobs: Sequence[Job], outcomes: Sequence[Outcome], store: Store) -> None:
+    def predict(index: int) -> list[float]:
+        job = jobs[index]
+        return state_evolution(job.receiver, job.simulator, job.point.slots).tolist()
+
+    covered = [index for index, job in enumerate(jobs) if job.receiver.predictable_network()]
+    if not covered:
+        print("Note: state evolution covers only the untrained schemes spatial and angular.")
+    code, made_by = code_digest(state_evolution), store.note("predicted_by") or {}
+    new = [index for index in covered if made_by.get(str(outcomes[index].id)) != code]
+    for index, prediction in zip(new, parallel_map(predict, new), strict=True):
+        outcomes[index].prediction, id = prediction, outcomes[index].id
+        with store.transaction():
+            store.set_prediction(id, prediction)
+            store.set_note("predicted_by", (store.note("predicted_by") or {}) | {str(id): code})

@@ -1,0 +1,1 @@
+"""The maths that receivers are made of: AMP, EP, and the networks of their learned priors."""

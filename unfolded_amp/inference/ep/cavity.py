@@ -1,0 +1,108 @@
+"""What the signal says of each user's power in each cell, with its own prior left out."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_amp.inference.ep.gaussian import Posterior
+from unfolded_amp.inference.networks.elementwise import elementwise
+from unfolded_amp.numerics.fusing import blank, is_fusing
+from unfolded_amp.numerics.signals import power
+
+MIN_UNEXPLAINED = 1e-9  # of 1 - q v, which rounding hides below this
+
+
+class Likelihood(NamedTuple):
+    """Of a power x, from entries observed as C in noise of variance D. Each field is a sum.
+
+    It is that of `samples` equal observations with the same slope and curvature at x = 0.
+    """
+
+    precision: Tensor  # 1/D
+    information: Tensor  # 1/D²
+    energy: Tensor  # |C|²/D²
+
+    def pooled(self) -> "Likelihood":
+        """Of one power for all the cells of a site."""
+        return Likelihood(*(each.sum(-1, keepdim=True) for each in self))
+
+    def samples(self) -> Tensor:
+        return self.precision.square() / self.information
+
+    def snr(self) -> Tensor:
+        """About 1 for a silent user."""
+        return self.energy / self.precision
+
+    def standard_error(self) -> Tensor:
+        """That of a silent user's estimated power."""
+        return self.information.rsqrt()
+
+    def standard_score(self) -> Tensor:
+        return (self.energy - self.precision) * self.standard_error()
+
+    def log_ratio(self, level: Tensor) -> Tensor:
+        """Of that power against none."""
+        gain = level * (self.information / self.precision)
+        return self.samples() * (self.snr() * (gain / (1 + gain)) - gain.log1p())
+
+    def surprise(self) -> Tensor:
+        """The greatest `log_ratio`. A silent user's exceeds t with a chance below exp(-t)."""
+        return _surprise(self)[0]
+
+
+@elementwise
+def _surprise(of: Likelihood) -> tuple[Tensor]:
+    snr = of.snr().clamp_min(1)
+    return (of.samples() * (snr - 1 - snr.log()),)
+
+
+class Cavity(NamedTuple):
+    """Each entry is observed as C = u/q, in noise of variance D = 1/q - v."""
+
+    posterior: Posterior
+    variance: Tensor  # v [K, S, N], under which that was taken
+    unexplained: Tensor  # 1 - q v [P, K, S, N]
+    likelihood: Likelihood  # [K, S, N], as are the rest
+    # Means over the cell, with the weights of Fisher scoring from v.
+    observed: Tensor  # |C|²
+    resolution: Tensor  # D
+    share: Tensor  # q v: how much of the cell's G dimensions the user takes up
+    sensitivity: Tensor  # q
+
+    def shrunk(self, variance: Tensor, users: Tensor | slice = slice(None)) -> Tensor:
+        """The users' means under a prior of that variance, [P, K, S, N, columns]."""
+        u, q = (each[:, users] for each in self.posterior[:2])
+        return u * (variance / (self.unexplained[:, users] + variance * q))[..., None]
+
+
+def leave_out(posterior: Posterior, variance: Tensor, dtype: torch.dtype) -> Cavity:
+    """Only 1 - q v needs double precision. What follows has `dtype`."""
+    if is_fusing() and dtype == torch.float32:
+        return _fused(posterior, variance)
+    columns = posterior.correlation.shape[-1]
+    unexplained = (1 - posterior.sensitivity * variance).clamp_min(MIN_UNEXPLAINED).to(dtype)
+    energy = power(posterior.correlation.to(dtype.to_complex())).mean(-1)
+    q = posterior.sensitivity.to(dtype)
+    precision, curvature = q / unexplained, q.square().sum(0)
+    terms = precision, precision.square(), energy / unexplained.square()
+    return Cavity(
+        posterior=posterior,
+        variance=variance,
+        unexplained=unexplained,
+        likelihood=Likelihood(*(columns * each.sum(0) for each in terms)),
+        observed=energy.sum(0) / curvature,
+        resolution=(q * unexplained).sum(0) / curvature,
+        share=1 - unexplained.mean(0),
+        sensitivity=q.mean(0),
+    )
+
+
+def _fused(posterior: Posterior, variance: Tensor) -> Cavity:
+    from unfolded_amp.kernels.cavity import leave_out  # Numba takes a while to import
+
+    u, q = torch.view_as_real(posterior.correlation), posterior.sensitivity
+    given = (each.contiguous().numpy() for each in (u.flatten(1), q.flatten(1), variance.flatten()))
+    unexplained, fields = blank(len(q), *variance.shape), blank(7, *variance.shape)
+    leave_out(*given, MIN_UNEXPLAINED, unexplained.flatten(1).numpy(), fields.flatten(1).numpy())
+    return Cavity(posterior, variance, unexplained, Likelihood(*fields[:3]), *fields[3:])

@@ -1,0 +1,301 @@
+"""The exact posterior under a Gaussian stand-in prior.
+
+The M columns of a frame fall into cells that share a variance for each user: one cell for a site,
+or one for each of its angular bins. Cells are indexed [S, N], by site and within it.
+
+Subcarriers are independent, unless there is a grid of `Delays`. Then each cell has a variance for
+every delay, so that N counts (bin, delay) atoms, and bands take the place of the subcarriers.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_amp.inference.ep.delays import Band, Delays
+from unfolded_amp.inference.ep.lagged import MIN_SENSITIVITY, FusedBand, Lagged
+from unfolded_amp.numerics.fusing import blank, is_fusing
+from unfolded_amp.numerics.signals import power
+
+PASSING_ENTRIES = 2**21  # of any temporary that is formed a part at a time
+JITTER = 1e-12  # of a cell's power: outweighs the rounding of Σ
+FEW_CELLS = 8  # up to which the users' outer products are not worth forming
+FEW_SENDERS = 0.9  # for each slot: up to this, a smaller system repays the change of basis
+FEW_MATRICES = 4  # below which the kernel's lanes would idle
+
+Users = Tensor | slice  # their indices
+EVERYONE = slice(None)
+Look = Callable[[Users], tuple[Tensor, Tensor]]  # gives their u and q
+
+
+class Posterior(NamedTuple):
+    """With Σ = σI + S diag(v) Sᴴ. An entry's mean is v u, and its variance is v (1 - q v)."""
+
+    correlation: Tensor  # u = sᴴ Σ⁻¹ r [P, K, S, N, columns of a cell]
+    sensitivity: Tensor  # q = sᴴ Σ⁻¹ s [P, K, S, N]
+    fit: Tensor  # rᴴ Σ⁻¹ r / G [S, cells]: 1 where the scale of Σ has the greatest likelihood
+    noise_ratio: Tensor  # |Σ⁻¹ r|² / tr Σ⁻¹ [S]: 1 where σ has
+    floor: Tensor  # G / tr Σ⁻¹ [S]: near σ if the users leave any direction free
+
+    def of(self, users: Users) -> "Posterior":
+        u, q = _picked(self.correlation, self.sensitivity, users)
+        return self._replace(correlation=u, sensitivity=q)
+
+
+def posterior(
+    received: Tensor, pilots: Tensor, variance: Tensor, noise: Tensor, delays: Delays | None = None
+) -> Posterior:
+    """For R = S W + N, with R [P, G, M], S [P, G, K], variances [K, S, N] and noise [S].
+
+    It needs double precision: a near user can stand 80 dB above the noise.
+    """
+    return solver(received, pilots, EVERYONE, variance, noise, delays)(EVERYONE)
+
+
+def solver(
+    received: Tensor,
+    pilots: Tensor,
+    senders: Users,
+    variance: Tensor,
+    noise: Tensor,
+    delays: Delays | None,
+) -> Callable[[Users], Posterior]:
+    """The `posterior` of any users, from one Σ⁻¹. Only the `senders` have a variance."""
+    atoms, shape = variance.flatten(1).to(pilots.real.dtype), variance.shape[1:]
+    totals = atoms.sum(0).view(shape[0], -1, delays.size if delays else 1).sum(-1)
+    diagonal = (noise[:, None] + JITTER * totals).reshape(-1, 1, 1)
+    system = received, pilots, senders, atoms, diagonal
+    look, sums = _by_band(*system, delays) if delays else _by_subcarrier(*system)
+    fit, energy, trace = sums.view(3, *totals.shape) / len(pilots)
+    energy, trace = energy.mean(1), trace.mean(1)
+
+    def of(users: Users) -> Posterior:
+        u, q = look(users)
+        by_cell = u.unflatten(-1, (*shape, -1)), q.unflatten(-1, shape)
+        return Posterior(*by_cell, fit, noise_ratio=energy / trace, floor=1 / trace)
+
+    return of
+
+
+def _by_band(
+    received: Tensor,
+    pilots: Tensor,
+    senders: Users,
+    atoms: Tensor,
+    diagonal: Tensor,
+    delays: Delays,
+) -> tuple[Look, Tensor]:
+    Kind = FusedBand if _is_batched(diagonal) and len(diagonal) == received.shape[-1] else _Band
+    looks, sums = list[Look](), atoms.new_zeros(3, len(diagonal))
+    for band in delays.bands:
+        solved = Kind(received, pilots, senders, atoms, diagonal, delays, band)
+        # If all users are senders, they are looked at now, so that only one Σ⁻¹ is held at a time.
+        at_once = senders is EVERYONE
+        looks.append(partial(_picked, *solved.look(senders)) if at_once else solved.look)
+        sums = sums + solved.sums
+
+    def look(users: Users) -> tuple[Tensor, Tensor]:
+        found = zip(*(each(users) for each in looks), strict=True)
+        u, q = (torch.cat(each) if each[1:] else each[0] for each in found)
+        return u, q
+
+    return look, sums
+
+
+class _Band:
+    """One band's Σ⁻¹."""
+
+    def __init__(
+        self,
+        received: Tensor,
+        pilots: Tensor,
+        senders: Users,
+        atoms: Tensor,
+        diagonal: Tensor,
+        delays: Delays,
+        band: Band,
+    ) -> None:
+        self.products = Lagged(pilots, delays, band)
+        signal = self.products.stack(_columns(received[band.positions], len(diagonal)))
+        self.inverse = _inverse(self.products.of(senders).covariance(atoms), diagonal)
+        self.whitened = self.inverse @ signal
+        self.sums = len(band.positions) * _sums(signal, self.whitened, self.inverse)
+
+    def look(self, users: Users) -> tuple[Tensor, Tensor]:
+        products = self.products.of(users)
+        q = products.quadratic(self.inverse).clamp_min(MIN_SENSITIVITY)
+        return products.correlations(self.whitened), q
+
+
+def _by_subcarrier(
+    received: Tensor, pilots: Tensor, senders: Users, atoms: Tensor, diagonal: Tensor
+) -> tuple[Look, Tensor]:
+    subcarriers, slots, users = pilots.shape
+    if isinstance(senders, Tensor):
+        atoms = atoms.new_zeros(users, atoms.shape[1]).index_copy(0, senders, atoms)
+    # Filled in place: small results kept between large temporaries would fragment the heap.
+    u, q = (
+        (blank if is_fusing() else each.new_empty)(subcarriers, users, size, dtype=each.dtype)
+        for each, size in ((received, received.shape[-1]), (atoms, atoms.shape[1]))
+    )
+    if _is_batched(diagonal) and 0 < (heard := atoms.any(1)).sum() <= FEW_SENDERS * slots:
+        sums = _solve_in_span(received, pilots, heard, atoms, diagonal, u, q)
+    else:
+        sums = _solve(received, pilots, atoms, diagonal, u, q)
+    return partial(_picked, u, q), sums
+
+
+def _picked(u: Tensor, q: Tensor, users: Users) -> tuple[Tensor, Tensor]:
+    if isinstance(users, slice):
+        return u[:, users], q[:, users]
+    return u.index_select(1, users), q.index_select(1, users)
+
+
+def _is_batched(diagonal: Tensor) -> bool:
+    """Whether many cells share each subcarrier's pilots, and no gradient is wanted."""
+    return is_fusing() and len(diagonal) >= FEW_MATRICES
+
+
+def _solve_in_span(
+    received: Tensor,
+    pilots: Tensor,
+    senders: Tensor,
+    atoms: Tensor,
+    diagonal: Tensor,
+    u: Tensor,
+    q: Tensor,
+) -> Tensor:
+    """`_solve` in the span of the senders' pilots. Outside it, Σ is the noise alone."""
+    basis, slots = torch.linalg.qr(pilots[..., senders]).Q, pilots.shape[1]
+    signal, seen = basis.mH @ received, basis.mH @ pilots
+    sums = _solve(signal, seen, atoms, diagonal, u, q)
+
+    rest, unseen = received - basis @ signal, pilots - basis @ seen
+    precision, inside = 1 / diagonal.flatten(), basis.shape[-1] / slots
+    rest = rest.unflatten(-1, (len(precision), -1))
+    u.baddbmm_(unseen.mH, (rest * precision[:, None]).flatten(2))
+    q += power(unseen).sum(1)[..., None] * precision
+    left = power(rest).mean((1, 3)).sum(0)
+    outside = left * precision, left * precision.square(), (1 - inside) * len(pilots) * precision
+    return inside * sums + torch.stack(outside)
+
+
+def _solve(
+    received: Tensor, pilots: Tensor, atoms: Tensor, diagonal: Tensor, u: Tensor, q: Tensor
+) -> Tensor:
+    """Fills u and q, and returns the `_sums`."""
+    cells = len(diagonal)
+    if _is_batched(diagonal) and cells == received.shape[-1]:
+        return _solve_fused(received, pilots, atoms, diagonal, u, q)
+    sums, senders = atoms.new_zeros(3, cells), _senders(atoms)
+    for some in _parts(len(pilots), cells * pilots.shape[1] ** 2 * 4):
+        products = (_Direct if cells <= FEW_CELLS else _Packed)(pilots[some])
+        signal = _columns(received[some], cells)
+        inverse = _inverse(products.of(senders).covariance(atoms[senders]), diagonal)
+        whitened = inverse @ signal
+        u[some] = products.correlations(whitened)
+        q[some] = products.quadratic(inverse).clamp_min(MIN_SENSITIVITY)
+        sums = sums + _sums(signal, whitened, inverse)
+    return sums
+
+
+def _columns(received: Tensor, cells: int) -> Tensor:
+    """[P, cells, G, columns]"""
+    return received.unflatten(-1, (cells, -1)).movedim(2, 1)
+
+
+def _sums(signal: Tensor, whitened: Tensor, inverse: Tensor) -> Tensor:
+    """Each cell's rᴴ Σ⁻¹ r, |Σ⁻¹ r|² and tr Σ⁻¹, over the size of Σ, as [3, cells]."""
+    fit, energy = (signal.conj() * whitened).real.mean((2, 3)), power(whitened).mean((2, 3))
+    return torch.stack([fit, energy, inverse.diagonal(0, -2, -1).real.mean(-1)]).sum(1)
+
+
+def _solve_fused(
+    received: Tensor, pilots: Tensor, atoms: Tensor, diagonal: Tensor, u: Tensor, q: Tensor
+) -> Tensor:
+    from unfolded_amp.kernels.gaussian import solve  # Numba takes a while to import
+
+    given = received, pilots, atoms, diagonal.flatten()
+    arrays = (each.resolve_conj().contiguous().numpy() for each in given)
+    return torch.from_numpy(solve(*arrays, MIN_SENSITIVITY, u.numpy(), q.numpy())) / pilots.shape[1]
+
+
+def _senders(atoms: Tensor) -> Tensor | slice:
+    """Those who add to Σ, if they are few enough to be worth picking."""
+    users = atoms.any(1).index_fill(0, atoms.new_zeros(1, dtype=torch.int64), True).nonzero()[:, 0]
+    return users if 2 * len(users) < len(atoms) else slice(None)
+
+
+def _inverse(covariance: Tensor, diagonal: Tensor) -> Tensor:
+    """Of the two together. It may overwrite the covariance."""
+    size = covariance.shape[-1]
+    if is_fusing() and covariance.shape[:2].numel() >= FEW_MATRICES:
+        from unfolded_amp.kernels.inverse import invert  # Numba takes a while to import
+
+        matrices, floors = covariance.contiguous(), diagonal.flatten().repeat(len(covariance))
+        invert(matrices.view(-1, size, size).numpy(), floors.numpy())
+        return matrices
+    identity = torch.eye(size, dtype=diagonal.dtype, device=diagonal.device)
+    inverse: Tensor = torch.linalg.inv_ex(covariance + diagonal * identity).inverse
+    return (inverse + inverse.mH) / 2  # as the products assume
+
+
+def _parts(count: int, entries_each: int) -> list[slice]:
+    step = max(PASSING_ENTRIES // max(entries_each, 1), 1)
+    return [slice(first, first + step) for first in range(0, max(count, 1), step)]
+
+
+class _Direct:
+    """S diag(v) Sᴴ [P, cells, G, G] and sᴴ A s [P, K, cells], a cell at a time."""
+
+    def __init__(self, pilots: Tensor) -> None:
+        self.pilots = pilots
+
+    def of(self, users: Tensor | slice) -> "_Direct":
+        return self if isinstance(users, slice) else type(self)(self.pilots[..., users])
+
+    def correlations(self, whitened: Tensor) -> Tensor:
+        return self.pilots.mH @ whitened.movedim(1, 2).flatten(2)
+
+    def covariance(self, variance: Tensor) -> Tensor:
+        return torch.stack([(self.pilots * own) @ self.pilots.mH for own in variance.T], 1)
+
+    def quadratic(self, matrices: Tensor) -> Tensor:
+        forms = ((self.pilots.conj() * (own @ self.pilots)).real for own in matrices.unbind(1))
+        return torch.stack([each.sum(1) for each in forms], -1)
+
+
+class _Packed(_Direct):
+    """The same for all cells at once, as real products with each user's s sᴴ.
+
+    A Hermitian matrix is packed as its real plus its imaginary part, which loses nothing
+    and keeps inner products.
+    """
+
+    def __init__(self, pilots: Tensor) -> None:
+        subcarriers, self.slots, users = pilots.shape
+        self.pilots, self.groups = pilots, _parts(users, subcarriers * self.slots**2)
+        self.kept = packed_outer_products(pilots) if len(self.groups) == 1 else None
+
+    def covariance(self, variance: Tensor) -> Tensor:
+        terms = (variance[users].T @ outer.mT for users, outer in self._outer_products())
+        packed = sum(terms, torch.tensor(0.0)).unflatten(-1, (self.slots, self.slots))
+        return torch.complex(packed + packed.mT, packed - packed.mT) / 2
+
+    def quadratic(self, matrices: Tensor) -> Tensor:
+        packed = (matrices.real + matrices.imag).flatten(-2).mT
+        return torch.cat([outer.mT @ packed for _, outer in self._outer_products()], 1)
+
+    def _outer_products(self) -> Iterator[tuple[slice, Tensor]]:
+        for users in self.groups:
+            kept = self.kept
+            yield users, packed_outer_products(self.pilots[..., users]) if kept is None else kept
+
+
+def packed_outer_products(pilots: Tensor) -> Tensor:
+    """Each user's packed s sᴴ, [..., G², K]."""
+    real, imag = pilots.real.contiguous(), pilots.imag.contiguous()
+    packed = real[..., None, :] * (real - imag)[..., None, :, :]
+    return packed.addcmul_(imag[..., None, :], (real + imag)[..., None, :, :]).flatten(-3, -2)

@@ -1,0 +1,152 @@
+"""The products of the Gaussian step over a band's delays, and their compiled twin."""
+
+import copy
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfolded_amp.inference.ep.delays import Band, Delays, placed
+from unfolded_amp.numerics.fusing import blank
+
+MIN_SENSITIVITY = 1e-12  # of q
+
+
+class Lagged:
+    """The products of the Gaussian step for one band, whose B G values form one vector.
+
+    Two subcarriers' covariance depends on their lag alone, through the DFT of the variances. So a
+    lag costs one matrix product, for all cells at once.
+    """
+
+    def __init__(self, pilots: Tensor, delays: Delays, band: Band) -> None:
+        self.pilots, self.delays, self.band = pilots[band.positions], delays, band
+        self.later, self.earlier, lags = _pairs(band.offsets)
+        size = len(self.pilots)
+        self.lags, counts = lags.unique_consecutive(return_counts=True)
+        self.counts = counts.tolist()
+        # Where each block of Σ stands among these pairs, followed by their mirror images.
+        self.blocks = torch.empty(size, size, dtype=torch.int64)
+        self.blocks[self.earlier, self.later] = torch.arange(len(lags)) + len(lags)
+        self.blocks[self.later, self.earlier] = torch.arange(len(lags))
+
+    def of(self, users: Tensor | slice) -> "Lagged":
+        fewer = copy.copy(self)
+        fewer.pilots = self.pilots[..., users]
+        return fewer
+
+    def stack(self, columns: Tensor) -> Tensor:
+        return columns.movedim(0, 1).flatten(1, 2)[None]
+
+    def covariance(self, variance: Tensor) -> Tensor:
+        slots = self.pilots.shape[1]
+        spectrum = torch.fft.rfft(variance.unflatten(1, (-1, self.delays.size)))
+        by_lag = spectrum.permute(2, 1, 0)[self.lags].contiguous()
+        terms = [own @ outer.T for own, outer in zip(by_lag, self._outer_products(), strict=True)]
+        pairs = torch.cat(terms, 1).unflatten(1, (-1, slots, slots))
+        blocks = torch.cat([pairs, pairs.mH], 1)[:, self.blocks]
+        return blocks.transpose(2, 3).flatten(3).flatten(1, 2)[None]
+
+    def correlations(self, whitened: Tensor) -> Tensor:
+        cells = whitened.shape[1]
+        by_subcarrier = whitened[0].unflatten(1, self.pilots.shape[:2]).permute(1, 2, 0, 3)
+        matched = (self.pilots.mH @ by_subcarrier.flatten(2)).movedim(0, -1)
+        return self.delays.analyse(matched, self.band).unflatten(1, (cells, -1)).mT.flatten(1)[None]
+
+    def quadratic(self, matrices: Tensor) -> Tensor:
+        blocks = matrices[0].view(-1, *self.pilots.shape[:2] * 2).transpose(2, 3)
+        pairs = blocks[:, self.later, self.earlier].conj_physical().split(self.counts, 1)
+        terms = zip(pairs, self._outer_products(), strict=True)
+        sums = torch.stack([outer.T @ own.flatten(1).T for own, outer in terms], -1)
+        size = self.delays.size  # a lag and its mirror image add up to twice the real part
+        forms: Tensor = torch.fft.hfft(placed(sums, self.lags, size // 2 + 1), size)
+        return forms.flatten(1)[None]
+
+    def _outer_products(self) -> Iterator[Tensor]:
+        """For each lag, the users' s sᴴ between its pairs of subcarriers, [pairs G², K]."""
+        conjugate = self.pilots.conj_physical()
+        pairs = zip(self.later.split(self.counts), self.earlier.split(self.counts), strict=True)
+        for later, earlier in pairs:
+            yield (self.pilots[later, :, None] * conjugate[earlier, None]).flatten(0, 2)
+
+
+def _pairs(offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The later and the earlier of two subcarriers, and their lag, by which they are sorted."""
+    later, earlier = torch.tril_indices(len(offsets), len(offsets))
+    lags, order = (offsets[later] - offsets[earlier]).sort(stable=True)
+    return later[order], earlier[order], lags
+
+
+class FusedBand:
+    """One band's Σ⁻¹ on the kernels, if each cell is one column."""
+
+    def __init__(
+        self,
+        received: Tensor,
+        pilots: Tensor,
+        senders: Tensor | slice,
+        atoms: Tensor,
+        diagonal: Tensor,
+        delays: Delays,
+        band: Band,
+    ) -> None:
+        from unfolded_amp.kernels.lagged import MATRICES, covariance, whiten  # Numba is slow
+
+        slots, self.cells, self.delays = pilots.shape[1], len(diagonal), delays.size
+        signal, own = (each[band.positions].flatten(0, 1) for each in (received, pilots))
+        self.pilots, self.lanes = pad(own, (0, 0, 0, 1), value=1), MATRICES
+        self.inverse, self.whitened, on_diagonal = _entries(tuple(band.offsets.tolist()), slots)
+        tiles, count = -(-self.cells // MATRICES), len(self.whitened.rows)
+        values = blank(tiles, count, 2, MATRICES, dtype=torch.float64)
+        self.values = values.numpy()
+        spectrum = torch.fft.rfft(atoms.unflatten(1, (self.cells, -1))).numpy()
+        covariance(self._parts(self.pilots[:, senders]), self.inverse, spectrum, self.values)
+
+        floors = pad(diagonal.flatten(), (0, -self.cells % MATRICES), value=1).view(tiles, -1)
+        r = torch.from_numpy(self._parts(signal)).unflatten(-1, (tiles, -1)).movedim(2, 0)
+        whiten(self.whitened, r.contiguous().numpy(), floors.numpy(), self.values)
+        w = values[:, -len(signal) :]
+        sums = (r * w).sum((1, 2)), w.square().sum((1, 2)), values[:, on_diagonal, 0].sum(1)
+        self.sums = torch.stack(sums).flatten(1)[:, : self.cells] / slots
+
+    def look(self, users: Tensor | slice) -> tuple[Tensor, Tensor]:
+        """Their u and q, [1, K, cells x D]."""
+        from unfolded_amp.kernels.lagged import correlate
+
+        pilots = self.pilots[:, users]
+        parts, shape = self._parts(pilots), (pilots.shape[1], self.cells)
+        by_place, by_lag = (
+            blank(*shape, size, dtype=pilots.dtype).zero_()
+            for size in (self.delays, self.delays // 2 + 1)
+        )
+        correlate(parts, self.whitened, self.values, by_place.numpy())
+        correlate(parts, self.inverse, self.values, by_lag.numpy())
+        u = torch.fft.ifft(by_place, norm="forward")
+        q = torch.fft.irfft(by_lag, self.delays, norm="forward").clamp_min_(MIN_SENSITIVITY)
+        return u.flatten(1)[None], q.flatten(1)[None]
+
+    def _parts(self, values: Tensor) -> np.ndarray:
+        """[rows, columns] as [rows, 2, columns in whole vectors]."""
+        parts = torch.stack([values.real, values.imag], 1)
+        return pad(parts, (0, -values.shape[1] % self.lanes)).numpy()
+
+
+@lru_cache(maxsize=16)
+def _entries(offsets: tuple[int, ...], slots: int) -> tuple[Any, Any, Tensor]:
+    """The kernels' list in runs for Σ⁻¹ and for Σ⁻¹ r, and the places of Σ⁻¹'s diagonal."""
+    from unfolded_amp.kernels.lagged import Entries, pieces
+
+    later, earlier, lags = (each.numpy() for each in _pairs(torch.tensor(offsets)))
+    within, size = np.indices((slots, slots)).reshape(2, -1), len(offsets) * slots
+    rows = np.append(later[:, None] * slots + within[0], np.arange(size))
+    columns = np.append(earlier[:, None] * slots + within[1], np.full(size, size))
+    by_lag, by_place = lags.repeat(slots**2), np.repeat(offsets, slots)
+    return (
+        Entries(rows, columns, pieces(by_lag, 0)),
+        Entries(rows, columns, pieces(by_place, len(by_lag))),
+        torch.from_numpy(np.flatnonzero(rows == columns)),
+    )

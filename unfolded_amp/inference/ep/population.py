@@ -1,0 +1,36 @@
+"""The distribution of the senders' powers, fitted to the frame itself."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_amp.inference.ep.cavity import Likelihood
+from unfolded_amp.inference.networks.elementwise import elementwise
+
+# The shares of the senders that its atoms stand for, from the weakest up.
+ATOMS = (0.01, 0.03, 0.06, 0.1, 0.1, 0.1, 0.2, 0.2, 0.15, 0.05)
+WEAKEST, WEAK, MEDIAN, STRONG = 0, 3, 6, 8
+
+
+class Population(NamedTuple):
+    atoms: Tensor  # [K, S, atoms] the powers that each link may have
+    log_ratio: Tensor  # [K, S, 1] of sending with one of those, against silence
+    level: Tensor  # [K, S, 1] their posterior's geometric mean
+
+
+def fit_population(level: Tensor, chance: Tensor, scale: Tensor, link: Likelihood) -> Population:
+    """From each link's `level` over its `scale`, such as a told gain, and each user's `chance`."""
+    relative, order = (level / scale).flatten().sort()
+    mass = (chance[:, None].expand(level.shape[:2]).flatten()[order] + 1e-12).cumsum(0)
+    shares = level.new_tensor(ATOMS)
+    places = torch.searchsorted(mass, mass[-1] * (shares.cumsum(0) - shares / 2))
+    atoms = scale * relative[places.clamp_max(len(mass) - 1)]
+    (joint,) = _joint(atoms, link, shares)
+    mean = (joint.softmax(-1) * atoms.log()).sum(-1, keepdim=True).exp()
+    return Population(atoms, joint.logsumexp(-1, keepdim=True), mean)
+
+
+@elementwise
+def _joint(atoms: Tensor, link: Likelihood, shares: Tensor) -> tuple[Tensor]:
+    return (link.log_ratio(atoms) + shares.log(),)

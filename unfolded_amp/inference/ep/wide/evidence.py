@@ -1,0 +1,191 @@
+"""The wideband network's inputs. They have no units, and grow slowly with every size."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import vecdot
+
+from unfolded_amp.inference.ep.cavity import Cavity, Likelihood
+from unfolded_amp.inference.ep.delays import Delays
+from unfolded_amp.inference.ep.evidence import TINY
+from unfolded_amp.inference.ep.population import MEDIAN, WEAK, fit_population
+from unfolded_amp.inference.ep.state import Problem, State
+from unfolded_amp.inference.networks.elementwise import elementwise
+from unfolded_amp.inference.networks.features import ratio, score
+
+ATOM_FEATURES, CELL_FEATURES, TAP_FEATURES, LINK_FEATURES, SITE_FEATURES = 8, 11, 5, 17, 25
+FAINT = 1e-5  # of a cell's resolution: the least variance that counts
+
+
+class Atoms(NamedTuple):
+    """Each is [K, S, N, D], and pooled over the bands."""
+
+    variance: Tensor  # v
+    precision: Tensor  # q
+    heard: Tensor  # |u|²/q: 1 on average if Σ is right, and where v has the greatest likelihood
+    snr: Tensor  # the same with the atom's own prior left out
+
+    def features(self, samples: int) -> Tensor:
+        """They are many, so they are formed for a few users at a time."""
+        means = self.variance.mean(-1, keepdim=True), self.precision.mean(-1, keepdim=True)
+        return _atom_features(self, means, samples**0.5)[0]
+
+
+@elementwise
+def _atom_features(atoms: Atoms, means: tuple[Tensor, ...], root: float) -> tuple[list[Tensor]]:
+    v, q, heard, snr = atoms
+    features = [
+        score((heard - 1) * root),
+        (heard + 0.03).log() / 2,
+        heard.clamp_max(8) / 2 - 0.5,
+        snr.log1p() / 2,
+        (v * q + 1e-3).log() / 2 + 2,
+        2 * (v * q),
+        (v / means[0] + 0.01).log() / 2,
+        (q / means[1]).log() / 2,
+    ]
+    return (features,)
+
+
+class Evidence(NamedTuple):
+    """For the candidates. A tap is a link's delay, over all its bins."""
+
+    atoms: Atoms
+    cells: Tensor  # [K, S, N, CELL_FEATURES]
+    taps: Tensor  # [K, S, D, TAP_FEATURES]
+    links: Tensor  # [K, S, LINK_FEATURES]
+    sites: Tensor  # [S, SITE_FEATURES]
+    odds: Tensor  # [K, 2] the log-odds by the last layer, and by EP
+    samples: int  # of each atom
+
+
+def gather_evidence(
+    problem: Problem, delays: Delays, state: State, cavity: Cavity, opening: Tensor, layer: int
+) -> Evidence:
+    users, dtype = state.candidates, problem.dtype
+    given = state.variance, cavity.resolution, cavity.observed, *cavity.likelihood
+    stand_in, resolution, observed, *cell = (x.unflatten(-1, (-1, delays.size)) for x in given)
+    q, heard, snr = _heard(stand_in, resolution, observed, Likelihood(*cell))
+    sharpness = q.mean(-1)
+    v, share, claimed, gain = _shares(stand_in, q, heard, snr, delays.size * sharpness[..., None])
+    odds = torch.stack([state.log_odds[users], opening[users]], -1)
+    chance = odds[:, 0].sigmoid()
+
+    bands, _, _, _, columns = cavity.posterior.correlation.shape
+    width, bins = len(delays.indices) / bands, v.shape[2]
+    signal = problem.heard(v.shape[1:3]) + TINY
+    fit, noise = cavity.posterior.fit.to(dtype) + TINY, state.noise_variance.to(dtype)[:, None]
+    # Each is by cell: the power, the dimensions that it takes up, and those that it would fill.
+    powers, taken, filled = v.sum(-1), share.sum(-1), claimed.sum(-1)
+    level, loudest = powers.mean(-1, keepdim=True), snr.amax(-1)
+    excess = vecdot(heard, q) / delays.size / sharpness - 1
+    cells = [
+        ratio(powers, level),
+        ratio(powers, signal),
+        ratio(powers * sharpness, 1),
+        ratio(taken, 1),
+        ratio(taken, width),
+        ratio(filled + TINY, taken),
+        ratio(loudest + 0.1, math.log(width) + 1),
+        score(excess * (len(delays.indices) * columns) ** 0.5),
+        ratio(sharpness * noise, width * problem.pilots.shape[1]),
+        ratio(_over_mean(sharpness), 1),
+        ratio(fit, 1).expand_as(powers),
+    ]
+
+    profile, weight = _over_mean(v.sum(2)), (taken / (1 + taken))[:, :, None]
+    by_tap, surplus = share.sum(2), (weight @ (heard - 1))[:, :, 0]
+    common = torch.einsum("k,ksd->sd", chance, profile) / (chance.sum() + TINY)
+    taps = [
+        ratio(profile + 0.01, 1),
+        ratio(common + 0.01, 1).expand_as(profile),
+        ratio(by_tap + 0.01, 1),
+        ratio(claimed.sum(2) + TINY, by_tap),
+        score(surplus / (weight.square().sum(3) + TINY).sqrt()),
+    ]
+
+    gains = None if problem.gains is None else problem.gains[users].to(dtype)
+    scale, told = (torch.ones_like(level), 0.0) if gains is None else (gains, 1.0)
+    link, if_sent = cavity.likelihood.pooled(), state.level[users] * delays.size
+    typical = fit_population(if_sent, chance, scale, link).atoms
+    error = width / sharpness.mean(-1, keepdim=True) / (len(delays.indices) * bins * columns) ** 0.5
+    links = [
+        *(ratio(if_sent, typical[..., each, None]) for each in (WEAK, MEDIAN)),
+        ratio(error, typical[..., MEDIAN, None]),
+        *(ratio(if_sent, each) for each in (error, level, if_sent.sum(1, keepdim=True))),
+        ratio(level, signal.mean(-1, keepdim=True)),
+        told * ratio(scale, if_sent),
+        told * ratio(scale, error),
+        ratio(taken.sum(-1, keepdim=True), 1),
+        ratio(filled.sum(-1, keepdim=True) + TINY, taken.sum(-1, keepdim=True)),
+        score(gain.sum((2, 3))[..., None] * bands * columns),
+        score(link.standard_score()),
+        ratio(loudest.amax(-1, keepdim=True) + 0.1, math.log(bins * width) + 1),
+        *(each[:, None, None].expand_as(level) for each in (*score(odds).T, chance)),
+    ]
+    return Evidence(
+        atoms=Atoms(v, q, heard, snr),
+        cells=torch.stack(cells, -1),
+        taps=torch.stack(taps, -1),
+        links=torch.cat(links, -1),
+        sites=_site_features(problem, delays, state, cavity, taken, layer),
+        odds=odds,
+        samples=bands * columns,
+    )
+
+
+@elementwise
+def _heard(
+    variance: Tensor, resolution: Tensor, observed: Tensor, atom: Likelihood
+) -> tuple[Tensor, ...]:
+    """The last three fields of `Atoms`."""
+    q = 1 / (resolution + variance)
+    return q, observed * q, atom.snr()
+
+
+@elementwise
+def _shares(
+    variance: Tensor, q: Tensor, heard: Tensor, snr: Tensor, sharpness: Tensor
+) -> tuple[Tensor, ...]:
+    """v, the dimensions that it takes up and would fill, and what it adds to the log-likelihood."""
+    v = variance + FAINT / sharpness
+    share = v * q
+    return v, share, share * heard, snr * share + (-share.clamp_max(1 - 1e-6)).log1p()
+
+
+def _site_features(
+    problem: Problem, delays: Delays, state: State, cavity: Cavity, taken: Tensor, layer: int
+) -> Tensor:
+    subcarriers, slots, users = problem.pilots.shape
+    solved, array = cavity.posterior, problem.array
+    bands, _, sites, _, columns = solved.correlation.shape
+    width, chance, noise = subcarriers / bands, state.log_odds.sigmoid(), state.noise_variance
+    senders, fit = chance.sum() + 0.5, solved.fit.mean(-1)
+    sizes = width / 10, bands, slots / 6, taken.shape[-1] / 16, columns, delays.size / width / 3
+    facts = [
+        *(math.log(size) / 2 for size in sizes),
+        *(array.rows > 1, sites > 1, problem.noise_variance is not None),
+        2 / (layer + 1),
+        math.log(len(state.candidates) / users) / 3,
+    ]
+    measured = [
+        *(ratio(senders, each) for each in (users / 10, slots, slots * width)),
+        ratio((chance * (1 - chance)).sum() + 0.03, senders),
+        *score(2 * state.structure.typical),
+        ratio(state.structure.standard_error[0] + 1e-3, 0.1),
+        ratio(fit + TINY, 1),
+        score((fit - 1) * (problem.received.numel() / sites) ** 0.5),
+        score(10 * (solved.noise_ratio + TINY).log()),
+        ratio(noise, solved.floor),
+        noise / solved.floor,
+        ratio(noise, 1) / 2,
+        2 * taken.mean(-1).sum(0) / (slots * width),
+    ]
+    entries = [*taken.new_tensor(facts), *(each.to(taken) for each in measured)]
+    return torch.stack(torch.broadcast_tensors(*entries), -1)
+
+
+def _over_mean(values: Tensor) -> Tensor:
+    return values / values.mean(-1, keepdim=True)

@@ -1,0 +1,71 @@
+"""The error to expect in each bin, from how crowded its solution is.
+
+Where the paths take up nearly all of a bin's dimensions, other sets of paths fit as well. No one
+cell shows that, nor does the posterior under the stand-in.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_amp.inference.ep.evidence import TINY
+from unfolded_amp.inference.ep.wide.evidence import Atoms
+from unfolded_amp.inference.networks.elementwise import elementwise
+from unfolded_amp.inference.networks.features import factor, ratio
+from unfolded_amp.numerics.precision import like
+
+BIN_FEATURES, HIDDEN = 11, 24
+
+
+class Judge(nn.Module):
+    """Corrects the cells' own errors, and adds a share of the bin's power for misplaced paths."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.embed, self.of_bin = nn.Linear(2 * BIN_FEATURES, HIDDEN), nn.Linear(HIDDEN, 2)
+        for parameter in self.of_bin.parameters():
+            nn.init.zeros_(parameter)
+
+    def forward(self, features: Tensor, error: Tensor, power: Tensor) -> Tensor:
+        both = torch.cat([features, features.mean(1, keepdim=True).expand_as(features)], -1)
+        hidden = nn.functional.silu(self.embed(like(both, self.embed.weight)))
+        correction, misplaced = like(self.of_bin(hidden), error).unbind(-1)
+        return error * factor(correction) + power * (3 * misplaced - 10).sigmoid()
+
+
+@torch.no_grad()
+def bin_features(
+    atoms: Atoms,
+    proposed: Tensor,
+    chance: Tensor,
+    error: Tensor,
+    fit: Tensor,
+    noise: Tensor,
+    dimensions: float,
+) -> Tensor:
+    """[S, N, BIN_FEATURES], from the variances that the layer was given and that it `proposed`."""
+    v, q, *_ = atoms
+    cells, *terms = (each.sum(-1) for each in _terms(v, q, proposed))
+    left, squares, moved = (each.sum(0) for each in terms)
+    power = v.sum(-1).sum(0) + TINY
+    taken = cells.sum(0)
+    load = taken / dimensions
+    columns = [
+        4 * load - 2,
+        ratio((1 - load).clamp_min(1e-4), 0.2),
+        ratio(error, power),
+        ratio(left.clamp_min(0) + TINY, error),
+        ratio(fit + TINY, 1),
+        ratio(squares + TINY, taken),
+        ratio(moved / dimensions + 1e-4, 0.05),
+        ratio(power, power.mean(-1, keepdim=True)),
+        ratio(noise[:, None], power),
+        4 * torch.einsum("k,ksn->sn", 1 - chance, cells) / taken,
+        ratio(cells.square().sum(0) + TINY**2, taken),
+    ]
+    return torch.stack(columns, -1)
+
+
+@elementwise
+def _terms(v: Tensor, q: Tensor, proposed: Tensor) -> tuple[Tensor, ...]:
+    share = v * q
+    return share, v * (1 - share), share.square(), (proposed - v).abs() * q

@@ -1,0 +1,157 @@
+"""From a frame in the caller's units to a wideband estimate, a layer's view of it, or a loss."""
+
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_amp.core.errors import InputWarning
+from unfolded_amp.core.estimate import Estimate, Stage, Status
+from unfolded_amp.core.frame import Frame
+from unfolded_amp.inference.ep.delays import WIDEST, Delays
+from unfolded_amp.inference.ep.layer import Belief
+from unfolded_amp.inference.ep.loop import Step
+from unfolded_amp.inference.ep.network import (
+    Found,
+    Network,
+    Units,
+    conclude,
+    follow,
+    prepare,
+    to_everyone,
+    true_values,
+)
+from unfolded_amp.inference.ep.settings import EpSettings, WidebandSettings
+from unfolded_amp.inference.ep.state import Problem
+from unfolded_amp.inference.ep.structure import Structure
+from unfolded_amp.inference.ep.wide.extra import on_other_subcarriers
+from unfolded_amp.inference.ep.wide.layer import PlaneBelief, PlaneLayer
+from unfolded_amp.inference.ep.wide.loop import plane_steps
+from unfolded_amp.inference.ep.wide.objective import plane_loss
+from unfolded_amp.inference.ep.wide.structure import measure_delay_structure
+from unfolded_amp.numerics.precision import like
+from unfolded_amp.numerics.signals import power
+from unfolded_amp.numerics.unrolled import Unrolled
+
+OPENING_SETTINGS = EpSettings()
+LEARNING = 4  # layers in a row, in one step of training
+
+
+class Start(NamedTuple):
+    """A frame after EP."""
+
+    problem: Problem
+    units: Units
+    narrow: Step[Belief]
+    found: Found
+    delays: Delays
+    structure: Structure  # in delay
+
+    def wide_problem(self) -> Problem:
+        return self.problem._replace(delays=self.delays)
+
+
+class PlaneNetwork(PlaneLayer, Unrolled):
+    """Its methods are those of EP's `Network`, with the subcarriers' `indices` [1, P] too."""
+
+    tag, side_information = "w1:", Network.side_information
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.ep = Network()
+
+    def learned(self) -> nn.Module:
+        """The parts that training changes."""
+        return nn.ModuleList([self.prior, self.judge])
+
+    def steps(
+        self, start: Start, settings: WidebandSettings, isolated: bool = False
+    ) -> Iterator[Step[PlaneBelief]]:
+        problem, layer = start.wide_problem(), partial(self.run_layer, self)
+        state = start.narrow.state._replace(structure=start.structure)
+        return plane_steps(problem, state, layer, settings.iterations, settings.damping, isolated)
+
+    def start(
+        self,
+        settings: WidebandSettings,
+        received: Tensor,
+        pilots: Tensor,
+        indices: Tensor,
+        **told: Tensor,
+    ) -> Start:
+        problem, units = prepare(settings, received, pilots, **told)
+        narrow, found = self.ep.find(problem, OPENING_SETTINGS)
+        slots = pilots.shape[-2]
+        delays = Delays.over(indices[0], settings.band_limit(slots))
+        structure = measure_delay_structure(narrow.cavity, delays, slots)
+        return Start(problem, units, narrow, found, delays, structure)
+
+    def unroll(
+        self, settings: WidebandSettings, received: Tensor, pilots: Tensor, **told: Tensor
+    ) -> Iterator[Stage]:
+        start = self.start(settings, received, pilots, **told)
+        for step in self.steps(start, settings):
+            by_bin = start.delays.synthesise(step.belief.amplitudes(step.cavity, start.delays))
+            channel = to_everyone(by_bin, start.problem, start.units, step, received)
+            yield Stage(channel, like(step.state.log_odds[None], received.real))
+
+    def loss(
+        self,
+        settings: WidebandSettings,
+        frame: Frame,
+        weights: tuple[float, float],
+        step: int,
+        **told: Tensor,
+    ) -> Tensor:
+        random, count = torch.Generator().manual_seed(step), min(LEARNING, settings.iterations)
+        place = torch.rand((), generator=random) ** 2  # the early layers do the most
+        with torch.no_grad():
+            start = self.start(settings, frame.received, frame.pilots, **told)
+            course = self.steps(start, settings, isolated=True)
+            for _ in range(int(place * (settings.iterations - count + 1))):
+                next(course)
+        truth, slots = true_values(frame, start.problem, start.units), frame.pilots.shape[-2]
+        terms = [
+            plane_loss(next(course), truth, start.delays, slots, weights, random)
+            for _ in range(count)
+        ]
+        return like(torch.stack(terms).mean(), frame.noise_variance)
+
+    def estimate(
+        self, settings: WidebandSettings, received: Tensor, pilots: Tensor, **told: Tensor
+    ) -> Estimate:
+        start = self.start(settings, received, pilots, **told)
+        problem, units, _, found, delays, structure = start
+        _warn_of_scraps(delays, settings.band_limit(pilots.shape[-2]))
+        step: Step[Belief | PlaneBelief] = start.narrow
+        amplitudes = None
+        if len(delays.bands) < len(delays.indices) and not structure.ruled_out():
+            last, layers, steady = follow(self.steps(start, settings))
+            means = last.belief.amplitudes(last.cavity, delays)
+            by_bin, error = delays.synthesise(means), last.belief.error.mean()
+            nmse = error / (error + power(by_bin).mean((0, 2)).sum())
+            found = found._replace(layers=found.layers + layers)
+            if nmse < found.nmse:
+                problem, step, amplitudes = start.wide_problem(), last, means
+                found = Found(by_bin, nmse, found.layers, steady)
+
+        estimate = conclude(problem, units, step, found, settings, received, pilots)
+        if settings.extra_indices is None or estimate.status == Status.DIVERGED:
+            return estimate
+        by_bin = on_other_subcarriers(settings.extra_indices, delays, found.channel, amplitudes)
+        return estimate._replace(extra_channel=to_everyone(by_bin, problem, units, step, received))
+
+
+def _warn_of_scraps(delays: Delays, most: int) -> None:
+    fewest = min(len(band.offsets) for band in delays.bands)
+    if 4 * fewest < min(len(delays.indices), most, WIDEST // 2):
+        warnings.warn(
+            f"the subcarriers fall into a band of only {fewest}, since a band spans under {WIDEST} "
+            f"steps, and the step that divides all their distances is {delays.step}. The estimate "
+            "is poorer there, perhaps more so than predicted_nmse_db says",
+            InputWarning,
+            stacklevel=2,
+        )

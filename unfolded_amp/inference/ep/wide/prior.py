@@ -1,0 +1,129 @@
+"""A small network over each link's plane of angles and delays, in place of a channel model."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_amp.core.array import AntennaArray
+from unfolded_amp.inference.ep.prior import WIDTH, perceptron
+from unfolded_amp.inference.ep.wide import evidence as inputs
+from unfolded_amp.inference.ep.wide.evidence import Atoms, Evidence
+from unfolded_amp.inference.networks.elementwise import elementwise
+from unfolded_amp.inference.networks.mixing import Alone, AlongBins, OverPlane, pooled
+from unfolded_amp.numerics.precision import like
+
+ATOM, CELL = 16, 24  # the widths for an atom or a tap, and for a cell
+ATOMS_AT_ONCE = 2**17  # whose features stay in the processor's cache
+BOLDEST = 3.0  # the greatest weight on what an atom hears
+# The log-odds of the weights on four guesses at an atom's variance. Untrained, the first prevails,
+# which is sparse Bayesian learning.
+UNTRAINED = (-0.7, -4.0, -9.0, -5.0)
+
+
+class Opinion(NamedTuple):
+    variance: Tensor  # [K, S, N, D] what the stand-in should be
+    weight: Tensor  # [K, S, N, D] a factor on an atom's mean
+    log_error: Tensor  # [K, S, N] a factor on the cell's expected error
+    log_odds: Tensor  # [K] of being active
+    log_noise: Tensor  # [S, 2] factors on the likeliest noise and on the floor
+
+
+class PlanePrior(nn.Module):
+    """Looks at neighbouring atoms, then along each bin and delay, then at the user, and back."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.embed_site = perceptron(inputs.SITE_FEATURES)
+        self.embed_link = nn.Linear(inputs.LINK_FEATURES, WIDTH)
+        self.embed_cell, self.brief = Alone(inputs.CELL_FEATURES, CELL), nn.Linear(WIDTH, CELL)
+        self.embed_tap = nn.Linear(inputs.TAP_FEATURES, ATOM)
+        self.first = OverPlane(inputs.ATOM_FEATURES, ATOM, reach=2)
+        self.second = OverPlane(ATOM, ATOM, reach=1)
+        self.from_cell, self.to_cell = nn.Linear(CELL, ATOM), nn.Linear(2 * ATOM, CELL)
+        self.from_tap, self.to_tap = nn.Linear(ATOM, ATOM), nn.Linear(2 * ATOM, ATOM)
+        self.along_bins, self.along_delays = AlongBins(CELL, 2, 1), AlongBins(ATOM, 2, 1)
+        self.summarise = perceptron(WIDTH + 2 * (CELL + ATOM))
+        self.gather, self.inform = perceptron(2 * WIDTH), nn.Linear(WIDTH, WIDTH)
+        self.advise_cell, self.advise_tap = nn.Linear(WIDTH, CELL), nn.Linear(WIDTH, ATOM)
+        self.last_cell, self.last_tap = AlongBins(CELL, 1, 1), AlongBins(ATOM, 1, 1)
+        self.back_from_cell, self.back_from_tap = nn.Linear(CELL, ATOM), nn.Linear(ATOM, ATOM)
+        self.survey, self.compare = perceptron(2 * WIDTH), perceptron(WIDTH)
+        self.weigh_noise = perceptron(WIDTH)
+
+        self.of_atom, self.of_cell = nn.Linear(ATOM, 5), nn.Linear(CELL, 6)
+        self.of_user, self.of_site = nn.Linear(WIDTH, 3), nn.Linear(WIDTH, 2)
+        self.votes = nn.Linear(CELL, 1, bias=False)
+        for head in (self.of_atom, self.of_cell, self.of_user, self.of_site, self.votes):
+            for parameter in head.parameters():
+                nn.init.zeros_(parameter)
+
+    def forward(self, evidence: Evidence, array: AntennaArray) -> Opinion:
+        given, own = evidence.odds, self.of_user.weight
+        sites = self.embed_site(like(evidence.sites, own))
+        links = (self.embed_link(like(evidence.links, own)) + sites).relu()
+        step = max(ATOMS_AT_ONCE // evidence.atoms.variance[0].numel(), 1)
+        by_user = links, evidence.cells, evidence.taps, *evidence.atoms
+        groups = zip(*(like(each, own).split(step) for each in by_user), strict=True)
+        found = [
+            self._each_user(links, cells, taps, Atoms(*atoms), evidence.samples, array)
+            for links, cells, taps, *atoms in groups
+        ]
+        variance, weight, log_error, users, votes = map(torch.cat, zip(*found, strict=True))
+
+        odds = like(evidence.odds, own)
+        chance = odds[:, 0].sigmoid()
+        others = self.survey(torch.cat([chance @ users / (chance.sum() + 1), users.mean(0)]))
+        news, trust = self.of_user(users + self.compare(users + others)).split([1, 2], -1)
+        log_odds = (trust.sigmoid() * odds.clamp(-12, 12)).sum(-1) + 2 * news[:, 0] + votes
+        noise = self.of_site(self.weigh_noise(sites + others))
+        return Opinion(*(like(x, given) for x in (variance, weight, log_error, log_odds, noise)))
+
+    def _each_user(
+        self,
+        links: Tensor,
+        cells: Tensor,
+        taps: Tensor,
+        atoms: Atoms,
+        samples: int,
+        array: AntennaArray,
+    ) -> tuple[Tensor, ...]:
+        cells = self.embed_cell.rectified(cells, self.brief(links)[:, :, None])
+        taps = self.embed_tap(taps).relu()
+        across = self.from_cell(cells)[:, :, :, None], self.from_tap(taps)[:, :, None]
+        plane = self.first.rectified(atoms.features(samples), *across, array=array)
+
+        cells = cells + self.to_cell(pooled(plane, 3))
+        cells = self.along_bins.rectified(cells, array=array, residual=True)
+        taps = self.along_delays.rectified(taps + self.to_tap(pooled(plane, 2)), residual=True)
+        links = links + self.summarise(torch.cat([links, pooled(cells, 2), pooled(taps, 2)], -1))
+        users = self.gather(pooled(links, 1))
+        votes = self.votes(cells.sum((1, 2)))[:, 0] / 16
+
+        links = (links + self.inform(users)[:, None]).relu()
+        cells = self.last_cell.rectified(cells, self.advise_cell(links)[:, :, None], array=array)
+        taps = self.last_tap.rectified(taps, self.advise_tap(links)[:, :, None])
+        across = self.back_from_cell(cells)[:, :, :, None], self.back_from_tap(taps)[:, :, None]
+        by_atom = self.second.rectified(plane, *across, array=array, head=self.of_atom).unbind(-1)
+        *by_cell, log_error = self.of_cell(cells)[:, :, :, None].unbind(-1)
+        means = atoms.variance.mean(-1, keepdim=True), atoms.precision.mean(-1, keepdim=True)
+        variance, weight = _proposal(atoms, means, by_atom, tuple(by_cell))
+        return variance, weight, log_error[..., 0], users, votes
+
+
+@elementwise
+def _proposal(
+    atoms: Atoms, means: tuple[Tensor, ...], own: tuple[Tensor, ...], by_cell: tuple[Tensor, ...]
+) -> tuple[Tensor, Tensor]:
+    """An atom's variance and weight, from the network's outputs for it and for its cell."""
+    (v, q, heard, _), (mean_v, mean_q) = atoms, means
+    *logs, correction = (first + second for first, second in zip(own, by_cell, strict=True))
+    step, keep, jump, even = (
+        (odds + at_first).sigmoid() for odds, at_first in zip(logs, UNTRAINED, strict=True)
+    )
+    # Evening a cell out stops at the resolution, or it would set a floor on the error.
+    # Less than all of the old variances is passed on, so only the signal can raise them.
+    old = (even / (1 / mean_v + q)).lerp(v, keep)
+    variance = old + BOLDEST * heard * (step * v + jump / q)
+    # The correction is about as large as the noise, so a strong path's estimate stays exact.
+    return variance, 1 + correction.tanh() / (1 + v * mean_q)

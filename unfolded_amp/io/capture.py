@@ -1,0 +1,305 @@
+"""A user's frames from a file."""
+
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, suppress
+from itertools import product
+from math import isfinite
+from numbers import Real
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_amp.core.errors import InputError, InputWarning, unknown
+from unfolded_amp.io.axes import fit, to_ours
+from unfolded_amp.io.containers import open_file
+from unfolded_amp.io.contents import MAX_BYTES, Budget, Contents, Variable
+from unfolded_amp.io.evidence import Evidence, sample
+from unfolded_amp.io.gains import gains_from
+from unfolded_amp.io.offset import require_no_offset, without_offset
+from unfolded_amp.io.order import (
+    TRUTH,
+    allowed,
+    could_fit,
+    find_order,
+    require_axes,
+    require_support,
+)
+from unfolded_amp.io.variables import USUAL_NAMES, candidates, join_parts, listing, rivals
+
+MAX_RIVALS = 8  # for one role; more are not compared
+
+
+class _Fields(NamedTuple):
+    received: Tensor  # [N, P, G, M]
+    pilots: Tensor  # [N, P, G, K]
+    channel: Tensor | None  # [N, P, K, M]
+    active: Tensor | None  # [N, K]
+    noise_variance: Tensor | None  # [N, P]
+    order: str  # of the received signal's axes in the file
+    names: dict[str, str]  # the variable that each field came from
+
+
+class Capture(_Fields):
+    """The frames of a file, in our axis order and with a batch axis.
+
+    Model: a `Frame`'s.
+    Assumes: nothing of the truth or the `gains`, which are None where the file lacks them.
+    Settings: none; `order` and `names` say how the file was read.
+    Shapes: a `Frame`'s, for N frames, and `gains` [N, K, sites].
+    """
+
+    gains: Tensor | None = None  # no field, since scripts unpack the seven
+
+
+class Reading(NamedTuple):
+    capture: Capture
+    files: list[Path]
+    python: bool  # whether Python wrote the first, so that its owner counts from 0
+    notes: list[str]  # on what was left out
+
+
+def read_capture(
+    path: str | Path,
+    variables: Mapping[str, str | None] | None = None,
+    axes: str = "auto",
+    max_bytes: float = MAX_BYTES,
+    dtype: torch.dtype = torch.complex64,
+    *,
+    conjugate: bool | None = None,
+    offset: float | None = None,
+) -> Capture:
+    """Read a file of MATLAB, Octave, NumPy, torch or HDF5.
+
+    `variables` names those that do not have a usual name, as in {"received": "rx_data"}, or that
+    are in another file, as in {"pilots": "S.npy"}; "none" ignores a part of the truth.
+    `axes` gives the order, `conjugate` says whether Y = S* H, and `offset` is the value that
+    stands for zero. Each that is left out is tested, and data that contradict it are refused.
+    """
+    path = Path(path).expanduser()
+    reading = read(path, variables or {}, axes, max_bytes, dtype, conjugate, offset)
+    for note in reading.notes:
+        warnings.warn(note, InputWarning, stacklevel=2)
+    return reading.capture
+
+
+def read(
+    path: Path,
+    given: Mapping[str, str | None],
+    axes: str,
+    max_bytes: float,
+    dtype: torch.dtype,
+    conjugate: bool | None = None,
+    offset: float | None = None,
+) -> Reading:
+    for role in given:
+        if role not in USUAL_NAMES:
+            raise unknown("variable", role, USUAL_NAMES)
+    require_axes(axes)
+    if conjugate not in (None, True, False):
+        raise InputError(f"conjugate={conjugate!r}: it is true or false")
+    if offset is not None and not (isinstance(offset, Real) and isfinite(offset)):
+        raise InputError(f"offset={offset!r}: it is one real number, for both parts")
+    chosen = {role: str(choice) for role, choice in given.items() if choice not in (None, "")}
+    with ExitStack() as stack:
+        contents = stack.enter_context(open_file(path, Budget(max_bytes)))
+        try:
+            return _Reader(contents, chosen, axes, stack).read(dtype, conjugate, offset)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+
+class _Source(NamedTuple):
+    name: str
+    contents: Contents
+    variable: Variable
+
+
+class _Reader:
+    def __init__(
+        self, contents: Contents, given: dict[str, str], axes: str, stack: ExitStack
+    ) -> None:
+        self.contents, self.given, self.axes, self.stack = contents, given, axes, stack
+        self.variables = join_parts(contents.variables)
+        self.sources: dict[str, _Source] = {}
+        self.arrays: dict[str, np.ndarray] = {}
+
+    def read(self, dtype: torch.dtype, conjugate: bool | None, offset: float | None) -> Reading:
+        found = {role: self._found(role) for role in ("received", "pilots")}
+        self._take(self._choose(found), dtype)
+        self.arrays["received"] = without_offset(self.arrays["received"], offset)
+        notes = list(self._other_pilots())
+        for role in TRUTH if could_fit(self.arrays, self.axes) else ():
+            try:
+                if self.given.get(role) != "none" and (sources := self._found(role)):
+                    self._take(self._choose({role: sources}), dtype)
+            except InputError as error:  # the estimate does not need the truth
+                if role in self.given:
+                    raise
+                notes.append(f"the true '{role}' is left out: {error}")
+        capture = self._capture(dtype, conjugate, offset)
+        try:
+            capture.gains = self._gains(capture)
+        except InputError as error:
+            if "gains" in self.given:
+                raise
+            notes.append(f"the gains are left out: {error}")
+        files = {
+            each.path: None for each in (self.contents, *(s[1] for s in self.sources.values()))
+        }
+        return Reading(capture, list(files), self.contents.python, notes)
+
+    def _gains(self, capture: Capture) -> Tensor | None:
+        if self.given.get("gains") == "none" or not (sources := self._found("gains")):
+            return None
+        if len(sources) > 1:
+            raise rivals([source.name for source in sources], "gains", "variables.gains")
+        name, contents, variable = self.sources["gains"] = sources[0]
+        array, antennas = contents.load(name, variable), capture.received.shape[-1]
+        gains = gains_from(array, name, capture.order, capture.pilots, antennas)
+        capture.names["gains"] = name
+        return gains
+
+    def _other_pilots(self) -> Iterator[str]:
+        """A leftover S, as of an SVD, can fit as well as the pilots do."""
+        taken = self.sources["pilots"].name
+        others = {name: each for name, each in self.variables.items() if name != taken}
+        for name in [] if "pilots" in self.given else candidates(others, "pilots", None)[:1]:
+            if self._could_fit({"pilots": _Source(name, self.contents, others[name])}):
+                if self._matches_better(name, others[name]):
+                    raise InputError(
+                        f"the signal matches {name} far better than {taken}: give "
+                        f"variables.pilots={name}, or variables.pilots={taken}"
+                    )
+                yield f"the pilots are taken from {taken}, but variables.pilots={name} fits too"
+
+    def _matches_better(self, name: str, pilots: Variable) -> bool:
+        with suppress(InputError):  # one that cannot be read is no rival
+            rival = self.arrays | {"pilots": self.contents.load(name, pilots)}
+            own = [Evidence(self.arrays, order) for order in allowed(self.arrays, self.axes)]
+            others = (Evidence(rival, order) for order in allowed(rival, self.axes))
+            return any(all(map(other.outweighs, own)) for other in others)
+        return False
+
+    def _found(self, role: str) -> list[_Source]:
+        contents, choice, option = self.contents, self.given.get(role), f"variables.{role}"
+        names = candidates(self.variables, role, choice)
+        if contents.bare and not choice:  # it is the signal, unless that is elsewhere
+            own = "pilots" if "received" in self.given else "received"
+            names = list(self.variables) * (role == own)
+        if names:
+            return [_Source(name, contents, self.variables[name]) for name in names]
+        if choice:
+            return self._elsewhere(role, choice)
+        if role not in ("received", "pilots"):
+            return []
+        if contents.bare and self.variables:
+            raise InputError(
+                "it is one bare array: give the signal's file as the input and the pilots' as "
+                "variables.pilots=FILE, or save both by np.savez(path, Y=Y, S=S)"
+            )
+        advice = f": name it with {option}=NAME" if self.variables else ""
+        raise InputError(f"found no '{role}' among {listing(contents)}{advice}")
+
+    def _elsewhere(self, role: str, choice: str) -> list[_Source]:
+        """In FILE or at FILE:NAME, beside the input or from the working folder."""
+        file, _, inside = choice.rpartition(":")
+        folders = (self.contents.path.parent, Path())
+        for (name, given), folder in product(((choice, None), (file, inside)), folders):
+            if os.path.isfile(path := folder / os.path.expanduser(name)):  # noqa: PTH111, PTH113
+                other = self.stack.enter_context(open_file(path, self.contents.budget))
+                variables = join_parts(other.variables)
+                if not (found := candidates(variables, role, given) or [*variables] * (not given)):
+                    raise InputError(f"found no '{given or role}' in {path} among {listing(other)}")
+                return [
+                    _Source(name if other.bare else f"{name}:{each}", other, variables[each])
+                    for each in found
+                ]
+        raise InputError(
+            f"variables.{role}={choice} is no file, and none of {listing(self.contents)}"
+        )
+
+    def _choose(self, found: dict[str, list[_Source]]) -> dict[str, _Source]:
+        """Of variables with an equal claim, the only ones whose shapes fit."""
+        few = (sources[:MAX_RIVALS] for sources in found.values())
+        choices = [dict(zip(found, each, strict=True)) for each in product(*few)]
+        choices = list(filter(self._could_fit, choices)) or choices
+        for role, sources in found.items():
+            if len(sources) > MAX_RIVALS or len({choice[role].name for choice in choices}) > 1:
+                raise rivals([source.name for source in sources], role, f"variables.{role}")
+        return choices[0]
+
+    def _could_fit(self, choice: Mapping[str, _Source]) -> bool:
+        with suppress(ValueError):  # a shape that no array can have
+            outlines = {role: source.variable.outline() for role, source in choice.items()}
+            return could_fit(self.arrays | outlines, self.axes)
+        return False
+
+    def _take(self, choice: Mapping[str, _Source], dtype: torch.dtype) -> None:
+        for role, (name, contents, variable) in choice.items():
+            array = contents.load(name, variable)
+            if role == "active":
+                once = _flags(array, name, variable.cell_axes, contents.python)
+                array = once if allowed(self.arrays | {role: once}, self.axes) else array
+            elif role != "noise_variance":
+                _require_range(array, name, dtype)
+            if role in TRUTH and not could_fit(self.arrays | {role: array}, self.axes):
+                raise InputError(
+                    f"{name} is {list(array.shape)}, which does not fit the rest: it should hold "
+                    f"{TRUTH[role]}"
+                )
+            self.sources[role], self.arrays[role] = choice[role], array
+
+    def _capture(self, dtype: torch.dtype, conjugate: bool | None, offset: float | None) -> Capture:
+        names = {role: source.name for role, source in self.sources.items()}
+        try:
+            order = find_order(self.arrays, self.axes)
+            if offset is None:
+                heard = sample(self.arrays, order)["received"].flatten(0, -2)
+                require_no_offset(heard.numpy(), "the signal", "offset")
+            require_support(self.arrays, order, self.axes, conjugate)
+        except InputError as error:
+            raise InputError(f"with {', '.join(names.values())}: {error}") from None
+        tensors = {
+            role: _as_tensor(to_ours(self.arrays.pop(role), role, layout), role, dtype)
+            for role, layout in (fit(self.arrays, order) or {}).items()
+        }
+        received, channel = tensors["received"], tensors.get("channel")
+        pilots = tensors["pilots"].conj_physical() if conjugate else tensors["pilots"]
+        pilots = pilots.expand(*received.shape[:-1], -1)
+        active, noise = tensors.get("active"), tensors.get("noise_variance")
+        if channel is not None and active is None:
+            active = (channel != 0).any(-1).any(-2)
+        if channel is not None and active is not None:  # some files hold the silent users' too
+            channel.mul_(active[:, None, :, None])
+        noise = None if noise is None else noise.expand(received.shape[:2])
+        return Capture(received, pilots, channel, active, noise, order, names)
+
+
+def _flags(array: np.ndarray, name: str, cell_axes: int, python: bool) -> np.ndarray:
+    """Without the copies that a struct array over subcarriers holds."""
+    if not ((array == 0) | (array == 1)).all():
+        raise InputError(f"{name} must hold 0 or 1 for each user")
+    for axis in range(cell_axes) if python else range(-cell_axes, 0):
+        first = array.take([0], axis)
+        array = first if (array == first).all() else array
+    return array
+
+
+def _require_range(array: np.ndarray, name: str, dtype: torch.dtype) -> None:
+    parts = (array.real, array.imag) if array.dtype.kind == "c" else (array,)
+    peak = max(abs(float(end)) for part in parts for end in (part.min(), part.max()))
+    if dtype == torch.complex64 and peak > 0 and not 1e-16 < peak < 1e16:
+        raise InputError(f"{name} peaks at {peak:.0e}: rescale it, or set precision=double")
+
+
+def _as_tensor(array: np.ndarray, role: str, dtype: torch.dtype) -> Tensor:
+    if role == "noise_variance":
+        array, dtype = array.real, dtype.to_real()
+    kind = bool if role == "active" else torch.empty(0, dtype=dtype).numpy().dtype
+    with np.errstate(all="ignore"):
+        return torch.from_numpy(array.astype(kind, order="C"))

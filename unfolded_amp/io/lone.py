@@ -1,0 +1,34 @@
+"""The one array that a file is there for, such as a bank of channels or a book of pilots."""
+
+from pathlib import Path
+
+import numpy as np
+
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.io.containers import open_file
+from unfolded_amp.io.contents import MAX_BYTES, Budget
+from unfolded_amp.io.variables import candidates, join_parts, listing, rivals
+
+# For each role: what messages call it, and the key that names its variable.
+WORDS = {"channel": ("bank", "channel.variable"), "pilots": ("pilots", "system.pilot_variable")}
+
+
+def lone_array(
+    path: Path, role: str, variable: str | None = None, max_bytes: float = MAX_BYTES
+) -> tuple[np.ndarray, bool]:
+    """By its name, or else as the only matrix. Also says whether Python wrote the file."""
+    noun, option = WORDS[role]
+    with open_file(path.expanduser(), Budget(max_bytes)) as contents:
+        variables = join_parts(contents.variables)
+        names = candidates(variables, role, variable)
+        if not names and not variable:
+            names = [name for name, each in variables.items() if each.is_matrix()]
+            names = [name for name in names if variables[name].dtype.kind == "c"] or names
+        try:
+            if len(names) > 1:
+                raise rivals(names, f"the {noun}", option)
+            if not names:
+                raise InputError(f"found no {variable or noun} among {listing(contents)}")
+            return contents.load(names[0], variables[names[0]]), contents.python
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None

@@ -1,0 +1,1 @@
+"""Estimates and their truth in, numbers and intervals out."""

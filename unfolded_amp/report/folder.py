@@ -1,0 +1,128 @@
+"""Everything that a sweep leaves in its folder."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.folders import STORE, OutputFolder
+from unfolded_amp.core.identity import digest
+from unfolded_amp.core.sources import code_digest
+from unfolded_amp.report.complexity import complexity_rows
+from unfolded_amp.report.panels import Panel, Width
+from unfolded_amp.report.results import Results, stored_results
+from unfolded_amp.report.roc import roc_rows
+from unfolded_amp.report.tables import Row, channel_measures, csv_text, point_columns
+from unfolded_amp.store.database import Store, open_store
+from unfolded_amp.store.outcomes import Outcome
+
+TABLES = ("results.csv", "roc.csv", "complexity.csv", "state_evolution.csv")
+PLOTS: dict[str, Panel] = {
+    "pe": "pe",
+    "mse": "mse",
+    "nmse": "nmse_db",
+    "roc": "roc",
+    "user_nmse": "user_nmse_db",
+    "home_nmse": "home_nmse_db",
+    "slots_used": "slots_used",
+}
+ALWAYS_DRAWN = ("pe", "mse", "nmse", "roc")
+
+Layouts = Mapping[str, list[Panel]]  # the panels of each figure, by its file's name
+
+
+def claim(folder: Path, plots: bool, figures: Layouts) -> None:
+    """Refuse, before any work, a folder in which a sweep would replace what it cannot remake."""
+    try:
+        _claim(folder, None, plots, figures)
+    except InputError:  # asked in this order, since another process may be filling the folder
+        if not (folder / STORE).exists():
+            raise
+        with open_store(folder, upgrade=False) as store, store.transaction():
+            _claim(folder, store, plots, figures)
+
+
+def _claim(path: Path, store: Store | None, plots: bool, figures: Layouts) -> None:
+    folder, texts = OutputFolder(path, "sweep"), [*TABLES, "config.yaml"]
+    drawn = [*ALWAYS_DRAWN, *((store and store.note("figures")) or {})]
+    if store and store.listing():
+        has_drawn = (path / "tensorboard").is_dir()
+        folder.inherit(texts + _pictures([*PLOTS, *drawn]) * has_drawn)
+    elif (path / TABLES[0]).exists():
+        raise InputError(
+            f"{path} holds a {TABLES[0]} whose trials are in no {STORE} there, and it would be "
+            "replaced: move it, or choose another output_dir"
+        )
+    drawn += [name for name, panels in figures.items() if panels]
+    folder.require_own(texts + _pictures(drawn) * plots)
+
+
+def write_report(
+    store: Store,
+    path: Path,
+    plots: bool = True,
+    width: Width | None = None,
+    swept: Sequence[Outcome] = (),
+) -> Results:
+    """The tables, plots and TensorBoard events of all that the folder lists.
+
+    After a sweep, whose outcomes are `swept`, those that show the same results stay as they are.
+    """
+    folder = OutputFolder(path, "sweep")
+
+    def refresh(what: str, state: str, names: Iterable[str], write: Callable[[], None]) -> None:
+        same = folder.made_from(what) == state and all((path / each).exists() for each in names)
+        if not (swept and same):
+            folder.note(what, "")
+            write()
+            folder.note(what, state)
+
+    # Locked, or a slower process could replace these files with an older state's.
+    with store.transaction():
+        results = stored_results(store, path, swept)
+        layouts = _layouts(results) | (store.note("figures") or {})
+        _claim(path, store, plots, layouts)
+        state = digest([results.rows, code_digest("unfolded_amp.report")], 32)
+        tables = TABLES[: None if any(each.prediction for each in results.outcomes) else -1]
+        refresh("tables", state, tables, partial(_write_tables, folder, results))
+        if plots:
+            drawn = f"{state} {digest([layouts, width])}"
+            draw = partial(_write_pictures, folder, results, layouts, width)
+            refresh("plots", drawn, [*_pictures(layouts), "tensorboard"], draw)
+        elif (path / "pe.png").exists() and not str(folder.made_from("plots")).startswith(state):
+            print(f"Note: the plots in {path} are older than its tables.")
+    return results
+
+
+def _pictures(names: Iterable[str]) -> list[str]:
+    return [name + suffix for name in names for suffix in (".png", ".pdf")]
+
+
+def _layouts(results: Results) -> dict[str, list[Panel]]:
+    shown = {"pe", "mse", "roc", *channel_measures(results.rows)}
+    shown |= {"slots_used" for each in results.outcomes if each.adaptive}
+    return {name: [panel] for name, panel in PLOTS.items() if panel in shown}
+
+
+def _write_pictures(
+    folder: OutputFolder, results: Results, layouts: Layouts, width: Width | None
+) -> None:
+    from unfolded_amp.report.pictures import write_pictures  # which loads Matplotlib
+
+    write_pictures(folder, results, layouts, width)
+
+
+def _write_tables(folder: OutputFolder, results: Results) -> None:
+    further = (each(results.outcomes) for each in (roc_rows, complexity_rows, _prediction_rows))
+    for name, rows in zip(TABLES, [results.rows, *further], strict=True):
+        if rows:
+            folder.write_text(name, csv_text(rows))
+
+
+def _prediction_rows(outcomes: Sequence[Outcome]) -> list[Row]:
+    return [
+        {"scheme": each.point.scheme, "slots": each.point.slots, **point_columns(each.point)}
+        | {"iteration": iteration, "mse": mse, "channel": each.point.channel}
+        for each in outcomes
+        for iteration, mse in enumerate(each.prediction, 1)
+    ]

@@ -1,0 +1,44 @@
+"""The plots and TensorBoard events in a sweep's folder."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from torch.utils.tensorboard import SummaryWriter
+
+from unfolded_amp.core.folders import OutputFolder
+from unfolded_amp.report import plots
+from unfolded_amp.report.panels import Panel, Width
+from unfolded_amp.report.results import Results
+from unfolded_amp.report.tables import Row
+
+
+def write_pictures(
+    folder: OutputFolder, results: Results, layouts: Mapping[str, list[Panel]], width: Width | None
+) -> None:
+    figures = {name: results.plot(*panels, width=width) for name, panels in layouts.items()}
+    for name, figure in figures.items():
+        for suffix in (".png", ".pdf"):
+            with folder.writing(name + suffix) as scratch:
+                figure.savefig(scratch)
+    _write_events(folder.path / "tensorboard", results.rows, figures)
+
+
+def _write_events(folder: Path, rows: Sequence[Row], figures: dict[str, Figure]) -> None:
+    """A TensorBoard run for each curve, whose step is the swept setting."""
+    for stale in folder.glob("**/events.out.tfevents.*.sweep"):
+        stale.unlink()
+    axis = plots.swept(rows)
+    for curve in plots.curves(rows, by_detector=True):
+        name = "".join(c if c.isalnum() or c in " ,=()_-" else "_" for c in curve.label[:120])
+        steps = [row[axis] for row in curve.rows]
+        if not all(math.isfinite(step) and step == int(step) for step in steps):
+            steps = list(range(len(steps)))
+        with SummaryWriter(str(folder / name), filename_suffix=".sweep") as writer:
+            for step, row in zip(steps, curve.rows, strict=True):
+                for metric in ("pe", "mse", "nmse_db", "success_rate", "mean_slots"):
+                    writer.add_scalar(f"by_{axis}/{metric}", row[metric], int(step))
+    with SummaryWriter(str(folder), filename_suffix=".sweep") as writer:
+        for name, figure in figures.items():
+            writer.add_image(f"plots/{name}", plots.pixels(figure), dataformats="HWC")

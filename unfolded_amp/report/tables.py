@@ -1,0 +1,180 @@
+"""Results as rows: for `results.csv`, the terminal and notebooks."""
+
+import csv
+import html
+import io
+import math
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.metrics.intervals import decibels
+from unfolded_amp.receivers import side_information
+from unfolded_amp.simulation.system import System
+from unfolded_amp.store.outcomes import Outcome
+from unfolded_amp.store.points import Point
+
+FORMAT_VERSION = 1
+CONDITIONS = ("channel", *System().columns())
+NAMES = ("scheme", "detector", "channel")  # text, even where it looks like a number
+WORDS = {"True": True, "False": False}
+MEDIAN = ("median_nmse_db", "median_nmse_db_low", "median_nmse_db_high")
+UNKNOWN = (math.nan,) * 3
+# These stand after format_version, so that a script that counts columns finds the others.
+APPENDED = (
+    "told",
+    "unexplained",
+    *(f"{name}_nmse_db{end}" for name in ("user", "home") for end in ("", "_low", "_high")),
+    *CONDITIONS[CONDITIONS.index("activity") :],
+    *MEDIAN,
+)
+
+Row = dict[str, Any]
+
+
+def result_rows(outcomes: Sequence[Outcome]) -> list[Row]:
+    """A row for each detector of each point, and for `active` unless it repeats one throughout."""
+    own = {each.point.scheme for each in outcomes if not each.tally.repeats_a_detector}
+    return [
+        _in_order(
+            {
+                "scheme": outcome.point.scheme,
+                "detector": detector,
+                "slots": outcome.point.slots,
+                **outcome.tally.summary(detector, outcome.point.true_power()),
+                **dict(zip(MEDIAN, map(decibels, outcome.median_nmse or UNKNOWN), strict=True)),
+                "stopped_by": outcome.stopped_by,
+                "channel": outcome.point.channel,
+                **point_columns(outcome.point),
+                "predicted_mse": (outcome.prediction or [math.nan])[-1],
+                "format_version": FORMAT_VERSION,
+            }
+        )
+        for outcome in outcomes
+        for detector in outcome.tally.detectors
+        if detector or outcome.point.scheme in own
+    ]
+
+
+def point_columns(point: Point) -> Row:
+    conditions = {
+        name: "none" if each is None else each for name, each in point.conditions().items()
+    }
+    return conditions | {"told": " + ".join(point.told) or "nothing"}
+
+
+def _in_order(row: Row) -> Row:
+    first = {name: value for name, value in row.items() if name not in APPENDED}
+    return first | {name: row[name] for name in APPENDED if name in row}
+
+
+def varying(rows: Sequence[Row]) -> list[str]:
+    """The conditions, besides G, in which the rows differ."""
+    names = (*CONDITIONS, "told") if _side_information(rows) else CONDITIONS
+    return [name for name in names if len({row.get(name) for row in rows}) > 1]
+
+
+def _side_information(rows: Sequence[Row]) -> bool:
+    return any(name in row.get("told", "") for row in rows for name in side_information.NAMES)
+
+
+def channel_measures(rows: Sequence[Row]) -> dict[str, str]:
+    """The kinds of NMSE that matter here, with their headings: the total hides weak users."""
+    sites = any(row.get("sites", 1) > 1 for row in rows)
+    uneven = any(
+        row["power_control"] < 1 or row["power_spread_db"] or row.get("shadowing_db")
+        for row in rows
+    )
+    shown = {"nmse_db": "NMSE", "median_nmse_db": "median"}
+    shown |= {"user_nmse_db": "per user"} if uneven or sites else {}
+    shown |= {"home_nmse_db": "home link"} if sites else {}
+    return {name: heading for name, heading in shown.items() if name in rows[0]}
+
+
+def csv_text(rows: Sequence[Row]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    rows = [_in_order(row | {"format_version": FORMAT_VERSION}) for row in rows]
+    writer.writerow(rows[0])
+    writer.writerows(map(_inert, row.values()) for row in rows)
+    return text.getvalue()
+
+
+def _inert(value: Any) -> Any:
+    """Keep a spreadsheet from running a name as a formula."""
+    formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if formula else value
+
+
+def read_csv(path: Path) -> list[Row]:
+    """The inverse of `csv_text`."""
+
+    def parse(column: str, text: str) -> Any:
+        if column in APPENDED and text in WORDS:
+            return WORDS[text]
+        for kind in () if column in NAMES else (int, float):
+            with suppress(ValueError):
+                return kind(text)
+        return text[1:] if _inert(text[1:]) == text else text
+
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        rows = csv.DictReader(file, restval="")
+        return [{column: parse(column, row[column]) for column in row} for row in rows]
+
+
+def read_result_rows(path: Path) -> list[Row]:
+    try:
+        rows = read_csv(path)
+        if (version := rows[0]["format_version"]) <= FORMAT_VERSION:
+            main_columns(rows)  # which needs them all, as numbers
+            return rows
+    except (csv.Error, LookupError, ValueError, TypeError, OverflowError):
+        raise InputError(f"{path} is damaged, or is not the results.csv of a sweep") from None
+    raise InputError(f"{path} has format {version}: upgrade unfolded-amp to open it")
+
+
+def main_columns(rows: Sequence[Row]) -> list[Row]:
+    """For people to read, with the 95 % intervals."""
+    conditions = dict.fromkeys([*varying(rows), *["told"] * _side_information(rows)])
+    measures, doubted = channel_measures(rows), any(row.get("unexplained") for row in rows)
+    adaptive = any(row["mean_slots"] != row["slots"] or row["capped"] for row in rows)
+    predicted = any(math.isfinite(row["predicted_mse"]) for row in rows)
+    early = any(row["stopped_by"] != "trials" for row in rows)
+
+    def interval(row: Row, name: str) -> str:
+        return f"{row[name]:.1f} [{row[f'{name}_low']:.1f}, {row[f'{name}_high']:.1f}]"
+
+    def cells(row: Row) -> Row:
+        pe = "{pe:.2e} [{pe_low:.1e}, {pe_high:.1e}]" if row["errors"] else "< {pe_high:.1e}"
+        return {
+            **{name: row[name] for name in ("scheme", "detector", *conditions)},
+            "G": row["slots"],
+            "trials": row["trials"],
+            "errors": row["errors"],
+            "Pe [95 %]": pe.format(**row),
+            "MSE": f"{row['mse']:.3g}",
+            **({"predicted": f"{row['predicted_mse']:.3g}"} if predicted else {}),
+            **{f"{heading} dB [95 %]": interval(row, name) for name, heading in measures.items()},
+            "diverged": row["diverged"],
+            **({"unexplained": row["unexplained"]} if doubted else {}),
+            **({"mean G": f"{row['mean_slots']:.1f}", "capped": row["capped"]} if adaptive else {}),
+            **({"stopped by": row["stopped_by"]} if early else {}),
+        }
+
+    return [cells(row) for row in rows]
+
+
+def format_table(rows: Sequence[Row]) -> str:
+    lines = [list(rows[0]), *([str(value) for value in row.values()] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def html_table(rows: Sequence[Row]) -> str:
+    def line(tag: str, cells: Iterable[Any]) -> str:
+        return f"<tr>{''.join(f'<{tag}>{html.escape(str(cell))}</{tag}>' for cell in cells)}</tr>"
+
+    body = "\n".join(line("td", row.values()) for row in rows)
+    return f"<table>\n<thead>{line('th', rows[0])}</thead>\n<tbody>\n{body}\n</tbody>\n</table>"

@@ -1,0 +1,1 @@
+"""A sweep's points and their trials, kept so that it can resume."""
