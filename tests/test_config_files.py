@@ -25,13 +25,13 @@ def asked(evaluate, monkeypatch):
 @pytest.mark.parametrize(
     "content",
     [
-        *(HEADED.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
+        *(HEADED.encode(name) for name in ("utf-8-sig", "utf-16")),
         HEADED.replace("\n", "\r\n").encode("utf-8-sig"),
         f"---\n{HEADED}".encode(),
         f"# {'A long remark. ' * 60}\n\n{HEADED}".encode(),
         BODY.encode(),
     ],
-    ids=range(9),
+    ids=range(6),
 )
 def test_a_scheme_of_ones_own(asked, tmp_path, content):
     (tmp_path / "scheme").mkdir()
@@ -152,3 +152,9 @@ def test_a_figure_may_set_a_scheme_that_is_not_chosen_but_the_user_may_not(
     assert list(asked(*keys, "scheme=[1,2]")["scheme"]) == ["spatial", "angular"]
     assert asked(*keys, "scheme=[1,3]")["scheme"]["turbo"].settings.seed == 2
     assert "runs spatial" in refusal(evaluate, *keys, "scheme=1", "scheme.turbo.rounds=2")
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-32", "utf-16-be"])
+def test_an_encoding_that_yaml_lacks_is_named(evaluate, refusal, tmp_path, encoding):
+    (tmp_path / "study.yaml").write_text("label: Zoë", encoding=encoding)
+    assert "save it as UTF-8" in refusal(evaluate, "--config-name=study.yaml")

@@ -1,10 +1,9 @@
 """Lets Hydra read config files as people save them."""
 
-import codecs
 import io
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from hydra._internal import defaults_list
 from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult, ConfigSource
 from omegaconf import OmegaConf
+from yaml.reader import Reader, ReaderError
 
 from unfolded_amp.cli.studies import (
     EDITS,
@@ -99,25 +99,14 @@ def forgiving_files(job: str, study: Path | None, folder: Path | None) -> Iterat
         yield
 
 
-def decoded(data: bytes, source: object) -> str:
-    """From UTF-8, UTF-16 or UTF-32, or else from the code page of Western Windows."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif b"\0" in data[:2]:
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    else:
-        encodings = ["utf-8-sig", "cp1252"]
-    for encoding in encodings:
-        with suppress(UnicodeDecodeError):
-            return re.sub(r"\r\n?", "\n", data.decode(encoding))
-    raise InputError(f"{source} is no text that can be read: save it as UTF-8")
-
-
 def read_config(path: Path) -> tuple[dict[Any, Any], str | None]:
     """Its keys, and the package that a comment above them names."""
-    text = decoded(path.read_bytes(), path)
+    try:
+        text = Reader(path.read_bytes()).buffer.strip("\ufeff\0")
+    except ReaderError as error:
+        raise InputError(
+            f"{path} is no text that YAML takes ({error.reason}): save it as UTF-8"
+        ) from None
     try:
         content = OmegaConf.to_container(OmegaConf.load(io.StringIO(text)))
     except Exception as error:  # the parser lets other errors than its own through

@@ -22,9 +22,11 @@ from unfolded_amp.experiments.prediction import slots_needed
 from unfolded_amp.numerics.threads import using_threads
 from unfolded_amp.receivers.catalogue import build_channel, entry, target_class
 from unfolded_amp.receivers.checkpoints import read_record
-from unfolded_amp.report.tables import APPENDED, format_table, varying
+from unfolded_amp.report.tables import format_table, varying
 from unfolded_amp.simulation.simulator import Simulator
 from unfolded_amp.simulation.system import System
+
+SIZES = ("users", "active", "antennas", "subcarriers", "snr_db")
 
 
 def evaluate(composed: DictConfig) -> None:
@@ -71,11 +73,7 @@ def _print_slots_needed(config: EvaluateConfig, mse: float) -> None:
     varied = varying([system.columns() for system in (System(), *systems(config.system))])
     rows = [
         {"scheme": name}
-        | {
-            key: value
-            for key, value in system.columns().items()
-            if key not in APPENDED or key in varied
-        }
+        | {key: value for key, value in system.columns().items() if key in SIZES or key in varied}
         | {"slots needed": slots_needed(receiver, Simulator(system, channel, config.seed), mse)}
         for name, receiver in build_receivers(config).items()
         for system in systems(config.system)

@@ -22,7 +22,7 @@ from hydra.plugins.sweeper import Sweeper
 from omegaconf import DictConfig
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from unfolded_amp.cli.config_files import decoded, forgiving_files
+from unfolded_amp.cli.config_files import forgiving_files
 from unfolded_amp.cli.failures import one_line_errors
 from unfolded_amp.cli.studies import GROUPS, REFERS_TO_ITSELF, STUDY
 from unfolded_amp.core.errors import InputError, unknown
@@ -143,7 +143,7 @@ def _rewrite(argument: str, multirun: bool) -> str:
         return argument
     key, _, value = argument.partition("=")
     if key == "label" and re.search("[\udc80-\udcff]", value):  # bytes that the locale cannot read
-        value = decoded(os.fsencode(value), "label")
+        value = os.fsencode(value).decode(errors="replace")
     if any(key in groups for groups in GROUPS.values()) and not value.startswith(
         ("range(", "glob(")
     ):

@@ -100,7 +100,7 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
     if any(each.tally.statuses[Status.MAX_SLOTS] == each.tally.trials for each in outcomes):
         print("Note: some points always ran out of slots. Scheme 4 needs min_snr_db below the SNR.")
     if any(each.tally.statuses[Status.UNEXPLAINED] for each in outcomes):
-        print("Note: 'unexplained' counts the frames whose estimate the scheme itself doubts.")
+        print("Note: 'unexplained' counts the frames that fail the scheme's goodness-of-fit test.")
     return Results.of(outcomes, plan.folder)
 
 

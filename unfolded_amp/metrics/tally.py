@@ -141,8 +141,8 @@ class Tally(BaseModel):
             "mean_slots": sum(used * count for used, count in self.slots.items()) / self.trials,
             "diverged": self.statuses[Status.DIVERGED],
             "capped": self.statuses[Status.MAX_SLOTS],
-            "mean_iterations": self.iterations.mean,
             "unexplained": self.statuses[Status.UNEXPLAINED],
+            "mean_iterations": self.iterations.mean,
             **self._mean_ratio("user_nmse_db", self.user_errors, active),
             **self._mean_ratio("home_nmse_db", self.home_error, self.channel_power.nonzero),
         }

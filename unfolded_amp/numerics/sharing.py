@@ -3,12 +3,12 @@
 import hashlib
 import threading
 import time
-from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
+from cachetools import Cache, FIFOCache
 from torch import Tensor
 
 Result = TypeVar("Result", bound=Sequence[Tensor])
@@ -18,28 +18,24 @@ class Solves:
     """The latest results that fit into that many bytes, each with the seconds that it took."""
 
     def __init__(self, room: int) -> None:
-        self._room, self._lock = room, threading.Lock()
-        self._kept = OrderedDict[bytes, tuple[Any, float]]()
+        self._lock = threading.Lock()
+        self._kept: Cache[bytes, tuple[Any, float]] = FIFOCache(room, _size)
 
     def find(self, key: bytes) -> tuple[Any, float] | None:
         with self._lock:
             return self._kept.get(key)
 
     def keep(self, key: bytes, result: Sequence[Tensor], seconds: float) -> None:
-        with self._lock:
-            if key not in self._kept:
-                self._kept[key] = result, seconds
-                self._room -= _size(result)
-            while self._room < 0:
-                self._room += _size(self._kept.popitem(last=False)[1][0])
+        with self._lock, suppress(ValueError):  # one that is larger than all the room
+            self._kept[key] = result, seconds
 
 
 def _copy(result: Any) -> Any:
     return result._make(map(Tensor.clone, result))
 
 
-def _size(result: Sequence[Tensor]) -> int:
-    return sum(each.nbytes for each in result)
+def _size(kept: tuple[Sequence[Tensor], float]) -> int:
+    return sum(each.nbytes for each in kept[0])
 
 
 _current = ContextVar[tuple[Solves | None, list[float]]]("solves")

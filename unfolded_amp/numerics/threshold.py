@@ -1,4 +1,4 @@
-"""Where to cut scores that come from silent users and from senders, fitted to the scores alone."""
+"""Where to cut scores of silent and of active users, fitted to the scores alone."""
 
 from typing import NamedTuple
 
@@ -7,20 +7,20 @@ from scipy.special import expit
 
 FIRST_CUTS = (2.5, 6.0, 20.0, 100.0)  # each starts one run of EM
 STEPS = 40
-PRICE = 4.0  # the log-likelihood that it must gain to suppose any senders
+PRICE = 4.0  # the log-likelihood that it must gain to suppose any active user
 
 
 class Mixture(NamedTuple):
-    """Silent users' scores have a Weibull law, and senders' a log-normal one."""
+    """Silent users' scores have a Weibull law, and active ones' a log-normal one."""
 
     shape: float
     scale: float
-    centre: float  # the mean of the senders' log scores
+    centre: float  # the mean of the active ones' log scores
     width: float  # and their standard deviation
-    share: float  # of the senders
+    share: float  # of the active users
 
     def log_densities(self, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of the log scores, each with its share: the silent users', and the senders'."""
+        """Of the log scores, each with its share: the silent users', and the active ones'."""
         reduced, distance = (
             self.shape * (logs - np.log(self.scale)),
             (logs - self.centre) / self.width,
@@ -34,7 +34,7 @@ class Mixture(NamedTuple):
 
 
 def fitted_threshold(scores: np.ndarray, samples: float) -> float:
-    """Above it, a power in standard errors is more likely a sender's than a silent user's.
+    """Above it, a power in standard errors is more likely an active user's than a silent user's.
 
     Most silent users get exactly zero, and take no part.
     """
@@ -51,12 +51,12 @@ def _fit(logs: np.ndarray, sends: np.ndarray, samples: float) -> Mixture:
     # With many samples of a user, the law is near a half-normal one. With few, it reaches further.
     shape, widest = max(1.27 - 1.5 / samples, 0.7), 0.9 + 10 / samples
     for _ in range(STEPS):
-        silent, senders = (1 - sends).sum(), sends.sum() + 0.3
+        silent, active = (1 - sends).sum(), sends.sum() + 0.3
         moment = ((1 - sends) @ np.exp(shape * logs) + 3) / (silent + 3)
         scale = min(moment ** (1 / shape), widest)
-        centre = (sends @ logs + 0.3 * np.log(10 * scale)) / senders
-        width = np.sqrt((sends @ (logs - centre) ** 2 + 0.5) / (senders + 2))
+        centre = (sends @ logs + 0.3 * np.log(10 * scale)) / active
+        width = np.sqrt((sends @ (logs - centre) ** 2 + 0.5) / (active + 2))
         centre = max(centre, np.log(2.5 * scale))
-        fit = Mixture(shape, scale, centre, width, senders / (len(logs) + 1.3))
+        fit = Mixture(shape, scale, centre, width, active / (len(logs) + 1.3))
         sends = expit(-np.subtract(*fit.log_densities(logs)))
     return fit

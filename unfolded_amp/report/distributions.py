@@ -51,4 +51,4 @@ def draw_slots_used(axes: Axes, outcomes: Sequence[Outcome]) -> None:
         colour = COLOURS[-1 - index % len(COLOURS)]
         axes.bar(used + offset, 100 * counts / counts.sum(), width, color=colour, label=label)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set(xlabel="Slots used", ylabel="Share of trials (%)")
+    axes.set(xlabel="Pilot length used", ylabel="Share of trials (%)")

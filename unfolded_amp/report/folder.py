@@ -121,8 +121,9 @@ def _write_tables(folder: OutputFolder, results: Results) -> None:
 
 def _prediction_rows(outcomes: Sequence[Outcome]) -> list[Row]:
     return [
-        {"scheme": each.point.scheme, "slots": each.point.slots, **point_columns(each.point)}
-        | {"iteration": iteration, "mse": mse, "channel": each.point.channel}
+        {"scheme": each.point.scheme, "slots": each.point.slots, "channel": each.point.channel}
+        | point_columns(each.point)
+        | {"iteration": iteration, "mse": mse}
         for each in outcomes
         for iteration, mse in enumerate(each.prediction, 1)
     ]

@@ -20,7 +20,7 @@ from unfolded_amp.report.panels import Width
 from unfolded_amp.report.tables import Row, varying
 
 AXIS_LABELS = {
-    "slots": "Pilot slots $G$",
+    "slots": "Pilot length $G$",
     "users": "Users $K$",
     "active": "Active users $K_a$",
     "antennas": "Antennas $M$",
@@ -41,7 +41,7 @@ AXIS_LABELS = {
     "nmse_db": "NMSE (dB)",
     "median_nmse_db": "Median NMSE (dB)",
     "success_rate": "Share of frames with no error",
-    "mean_slots": "Mean slots used",
+    "mean_slots": "Mean pilot length",
 }
 LEGEND_FORMATS = {
     "slots": "G={}",

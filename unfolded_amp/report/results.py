@@ -60,7 +60,7 @@ class Results:
         return tables.format_table(tables.main_columns(self.rows))
 
     def _repr_html_(self) -> str:
-        return tables.html_table(tables.main_columns(self.rows))
+        return tables.format_table(tables.main_columns(self.rows), "html")
 
 
 def read_results(path: str | PathLike[str]) -> Results:

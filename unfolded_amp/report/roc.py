@@ -26,9 +26,9 @@ def roc_rows(outcomes: Sequence[Outcome]) -> list[Row]:
         {
             "scheme": each.point.scheme,
             "slots": each.point.slots,
+            "channel": each.point.channel,
             **conditions,
             **dict(zip(("threshold", "p_false_alarm", "p_miss"), map(float, values), strict=True)),
-            "channel": each.point.channel,
         }
         for each, conditions in ((each, point_columns(each.point)) for each in outcomes)
         for values in zip(*roc(each.tally), strict=True)

@@ -1,13 +1,14 @@
 """Results as rows: for `results.csv`, the terminal and notebooks."""
 
 import csv
-import html
 import io
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+from tabulate import tabulate
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.metrics.intervals import decibels
@@ -22,14 +23,6 @@ NAMES = ("scheme", "detector", "channel")  # text, even where it looks like a nu
 WORDS = {"True": True, "False": False}
 MEDIAN = ("median_nmse_db", "median_nmse_db_low", "median_nmse_db_high")
 UNKNOWN = (math.nan,) * 3
-# These stand after format_version, so that a script that counts columns finds the others.
-APPENDED = (
-    "told",
-    "unexplained",
-    *(f"{name}_nmse_db{end}" for name in ("user", "home") for end in ("", "_low", "_high")),
-    *CONDITIONS[CONDITIONS.index("activity") :],
-    *MEDIAN,
-)
 
 Row = dict[str, Any]
 
@@ -38,7 +31,7 @@ def result_rows(outcomes: Sequence[Outcome]) -> list[Row]:
     """A row for each detector of each point, and for `active` unless it repeats one throughout."""
     own = {each.point.scheme for each in outcomes if not each.tally.repeats_a_detector}
     return [
-        _in_order(
+        (
             {
                 "scheme": outcome.point.scheme,
                 "detector": detector,
@@ -63,11 +56,6 @@ def point_columns(point: Point) -> Row:
         name: "none" if each is None else each for name, each in point.conditions().items()
     }
     return conditions | {"told": " + ".join(point.told) or "nothing"}
-
-
-def _in_order(row: Row) -> Row:
-    first = {name: value for name, value in row.items() if name not in APPENDED}
-    return first | {name: row[name] for name in APPENDED if name in row}
 
 
 def varying(rows: Sequence[Row]) -> list[str]:
@@ -96,7 +84,7 @@ def channel_measures(rows: Sequence[Row]) -> dict[str, str]:
 def csv_text(rows: Sequence[Row]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    rows = [_in_order(row | {"format_version": FORMAT_VERSION}) for row in rows]
+    rows = [row | {"format_version": FORMAT_VERSION} for row in rows]
     writer.writerow(rows[0])
     writer.writerows(map(_inert, row.values()) for row in rows)
     return text.getvalue()
@@ -112,7 +100,7 @@ def read_csv(path: Path) -> list[Row]:
     """The inverse of `csv_text`."""
 
     def parse(column: str, text: str) -> Any:
-        if column in APPENDED and text in WORDS:
+        if column not in NAMES and text in WORDS:
             return WORDS[text]
         for kind in () if column in NAMES else (int, float):
             with suppress(ValueError):
@@ -138,7 +126,7 @@ def read_result_rows(path: Path) -> list[Row]:
 def main_columns(rows: Sequence[Row]) -> list[Row]:
     """For people to read, with the 95 % intervals."""
     conditions = dict.fromkeys([*varying(rows), *["told"] * _side_information(rows)])
-    measures, doubted = channel_measures(rows), any(row.get("unexplained") for row in rows)
+    measures, flagged = channel_measures(rows), any(row.get("unexplained") for row in rows)
     adaptive = any(row["mean_slots"] != row["slots"] or row["capped"] for row in rows)
     predicted = any(math.isfinite(row["predicted_mse"]) for row in rows)
     early = any(row["stopped_by"] != "trials" for row in rows)
@@ -158,7 +146,7 @@ def main_columns(rows: Sequence[Row]) -> list[Row]:
             **({"predicted": f"{row['predicted_mse']:.3g}"} if predicted else {}),
             **{f"{heading} dB [95 %]": interval(row, name) for name, heading in measures.items()},
             "diverged": row["diverged"],
-            **({"unexplained": row["unexplained"]} if doubted else {}),
+            **({"unexplained": row["unexplained"]} if flagged else {}),
             **({"mean G": f"{row['mean_slots']:.1f}", "capped": row["capped"]} if adaptive else {}),
             **({"stopped by": row["stopped_by"]} if early else {}),
         }
@@ -166,15 +154,8 @@ def main_columns(rows: Sequence[Row]) -> list[Row]:
     return [cells(row) for row in rows]
 
 
-def format_table(rows: Sequence[Row]) -> str:
-    lines = [list(rows[0]), *([str(value) for value in row.values()] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
-
-
-def html_table(rows: Sequence[Row]) -> str:
-    def line(tag: str, cells: Iterable[Any]) -> str:
-        return f"<tr>{''.join(f'<{tag}>{html.escape(str(cell))}</{tag}>' for cell in cells)}</tr>"
-
-    body = "\n".join(line("td", row.values()) for row in rows)
-    return f"<table>\n<thead>{line('th', rows[0])}</thead>\n<tbody>\n{body}\n</tbody>\n</table>"
+def format_table(rows: Sequence[Row], style: str = "plain") -> str:
+    """The cells stay as they are written. A `style` of "html" suits a notebook."""
+    cells = [list(map(str, row.values())) for row in rows]
+    align = "left" if style == "plain" else None
+    return tabulate(cells, list(rows[0]), style, stralign=align, disable_numparse=True)

@@ -1,4 +1,4 @@
-"""Who sends, where the users stand, and the large-scale gains that follow."""
+"""Which users are active, where they stand, and the large-scale gains that follow."""
 
 import math
 from functools import lru_cache
@@ -24,12 +24,12 @@ def home_antennas(system: System) -> np.ndarray:
     return np.equal.outer(homes(system), sites)
 
 
-def senders_first(system: System, random: np.random.Generator) -> tuple[np.ndarray, int]:
-    """All users in an order that begins with those who send, and how many do."""
+def active_first(system: System, random: np.random.Generator) -> tuple[np.ndarray, int]:
+    """All users in an order that begins with the active ones, and how many those are."""
     order = random.permutation(system.users)
     if system.activity is not None:
         return order, int(random.binomial(system.users, system.activity))
-    # The sites take turns, so that each has the same share of the senders.
+    # The sites take turns, so that each has the same share of the active users.
     home, turn = homes(system)[order], np.empty(system.users, int)
     for site in range(system.array.sites):
         turn[home == site] = np.arange((home == site).sum())

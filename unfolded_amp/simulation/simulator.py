@@ -15,7 +15,7 @@ from torch import Tensor
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.simulation.book import read_book
-from unfolded_amp.simulation.cell import edge_gain, link_gains, senders_first
+from unfolded_amp.simulation.cell import active_first, edge_gain, link_gains
 from unfolded_amp.simulation.channels import (
     ChannelModel,
     OneRingGrid,
@@ -48,8 +48,8 @@ class _Streams(NamedTuple):
 
 
 class _Drop(NamedTuple):
-    order: np.ndarray  # [K] the users, with the senders first
-    senders: int
+    order: np.ndarray  # [K] the users, with the active ones first
+    active: int
     scales: np.ndarray  # [K, sites] in that order: the factors on the fading's power
 
 
@@ -91,14 +91,14 @@ class Simulator:
         """Raise `InputError` for a G that `frames` cannot serve."""
         if slots < 1:
             raise InputError("frames need slots >= 1")
-        if self._book is not None and slots > (length := self._book.shape[1]):
+        if self._pilot_matrix is not None and slots > (length := self._pilot_matrix.shape[1]):
             raise InputError(f"{self.system.pilot_file} has {length} slots, not {slots}")
 
     def fingerprint(self) -> dict[str, str]:
         """What decides the frames besides the system, the channel and the seed."""
-        if self._book is None:
+        if self._pilot_matrix is None:
             return {}
-        return {"pilots_sha256": hashlib.sha256(self._book.tobytes()).hexdigest()}
+        return {"pilots_sha256": hashlib.sha256(self._pilot_matrix.tobytes()).hexdigest()}
 
     def gains(self, trials: Iterable[int]) -> Tensor:
         """The mean power that each user's channel has if it sends: [N, K], or [N, K, sites]."""
@@ -111,7 +111,7 @@ class Simulator:
 
     @cached_property
     def total_snr_db(self) -> float:
-        """That of all senders together, which over a fixed noise is a mean over their places."""
+        """That of all active users together. Over a fixed noise, it is a mean over their places."""
         if not self.system.fixed_noise:
             return self.system.snr_db
         return 10 * math.log10(max(self.system.active, 1) * self._gains(range(16)).mean())
@@ -143,14 +143,16 @@ class Simulator:
         return [_Streams(*map(np.random.default_rng, seed.spawn(count))) for seed in seeds]
 
     @cached_property
-    def _book(self) -> np.ndarray | None:
+    def _pilot_matrix(self) -> np.ndarray | None:
         path = self.system.pilot_file
         return read_book(path, self.system) if path else None
 
     @cached_property
     def pilot_power(self) -> float:
         """A file's pilots keep their scale, and the noise follows, so that the SNR holds."""
-        return 1.0 if self._book is None else float(np.mean(np.abs(self._book) ** 2))
+        return (
+            1.0 if self._pilot_matrix is None else float(np.mean(np.abs(self._pilot_matrix) ** 2))
+        )
 
     @cached_property
     def _panel(self) -> Panel:
@@ -162,15 +164,15 @@ class Simulator:
 
     def _drop(self, random: _Streams) -> _Drop:
         system = self.system
-        order, senders = senders_first(system, random.users)
+        order, active = active_first(system, random.users)
         # With nobody active, the noise is set against one user who stays silent.
-        heard, silent = np.split(order, [max(senders, 1)])
+        heard, silent = np.split(order, [max(active, 1)])
         own = link_gains(system, heard, random.gains)
         unit = own.mean()
         if system.fixed_noise:
             unit = edge_gain(system) * self._fading_power * 10 ** (-system.snr_db / 10)
         gains = np.concatenate([own, link_gains(system, silent, random.silent_gains)])
-        return _Drop(order, senders, gains / unit)
+        return _Drop(order, active, gains / unit)
 
     def _fading(self, random: _Streams, scales: np.ndarray) -> np.ndarray:
         """[P, users, M]. A user's links to different sites are independent."""
@@ -187,12 +189,12 @@ class Simulator:
     def _draw(self, random: _Streams, slots: int) -> tuple[np.ndarray, ...]:
         system, drop = self.system, self._drop(random)
         users, antennas, subcarriers = system.users, system.antennas, system.subcarriers
-        senders = drop.order[: drop.senders]
-        fading = self._fading(random, drop.scales[: max(drop.senders, 1)])
+        active = drop.order[: drop.active]
+        fading = self._fading(random, drop.scales[: max(drop.active, 1)])
         channel = np.zeros((subcarriers, users, antennas), complex)
-        channel[:, senders] = fading[:, : drop.senders]
-        book = self._book
-        pilots = draw_pilots(system, slots, random.pilots) if book is None else book[:, :slots]
+        channel[:, active] = fading[:, : drop.active]
+        fixed = self._pilot_matrix
+        pilots = draw_pilots(system, slots, random.pilots) if fixed is None else fixed[:, :slots]
 
         noise_variance = np.ones(subcarriers)
         if not system.fixed_noise:  # by the mean of |S X|² over the pilots, the same for every G
@@ -201,6 +203,6 @@ class Simulator:
         noise_variance = noise_variance * self.pilot_power
         noise = complex_normal(random.noise, slots, subcarriers, antennas).swapaxes(0, 1)
         # Unlike BLAS, einsum sums in an order that neither G nor the threads can change.
-        signal = np.einsum("pgk,pkm->pgm", pilots[..., senders], channel[:, senders])
+        signal = np.einsum("pgk,pkm->pgm", pilots[..., active], channel[:, active])
         received = signal + np.sqrt(noise_variance)[:, None, None] * noise
-        return received, pilots, channel, np.isin(np.arange(users), senders), noise_variance
+        return received, pilots, channel, np.isin(np.arange(users), active), noise_variance

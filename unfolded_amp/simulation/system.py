@@ -42,8 +42,8 @@ class System(Settings):
     placement: Literal["area", "distance"] = "area"  # in which users are spread evenly
     nearest_km: Probability = 0.035  # the path-loss law has a pole at the mast
     pilot_type: Literal["gaussian", "qpsk", "zadoff_chu"] = "gaussian"
-    pilot_seed: Seed | None = None  # fixes one book for all frames
-    pilot_file: Text | None = None  # a fixed book, in place of the two above
+    pilot_seed: Seed | None = None  # fixes one pilot matrix for all frames
+    pilot_file: Text | None = None  # a fixed pilot matrix, in place of the two above
     pilot_variable: Text | None = None  # its name there, if the file has several
 
     @model_validator(mode="after")
@@ -55,7 +55,9 @@ class System(Settings):
         if self.fixed_noise and self.snr_db > 200:
             raise ValueError(f"system.snr_db={self.snr_db} is too high for fixed_noise=true")
         if self.pilot_file and self.pilot_seed is not None:
-            raise ValueError("system.pilot_file and system.pilot_seed each fix a book: give one")
+            raise ValueError(
+                "system.pilot_file and system.pilot_seed each fix the pilots: give one"
+            )
         self.array.shape(self.antennas)
         return self
 
