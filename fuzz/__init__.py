@@ -1,1 +1,1 @@
-"""Feeds damaged files to each parser. It takes minutes, and so is no part of the tests."""
+"""Feeds damaged files to our own parsers. It takes minutes, and so is no part of the tests."""

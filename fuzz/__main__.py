@@ -22,6 +22,7 @@ import psutil
 import torch
 
 import unfolded_amp as ua
+from fuzz.mutations import mutate
 from fuzz.targets import LIMIT, TARGETS, Target
 
 FOLDER = Path("outputs", "fuzz")
@@ -37,7 +38,7 @@ def attempts(target: Target, scratch: Path, random: Random, end: float, counts: 
     tracemalloc.start()
     while time.monotonic() < end:
         scratch.unlink(missing_ok=True)
-        scratch.write_bytes(target.damage(random.choice(seeds), random))
+        scratch.write_bytes(mutate(random.choice(seeds), random))
         signal.alarm(SECONDS)
         tracemalloc.reset_peak()
         before = tracemalloc.get_traced_memory()[0]

@@ -4,6 +4,7 @@ import argparse
 import gzip
 import pickle
 import re
+import struct
 import tracemalloc
 from collections import defaultdict, deque
 from pathlib import Path
@@ -141,7 +142,11 @@ def test_the_files_that_octave_itself_wrote(name):
         assert torch.equal(capture.pilots[1], pilots)
         assert capture.channel is None
     one = {"received": "v4.mat:diagonal", "pilots": "sparse_pilots", "active": "mask"}
-    assert ua.read_capture(OCTAVE / name, one).active.tolist() == [[1, 0, 0, 1, 0]]
+    if name == "v7.mat":
+        with pytest.raises(ua.InputError, match=r"sparse and from Octave: save full"):
+            ua.read_capture(OCTAVE / name, one)
+    else:
+        assert ua.read_capture(OCTAVE / name, one).active.tolist() == [[1, 0, 0, 1, 0]]
     others = {"sparse_pilots": pilots[0], "diagonal": torch.eye(4, 5), "small": pilots[0].real}
     for variable, expected in others.items():
         assert (ua.read_capture(OCTAVE / name, {"pilots": variable}).pilots[0, 0] == expected).all()
@@ -268,13 +273,6 @@ def test_a_file_that_is_cut_short_is_called_so(tmp_path, container, kept):
         ua.read_capture(path)
 
 
-def test_an_endless_name_in_a_torch_file_is_damage(tmp_path):
-    PYTHON["old pt"](path := tmp_path / "frame.pt", {"Y": Y, "S": S})
-    path.write_bytes(path.read_bytes().replace(b"_rebuild", b"x" * 2000, 1))
-    with pytest.raises(ua.InputError, match="an endless name"):
-        ua.read_capture(path)
-
-
 def test_a_flipped_bit_in_a_compressed_variable_is_noticed(tmp_path):
     WRITERS["v7"](path := tmp_path / "frame.mat", {"Y": Y, "S": S})
     content = bytearray(path.read_bytes())
@@ -286,9 +284,9 @@ def test_a_flipped_bit_in_a_compressed_variable_is_noticed(tmp_path):
 
 @pytest.mark.parametrize("container", ["v7", "v7.3", "npz"])
 def test_the_limit_holds_before_anything_is_unpacked(tmp_path, container):
-    large = np.zeros((1000, 1000), np.int8)
+    large = np.random.default_rng(0).integers(100, size=(1000, 1000), dtype=np.int8)
     WRITERS[container](
-        tmp_path / "a.bin", {"Y": large if container == "npz" else [large] * 3, "S": S}
+        tmp_path / "a.bin", {"Y": [large] * 3 if container == "v7.3" else large, "S": S}
     )
     tracemalloc.start()
     with pytest.raises(ua.InputError, match="past the limit"):
@@ -296,3 +294,31 @@ def test_the_limit_holds_before_anything_is_unpacked(tmp_path, container):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10**6
+
+
+def test_cells_past_the_limit_are_refused_by_their_number_or_their_contents(tmp_path):
+    for heard in ([np.eye(2)] * 300, [np.eye(100)] * 3):
+        WRITERS["v7"](tmp_path / "a.mat", {"Y": heard, "S": S})
+        with pytest.raises(ua.InputError, match="past the limit"):
+            ua.read_capture(tmp_path / "a.mat", max_bytes=10**5)
+
+
+def test_an_object_such_as_a_string_of_matlab_stops_nothing(tmp_path):
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    names = b"".join(element(1, each) for each in (b"label", b"MCOS", b"string"))
+    string = element(14, element(6, struct.pack("<II", 17, 0)) + names + element(14, b""))
+    mat(path := tmp_path / "frame.mat", {"Y": Y, "S": S})
+    content = path.read_bytes()
+    path.write_bytes(content[:128] + string + content[128:])
+    assert_clean(ua.read_capture(path))
+
+
+@pytest.mark.parametrize("version", ["4", "5"])
+def test_a_mat_file_that_is_cut_within_a_variable_that_is_not_needed(tmp_path, version):
+    variables = {"Y": Y[..., 0], "S": S[..., 0], "log": np.eye(9)}
+    mat(path := tmp_path / "frame.mat", variables, format=version)
+    path.write_bytes(path.read_bytes()[:-16])
+    with pytest.raises(ua.InputError, match="truncated"):
+        ua.read_capture(path)

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from itertools import product
 from math import isfinite
 from numbers import Real
@@ -17,9 +17,10 @@ from torch import Tensor
 from unfolded_amp.core.errors import InputError, InputWarning, unknown
 from unfolded_amp.io.axes import fit, to_ours
 from unfolded_amp.io.containers import open_file
-from unfolded_amp.io.contents import MAX_BYTES, Budget, Contents, Variable
+from unfolded_amp.io.contents import Contents, Variable
 from unfolded_amp.io.evidence import Evidence, sample
 from unfolded_amp.io.gains import gains_from
+from unfolded_amp.io.nodes import MAX_BYTES, OpenFiles
 from unfolded_amp.io.offset import require_no_offset, without_offset
 from unfolded_amp.io.order import (
     TRUTH,
@@ -105,10 +106,10 @@ def read(
     if offset is not None and not (isinstance(offset, Real) and isfinite(offset)):
         raise InputError(f"offset={offset!r}: it is one real number, for both parts")
     chosen = {role: str(choice) for role, choice in given.items() if choice not in (None, "")}
-    with ExitStack() as stack:
-        contents = stack.enter_context(open_file(path, Budget(max_bytes)))
+    with OpenFiles(max_bytes) as files:
+        contents = open_file(path, files)
         try:
-            return _Reader(contents, chosen, axes, stack).read(dtype, conjugate, offset)
+            return _Reader(contents, chosen, axes).read(dtype, conjugate, offset)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
@@ -120,10 +121,8 @@ class _Source(NamedTuple):
 
 
 class _Reader:
-    def __init__(
-        self, contents: Contents, given: dict[str, str], axes: str, stack: ExitStack
-    ) -> None:
-        self.contents, self.given, self.axes, self.stack = contents, given, axes, stack
+    def __init__(self, contents: Contents, given: dict[str, str], axes: str) -> None:
+        self.contents, self.given, self.axes = contents, given, axes
         self.variables = join_parts(contents.variables)
         self.sources: dict[str, _Source] = {}
         self.arrays: dict[str, np.ndarray] = {}
@@ -211,7 +210,7 @@ class _Reader:
         folders = (self.contents.path.parent, Path())
         for (name, given), folder in product(((choice, None), (file, inside)), folders):
             if os.path.isfile(path := folder / os.path.expanduser(name)):  # noqa: PTH111, PTH113
-                other = self.stack.enter_context(open_file(path, self.contents.budget))
+                other = open_file(path, self.contents.files)
                 variables = join_parts(other.variables)
                 if not (found := candidates(variables, role, given) or [*variables] * (not given)):
                     raise InputError(f"found no '{given or role}' in {path} among {listing(other)}")
@@ -227,7 +226,8 @@ class _Reader:
         """Of variables with an equal claim, the only ones whose shapes fit."""
         few = (sources[:MAX_RIVALS] for sources in found.values())
         choices = [dict(zip(found, each, strict=True)) for each in product(*few)]
-        choices = list(filter(self._could_fit, choices)) or choices
+        if len(choices) > 1:
+            choices = list(filter(self._could_fit, choices)) or choices
         for role, sources in found.items():
             if len(sources) > MAX_RIVALS or len({choice[role].name for choice in choices}) > 1:
                 raise rivals([source.name for source in sources], role, f"variables.{role}")

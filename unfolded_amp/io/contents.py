@@ -1,9 +1,9 @@
 """A file's numeric variables by name. A field is "struct.field", and cells become axes."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -13,47 +13,29 @@ import numpy as np
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.io import nodes
-from unfolded_amp.io.nodes import Cells, Fields, Node, Numbers, Other, Shape
+from unfolded_amp.io.nodes import Cells, Fields, Node, Numbers, OpenFiles, Other, Shape, Tree
 
-MAX_BYTES = 4 * 10**9
 MIN_ITEM_BYTES = 8  # what an entry takes as a complex number
-CELL_BYTES = 512  # besides its numbers
 MAX_DEPTH, MAX_INSIDE = 16, 10_000  # how far a variable is searched for names
 
 
-@dataclass
-class Budget:
-    """The memory that reading may take."""
-
-    limit: float = MAX_BYTES
-    spent: int = 0
-
-    def spend(self, size: int, what: object) -> None:
-        if self.spent + size > self.limit:
-            raise InputError(
-                f"{what} unpacks to {min(self.spent + size, 10**30) / 1e9:.3g} GB, past the limit "
-                f"of {self.limit / 1e9:.3g} GB: raise max_input_gb if it fits in memory"
-            )
-        self.spent += size
-
-
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reading(what: object) -> Iterator[None]:
     try:
-        with np.errstate(all="ignore"):
+        with warnings.catch_warnings(action="ignore"):
             yield
     except (InputError, PermissionError):
         raise
     except MemoryError:
-        raise InputError(f"{path} needs more memory than is free") from None
+        raise InputError(f"{what} needs more memory than is free") from None
     except Exception as error:  # parsers raise nearly anything on a damaged file
         reason = " ".join(str(error).split())[:200]
-        raise InputError(f"{path} is truncated or damaged ({reason})") from None
+        raise InputError(f"{what} is truncated or damaged ({reason})") from None
 
 
 class Variable(NamedTuple):
     shape: Shape
-    dtype: np.dtype
+    dtype: np.dtype | None  # None if only reading it tells
     size: int  # the bytes that reading it takes
     read: Callable[[], np.ndarray]
     cell_axes: int = 0  # how many of its axes were cells
@@ -62,16 +44,22 @@ class Variable(NamedTuple):
         """Whether two or more of its axes are longer than 1."""
         return sum(length > 1 for length in self.shape) > 1
 
+    def is_complex(self) -> bool:
+        with suppress(InputError):  # damage is reported only if the variable is needed
+            return (self.read().dtype if self.dtype is None else self.dtype).kind == "c"
+        return False
+
     def outline(self) -> np.ndarray:
         """An array like it that takes no memory."""
-        return np.broadcast_to(np.zeros((), self.dtype), self.shape)
+        return np.broadcast_to(0j if self.is_complex() else 0.0, self.shape)
 
 
 class Contents:
-    """What a file holds. Nothing is read, or counted against the budget, until `load`."""
+    """What a file holds. A variable counts against the limit on memory once it is loaded."""
 
-    def __init__(self, path: Path, root: Node, python: bool, budget: Budget) -> None:
-        self.path, self.python, self.budget = path, python, budget
+    def __init__(self, path: Path, tree: Tree, files: OpenFiles) -> None:
+        root, self.python = tree
+        self.path, self.files = path, files
         self.variables: dict[str, Variable] = {}
         self.unread: dict[str, str] = {}  # what the others are
         for name, node in root.items() if isinstance(root, Fields) else [(path.stem, root)]:
@@ -90,19 +78,22 @@ class Contents:
             self.unread[name] = leaf.what
             return
         shape = cells[::-1] + leaf.shape if self.python else leaf.shape + cells
-        item = 16 if cells else max(leaf.dtype.itemsize, MIN_ITEM_BYTES)  # cells may differ in type
-        size = max(math.prod(shape) * item, leaf.size) + CELL_BYTES * math.prod(cells) * bool(cells)
-        read = partial(self._gather, name, top, route, shape)
-        self.variables[name] = Variable(shape, leaf.dtype, size, read, len(cells))
+        dtype = np.dtype(float) if leaf.dtype is None else leaf.dtype
+        item = 16 if cells else max(dtype.itemsize, MIN_ITEM_BYTES)  # cells may differ in type
+        size = max(math.prod(shape) * item, leaf.size)
+        size += nodes.CELL_BYTES * math.prod(cells) if cells else 0
+        read = reading(name)(partial(self._gather, name, top, route, shape))
+        known = dtype if size > self.files.limit else leaf.dtype  # never read it just for its type
+        self.variables[name] = Variable(shape, known, size, read, len(cells))
 
     def load(self, name: str, variable: Variable) -> np.ndarray:
         if 0 in variable.shape:
             raise InputError(f"{name} is empty")
-        self.budget.spend(variable.size, name)
-        with reading(Path(name)):
-            array = variable.read()
-            if not np.isfinite(array).all():
-                raise InputError(f"{name} holds NaN or infinite values")
+        self.files.spend(variable.size, name)
+        array = variable.read()
+        self.files.spend(max(array.nbytes - variable.size, 0), name)  # if it turned out complex
+        if not np.isfinite(array).all():
+            raise InputError(f"{name} holds NaN or infinite values")
         return array
 
     def _gather(self, name: str, node: Node, route: tuple[str, ...], shape: Shape) -> np.ndarray:

@@ -15,9 +15,9 @@ from unfolded_amp.core.estimate import Estimate
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.io.axes import FAMILIES, from_ours
 from unfolded_amp.io.containers import open_file
-from unfolded_amp.io.contents import Budget
 from unfolded_amp.io.formats import V7_MAX_BYTES, Format, write_variables
 from unfolded_amp.io.gains import gains_for
+from unfolded_amp.io.nodes import OpenFiles
 
 FORMAT_VERSION = 1
 CHECKSUM = "estimate_sha256"  # among the settings; it shows whether the user has edited the file
@@ -50,7 +50,8 @@ def estimate_settings(path: Path) -> dict[str, Any]:
     """What `write_estimate` recorded; nothing, if the file is not as it wrote it."""
     try:
         settings = dict(json.loads(_settings_text(path)))
-        with open_file(path, Budget(float("inf"))) as contents:
+        with OpenFiles(float("inf")) as files:
+            contents = open_file(path, files)
             found = {name: each.read() for name, each in contents.variables.items()}
             checksum = _checksum(found | dict.fromkeys({*contents.unread} - {"settings"}, 0))
         return settings if settings.pop(CHECKSUM, checksum) == checksum else {}

@@ -1,30 +1,31 @@
 """HDF5 files, as MATLAB (v7.3), Octave (-hdf5) and Python lay them out."""
 
-import math
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
+import scipy.sparse
 
 from unfolded_amp.io import nodes
-from unfolded_amp.io.matlab import OBJECT
-from unfolded_amp.io.nodes import Cells, Fields, Node, Numbers, Other, require
+from unfolded_amp.io.nodes import Cells, Fields, Node, Numbers, OpenFiles, Other, Tree
 
 PAIRS = ({"real", "imag"}, {"re", "im"}, {"r", "i"}, {"i", "q"})
 REAL_FIRST = ("real", "re", "r", "i")
 MATLAB_NUMBERS = ("", "double", "single", "logical", "canonical empty", "struct", "cell")
 
 
-def read_hdf5(file: h5py.File) -> tuple[Fields, bool]:
-    """Its tree, and whether Python wrote it. The others store the axes in reverse."""
+def read_hdf5(path: Path, files: OpenFiles) -> Tree:
+    """MATLAB and Octave store the axes in reverse."""
+    file = files.enter_context(h5py.File(path, "r", locking=False))
     marks = {mark for _, item in _links(file) for mark in item.attrs}
     if "OCTAVE_NEW_FORMAT" in marks:
-        return _group(file, _octave), False
+        return Tree(_group(file, _octave), python=False)
     if file.userblock_size or "MATLAB_class" in marks:
-        return _group(file, _matlab), False
-    return _group(file, _python), True
+        return Tree(_group(file, _matlab), python=False)
+    return Tree(_group(file, _python), python=True)
 
 
 def _links(group: h5py.Group) -> Iterator[tuple[str, Any]]:
@@ -61,9 +62,6 @@ def _dataset(item: Any, reverse: bool = False) -> Numbers | Other:
         names, dtype = (real, *parts.values()), np.result_type(dtype[real], np.complex64)
     elif dtype.kind not in "biufc":
         return nodes.TEXT if dtype.kind in "SO" else Other("a table")
-    stored = math.prod(item.chunks or ()) * item.dtype.itemsize
-    if stored > max(16 * item.size, 2**26) or item.dtype.itemsize > 32:
-        return Other("stored in pieces far larger than itself")
 
     def read() -> np.ndarray:
         # Into a type of our own making: h5py's for a damaged compound can be too small for it.
@@ -76,26 +74,17 @@ def _dataset(item: Any, reverse: bool = False) -> Numbers | Other:
     return Numbers(item.shape[:: -1 if reverse else 1], dtype, read)
 
 
-def _read(item: Any, most: int) -> np.ndarray:
-    """A part of a larger thing, as a flat array."""
-    part = _dataset(item)
-    if not isinstance(part, Numbers) or math.prod(part.shape) > most:
-        raise nodes.DamageError(f"{item.name} is not what it should be")
-    return part.read().ravel()
-
-
 def _sparse(shape: nodes.Shape, rows: Any, starts: Any, values: Any) -> Node:
     if values is None:  # all zero
         return Numbers(shape, np.dtype(float), lambda: np.zeros(shape))
     if not isinstance(entries := _dataset(values), Numbers):
         return entries
-    most = math.prod(shape) + 1
-    parts = (rows, starts, values)
-    return Numbers(
-        shape,
-        entries.dtype,
-        lambda: nodes.by_columns(shape, *(_read(each, most) for each in parts)),
-    )
+
+    def read() -> np.ndarray:
+        parts = (entries.read().ravel(), rows[()].ravel(), starts[()].ravel())
+        return nodes.dense(scipy.sparse.csc_array(parts, shape))
+
+    return Numbers(shape, entries.dtype, read)
 
 
 def _text(value: Any) -> str:
@@ -105,14 +94,14 @@ def _text(value: Any) -> str:
 def _matlab(item: Any) -> Node:
     kind = _text(item.attrs.get("MATLAB_class", ""))
     if kind not in MATLAB_NUMBERS and not kind.startswith(("int", "uint")):
-        return nodes.TEXT if kind == "char" else OBJECT
+        return nodes.TEXT if kind == "char" else nodes.OBJECT
     if item.attrs.get("MATLAB_empty"):  # it holds its dimensions, and no data
         return nodes.EMPTY
     if isinstance(item, h5py.Group):
         if "MATLAB_sparse" not in item.attrs:
             return _group(item, _matlab)
         parts = dict(_links(item))
-        shape = nodes.checked_shape([item.attrs["MATLAB_sparse"], parts["jc"].size - 1])
+        shape = int(item.attrs["MATLAB_sparse"]), int(parts["jc"].size) - 1
         return _sparse(shape, parts.get("ir"), parts["jc"], parts.get("data"))
     if h5py.check_ref_dtype(item.dtype) and not (item.external or item.is_virtual):
         places = partial(np.unravel_index, shape=item.shape)
@@ -128,7 +117,6 @@ def _octave(item: Any) -> Node:
     parts = dict(_links(item)) if isinstance(item, h5py.Group) else {}
     if not {"type", "value"} <= set(parts):
         return Other("no variable of Octave's")
-    require(parts["type"].shape == () and parts["type"].dtype.kind == "S", "a type is no text")
     kind, value = _text(parts["type"][()]), parts["value"]
     if isinstance(value, h5py.Dataset):
         if kind.endswith("string") or kind.endswith("range"):
@@ -139,10 +127,10 @@ def _octave(item: Any) -> Node:
         return _group(value, _octave)
     members = dict(_links(value))
     if kind == "cell":
-        shape = nodes.checked_shape(_read(members.pop("dims"), nodes.MAX_AXES)[::-1])
+        shape = tuple(members.pop("dims")[()].ravel().tolist()[::-1])
         names = sorted(members, key=lambda name: int(name[1:]))
         return Cells(shape, lambda: (_octave(members[name]) for name in names))
     if kind.startswith("sparse"):
-        shape = nodes.checked_shape([_read(members[name], 1)[0] for name in ("nr", "nc")])
+        shape = members["nr"][()].item(), members["nc"][()].item()
         return _sparse(shape, members["ridx"], members["cidx"], members["data"])
-    return OBJECT
+    return nodes.OBJECT

@@ -6,7 +6,7 @@ import numpy as np
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.io.containers import open_file
-from unfolded_amp.io.contents import MAX_BYTES, Budget
+from unfolded_amp.io.nodes import MAX_BYTES, OpenFiles
 from unfolded_amp.io.variables import candidates, join_parts, listing, rivals
 
 # For each role: what messages call it, and the key that names its variable.
@@ -18,12 +18,13 @@ def lone_array(
 ) -> tuple[np.ndarray, bool]:
     """By its name, or else as the only matrix. Also says whether Python wrote the file."""
     noun, option = WORDS[role]
-    with open_file(path.expanduser(), Budget(max_bytes)) as contents:
+    with OpenFiles(max_bytes) as files:
+        contents = open_file(path.expanduser(), files)
         variables = join_parts(contents.variables)
         names = candidates(variables, role, variable)
         if not names and not variable:
             names = [name for name, each in variables.items() if each.is_matrix()]
-            names = [name for name in names if variables[name].dtype.kind == "c"] or names
+            names = [name for name in names if variables[name].is_complex()] or names
         try:
             if len(names) > 1:
                 raise rivals(names, f"the {noun}", option)

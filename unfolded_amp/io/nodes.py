@@ -1,17 +1,21 @@
 """What every container is seen as: a tree that is read only where it is needed."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from contextlib import ExitStack
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from unfolded_amp.core.errors import InputError
+
 Shape = tuple[int, ...]
-MAX_AXES = 32
+MAX_BYTES = 4 * 10**9
+CELL_BYTES = 512  # besides its numbers
 
 
 class Numbers(NamedTuple):
     shape: Shape  # as its owner sees it
-    dtype: np.dtype
+    dtype: np.dtype | None  # None if only reading it tells
     read: Callable[[], np.ndarray]
     size: int = 0  # the bytes that reading it takes, if they are more than its own
 
@@ -37,21 +41,35 @@ Node = Numbers | Fields | Cells | Other
 
 EMPTY = Numbers((0, 0), np.dtype(float), lambda: np.zeros((0, 0)))
 TEXT, PICKLE = Other("text"), Other("a pickled object, which is never loaded")
+OBJECT = Other("an object, such as a table, a string or a function")
 
 
-class DamageError(Exception):
-    """The bytes contradict their own format."""
+class Tree(NamedTuple):
+    """What the reader of a container returns."""
+
+    root: Node
+    python: bool  # whether Python wrote it, so that lists are first axes and users count from 0
 
 
-def require(condition: object, what: str) -> None:
+class OpenFiles(ExitStack):
+    """The files of one reading, and the memory that their arrays may take together."""
+
+    def __init__(self, limit: float) -> None:
+        super().__init__()
+        self.limit, self.spent = limit, 0
+
+    def spend(self, size: int, what: object) -> None:
+        if self.spent + size > self.limit:
+            raise InputError(
+                f"{what} unpacks to {min(self.spent + size, 10**30) / 1e9:.3g} GB, past the limit "
+                f"of {self.limit / 1e9:.3g} GB: raise max_input_gb if it fits in memory"
+            )
+        self.spent += size
+
+
+def require(condition: object, damage: str) -> None:
     if not condition:
-        raise DamageError(what)
-
-
-def checked_shape(lengths: np.ndarray | list[int]) -> Shape:
-    shape = tuple(map(int, lengths))
-    require(len(shape) <= MAX_AXES and min(shape, default=0) >= 0, "impossible dimensions")
-    return shape
+        raise ValueError(damage)
 
 
 def complex_of(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
@@ -60,22 +78,7 @@ def complex_of(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
     return whole
 
 
-def dense(shape: Shape, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """A sparse matrix, from its entries' places counted from 0."""
-    require(len(rows) == len(columns) == len(values), "a sparse matrix lacks entries")
-    for places, length in zip((rows, columns), shape, strict=True):
-        require(((places >= 0) & (places < length)).all(), "an entry outside a sparse matrix")
-    matrix = np.zeros(shape, values.dtype)
-    matrix[rows.astype(int), columns.astype(int)] = values
-    return matrix
-
-
-def by_columns(
-    shape: Shape, rows: np.ndarray, starts: np.ndarray, values: np.ndarray
-) -> np.ndarray:
-    """The same from MATLAB's form, in which `starts` says where each column begins."""
-    counts = np.diff(starts := starts.astype(int))
-    sound = len(counts) == shape[1] and starts[0] == 0 <= counts.min() and starts.max() <= len(rows)
-    require(sound, "a sparse matrix has impossible columns")
-    used = slice(starts[-1])
-    return dense(shape, rows[used], np.repeat(np.arange(shape[1]), counts), values[used])
+def dense(sparse: Any) -> np.ndarray:
+    matrix = sparse.tocsc()
+    matrix.check_format()  # toarray trusts the indices
+    return np.asarray(matrix.toarray())

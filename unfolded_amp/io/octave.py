@@ -8,15 +8,17 @@ import math
 import re
 from collections.abc import Iterator
 from functools import partial
-from mmap import mmap
+from mmap import ACCESS_READ, mmap
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from unfolded_amp.io import nodes
-from unfolded_amp.io.nodes import Cells, Fields, Node, Numbers, Other, require
+from unfolded_amp.io.nodes import Cells, Fields, Node, Numbers, OpenFiles, Other, Tree, require
 
-START = re.compile(
+_START = re.compile(
     rb"^[#%] name: ([^\r\n]{0,4096})\r?\n[#%] type: (?:global )?([^\r\n]{0,99})\r?\n", re.M
 )
 _COUNT = re.compile(rb"[#%] (\w{1,9}): (\d{1,19})\r?\n")
@@ -25,6 +27,7 @@ _LENGTH = re.compile(rb"^[#%] length: (\d{1,19})\r?\n", re.M)
 _NUMERIC = re.compile(r"(float |sparse )?(complex |bool ?|u?int\d+ )?(diagonal )?(matrix|scalar)?")
 _BLANKS = bytes.maketrans(b"(,)\r\n\t", b"      ")
 BLOCK = 2**16  # bytes parsed at a time
+MAX_AXES = 32
 
 
 class _Variable(NamedTuple):
@@ -37,31 +40,31 @@ class _Variable(NamedTuple):
     members: int
 
 
-def read_text(file: mmap) -> Fields:
-    def items() -> Iterator[tuple[str, Node]]:
-        require(file[-1:] == b"\n", "it ends within a line")
-        yield from _members(file, _next_start(file, 0), None)
-
-    return Fields(items)
+def read_text(path: Path, files: OpenFiles) -> Tree:
+    with path.open("rb") as opened:
+        file = files.enter_context(mmap(opened.fileno(), 0, access=ACCESS_READ))
+    require(file[-1:] == b"\n", "it ends within a line")
+    return Tree(Fields(partial(_members, file, _next_start(file, 0), None)), python=False)
 
 
 def _next_start(file: mmap, offset: int) -> int:
     while (offset := file.find(b" name: ", offset + 1) - 1) >= 0:
-        if START.match(file, offset):
+        if _START.match(file, offset):
             return offset
         offset += 1
     return len(file)
 
 
 def _variable(file: mmap, offset: int) -> _Variable:
-    if (head := START.match(file, offset)) is None:
-        raise nodes.DamageError("a cell or a struct lacks members")
+    if (head := _START.match(file, offset)) is None:
+        raise ValueError("a cell or a struct lacks members")
     kind, offset, counts = head[2].decode("latin-1"), head.end(), dict[str, int]()
     shape: nodes.Shape = (1, 1)
     while (count := _COUNT.match(file, offset)) and "elements" not in counts and len(counts) < 9:
         counts[count[1].decode()], offset = int(count[2]), count.end()
         if count[1] == b"ndims" and (line := _LINE.match(file, offset)):
-            shape, offset = nodes.checked_shape(list(map(int, line[1].split()))), line.end()
+            shape, offset = tuple(map(int, line[1].split())), line.end()
+            require(len(shape) <= MAX_AXES, "impossible dimensions")
     if "rows" in counts:
         shape = counts["rows"], counts["columns"]
 
@@ -70,7 +73,7 @@ def _variable(file: mmap, offset: int) -> _Variable:
         end += math.prod(shape) * ("ndims" in counts)
         for _ in range(counts.get("elements", 0)):
             if (length := _LENGTH.search(file, end, end + 99)) is None:
-                raise nodes.DamageError("a string has no length")
+                raise ValueError("a string has no length")
             end = length.end() + int(length[1])
     stop = _next_start(file, min(end, len(file)))
     members = {"cell": math.prod(shape), "lazy_index": 1}.get(kind, 0)
@@ -113,12 +116,13 @@ def _values(file: mmap, variable: _Variable, dtype: np.dtype) -> np.ndarray:
         require((count := variable.counts["nnz"]) <= math.prod(shape), "too many entries")
         table = parse(count * (2 + parts), np.dtype(float)).reshape(count, 2 + parts)
         values = table[:, 2:].copy().view(dtype)[:, 0]
-        return nodes.dense(shape, table[:, 0] - 1, table[:, 1] - 1, values)
+        rows, columns = table[:, :2].T.astype(int) - 1
+        return nodes.dense(scipy.sparse.coo_array((values, (rows, columns)), shape))
     diagonal = "diagonal" in variable.type
     count = min(shape) if diagonal else math.prod(shape)
     values = parse(count * parts, np.empty(0, dtype).real.dtype).view(dtype)
     if diagonal:
-        return nodes.dense(shape, np.arange(count), np.arange(count), values)
+        return nodes.dense(scipy.sparse.diags_array(values, shape=shape))
     return values.reshape(shape, order="C" if "rows" in variable.counts else "F")
 
 

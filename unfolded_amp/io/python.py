@@ -1,12 +1,9 @@
 """NumPy's and torch's files. No pickled class or function is ever loaded."""
 
-import io
 import math
 import pickle
-import pickletools
-import warnings
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -17,37 +14,37 @@ from torch import Tensor
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.io import nodes
-from unfolded_amp.io.nodes import Cells, Fields, Node, Numbers, Other
+from unfolded_amp.io.nodes import Cells, Fields, Node, Numbers, OpenFiles, Other, Tree
 
-MAX_HEADER = 2**16
-
-
-def read_npz(archive: zipfile.ZipFile) -> Fields:
-    def items() -> Iterator[tuple[str, Node]]:
-        for name in archive.namelist():
-            if name.endswith(".npy"):
-                yield name.removesuffix(".npy"), read_npy(partial(archive.open, name))
-
-    return Fields(items)
+MAX_HEADER = 2**16  # a record array's can pass NumPy's default
 
 
-def read_npy(opened: Callable[[], IO[bytes]]) -> Node:
+def read_npy(path: Path, _: OpenFiles) -> Tree:
+    return Tree(_npy(lambda: path.open("rb")), python=True)
+
+
+def read_npz(archive: zipfile.ZipFile) -> Tree:
+    arrays = {
+        name.removesuffix(".npy"): _npy(partial(archive.open, name))
+        for name in archive.namelist()
+        if name.endswith(".npy")
+    }
+    return Tree(Fields(lambda: iter(arrays.items())), python=True)
+
+
+def _npy(opened: Callable[[], IO[bytes]]) -> Node:
     with opened() as file:
         old = np.lib.format.read_magic(file) == (1, 0)
-        if not old:  # its header may claim to be of any length
-            length = int.from_bytes(file.read(4), "little")
-            nodes.require(length <= MAX_HEADER, "an array's header is too long")
-            file.seek(8)
         header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
         shape, _, dtype = header(file, max_header_size=MAX_HEADER)
 
     def read() -> np.ndarray:
         with opened() as file:
-            return np.lib.format.read_array(file, allow_pickle=False, max_header_size=MAX_HEADER)
+            return np.asarray(np.load(file, allow_pickle=False, max_header_size=MAX_HEADER))
 
     if dtype.hasobject:
         return nodes.PICKLE
-    return _array(nodes.checked_shape(list(shape)), dtype, read, math.prod(shape) * dtype.itemsize)
+    return _array(shape, dtype, read, math.prod(shape) * dtype.itemsize)
 
 
 def _array(shape: nodes.Shape, dtype: np.dtype, read: Callable[[], np.ndarray], size: int) -> Node:
@@ -63,7 +60,7 @@ def _array(shape: nodes.Shape, dtype: np.dtype, read: Callable[[], np.ndarray], 
 
 
 class _Inert:
-    """Stands in for any class or function that a file names, and only keeps its arguments."""
+    """Takes the place of any class or function that a file names, and only keeps its arguments."""
 
     state: Any = None
 
@@ -74,7 +71,7 @@ class _Inert:
         self.state = state
 
 
-def _stand_in(name: str) -> Any:
+def _surrogate(name: str) -> Any:
     """torch fills only plain dicts and lists."""
     plain: dict[str, Any] = {
         "collections.defaultdict": lambda *_: {},
@@ -83,22 +80,16 @@ def _stand_in(name: str) -> Any:
     return plain.get(name) or type("Inert", (_Inert,), {})
 
 
-def require_sound_names(pickled: bytes, count: int = 1) -> None:
-    """Parses without loading. torch takes minutes to word its error about a very long name."""
-    stream = io.BytesIO(pickled)
-    for _ in range(count):
-        for opcode, argument, _ in pickletools.genops(stream):
-            nodes.require(opcode.name != "GLOBAL" or len(str(argument)) < 999, "an endless name")
-
-
-def read_torch(path: Path, zipped: bool, mapped: bool) -> Node:
+def read_torch(path: Path, files: OpenFiles, archive: zipfile.ZipFile | None = None) -> Tree:
+    # Mapped tensors cost nothing until they are read. Old or repacked files cannot be mapped.
+    records = archive.infolist() if archive else []
+    mapped = {record.compress_type for record in records} == {zipfile.ZIP_STORED}
+    whole = [each for each in records if not mapped or "/data/" not in each.filename]
+    files.spend(sum(record.file_size for record in whole) or path.stat().st_size, path)
+    foreign = torch.serialization.get_unsafe_globals_in_checkpoint(path) if archive else []
     try:
-        foreign = torch.serialization.get_unsafe_globals_in_checkpoint(path) if zipped else []
-        stand_ins: Any = [(_stand_in(name), name) for name in foreign]
-        with torch.serialization.safe_globals(stand_ins), warnings.catch_warnings(action="ignore"):
-            # From memory, the old format cannot ask to read more bytes than it has.
-            source = path if zipped else io.BytesIO(path.read_bytes())
-            content = torch.load(source, map_location="cpu", weights_only=True, mmap=mapped)
+        with torch.serialization.safe_globals([(_surrogate(name), name) for name in foreign]):
+            content = torch.load(path, map_location="cpu", weights_only=True, mmap=mapped)
     except pickle.UnpicklingError:
         raise InputError(
             f"{path} holds pickled objects, which are never loaded: save a dict of tensors alone, "
@@ -107,7 +98,7 @@ def read_torch(path: Path, zipped: bool, mapped: bool) -> Node:
     if isinstance(content, list | tuple):
         kinds = {each.shape if isinstance(each, Tensor) else type(each) for each in content}
         content = dict(enumerate(content)) if len(kinds) > 1 else content  # such as (Y, S)
-    return _loaded(content)
+    return Tree(_loaded(content), python=True)
 
 
 def _loaded(value: Any) -> Node:
@@ -134,12 +125,9 @@ def _loaded(value: Any) -> Node:
                 bytes(data),
             )
         ) if code[:1] in "biufc":
-            dtype = np.dtype(order + code)
-            return Numbers(
-                nodes.checked_shape(list(shape)),
-                dtype,
-                lambda: np.frombuffer(data, dtype).reshape(shape, order="F" if by_column else "C"),
-            )
+            array = np.frombuffer(data, order + code)
+            array = array.reshape(shape, order="F" if by_column else "C")
+            return Numbers(shape, array.dtype, lambda: array)
         case _Inert():
             return nodes.PICKLE
     return nodes.TEXT if isinstance(value, str) else Other(f"a {type(value).__name__}")

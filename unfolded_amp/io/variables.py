@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -28,29 +28,34 @@ MAX_LISTED = 12
 def join_parts(variables: Mapping[str, Variable]) -> dict[str, Variable]:
     """Add Y for each pair such as Y_re and Y_im, Yr and Yi, YI and YQ, or real_Y and imag_Y."""
     joined = dict(variables)
-    parts = {name: each for name, each in variables.items() if each.dtype.kind != "c"}
-    by_lower_name = {name.lower(): each for name, each in parts.items()}
-    for name, real in parts.items():
-        for match in filter(None, (_REAL_PART.fullmatch(name), _REAL_PREFIX.fullmatch(name))):
-            start, end = match.span("part")
-            partner = name[:start] + _IMAGINARY[match["part"].lower()] + name[end:]
-            imaginary = parts.get(partner, by_lower_name.get(partner.lower()))
-            if imaginary is not None and imaginary.shape == real.shape:
-                stem = match.groupdict().get("scope", "") + match["stem"]
-                if stem in variables and stem not in parts:
-                    continue  # parts beside the complex whole are its copies
-                # Beside a variable of that very name, the pair stays a rival for `candidates`.
-                joined[f"complex.{stem}" if stem in variables else stem] = _pair(real, imaginary)
-        for suffix in ("_im", "_imag", "i"):  # Y and Y_im
-            imaginary = by_lower_name.get(name.lower() + suffix)
-            if imaginary is not None and imaginary.shape == real.shape:
-                joined.setdefault(f"complex.{name}", _pair(real, imaginary))
+    by_lower_name = {name.lower(): each for name, each in variables.items()}
+    for name, real in variables.items():
+        for stem, partner in _partners(name):
+            imaginary = variables.get(partner, by_lower_name.get(partner.lower()))
+            if imaginary is None or imaginary.shape != real.shape:
+                continue
+            # Parts beside the complex whole are its copies.
+            if not any(each.is_complex() for each in (variables.get(stem, real), real, imaginary)):
+                # Beside a real variable of that very name, the pair stays a rival for `candidates`.
+                key = f"complex.{stem}" if stem in variables else stem
+                if stem != name or key not in joined:
+                    joined[key] = _pair(real, imaginary)
     return joined
+
+
+def _partners(name: str) -> Iterator[tuple[str, str]]:
+    """If this is a real part: the name of the whole, and that of its imaginary part."""
+    for match in filter(None, (_REAL_PART.fullmatch(name), _REAL_PREFIX.fullmatch(name))):
+        start, end = match.span("part")
+        stem = match.groupdict().get("scope", "") + match["stem"]
+        yield stem, name[:start] + _IMAGINARY[match["part"].lower()] + name[end:]
+    for suffix in ("_im", "_imag", "i"):  # Y and Y_im
+        yield name, name + suffix
 
 
 def _pair(real: Variable, imaginary: Variable) -> Variable:
     return real._replace(
-        dtype=np.result_type(real.dtype, imaginary.dtype, np.complex64),
+        dtype=np.dtype(complex),
         size=real.size + imaginary.size,
         read=lambda: complex_of(real.read(), imaginary.read()),
     )

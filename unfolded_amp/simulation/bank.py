@@ -11,9 +11,8 @@ from pydantic import Field, FiniteFloat, PositiveFloat
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.settings import Share
-from unfolded_amp.io.contents import MAX_BYTES
 from unfolded_amp.io.lone import lone_array
-from unfolded_amp.io.nodes import complex_of
+from unfolded_amp.io.nodes import MAX_BYTES, complex_of
 from unfolded_amp.io.offset import require_no_offset, without_offset
 from unfolded_amp.simulation.bank_order import bank_order, in_words
 from unfolded_amp.simulation.channels import ChannelModel

@@ -13,7 +13,7 @@ from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.recipe import as_recipe, is_text
 from unfolded_amp.core.settings import Seed, Settings, Share, Text
 from unfolded_amp.inference.amp.structure import Domain
-from unfolded_amp.io.contents import MAX_BYTES
+from unfolded_amp.io.nodes import MAX_BYTES
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import describe, describe_channel
 from unfolded_amp.simulation.channels import ChannelModel
