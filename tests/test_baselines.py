@@ -61,7 +61,7 @@ def test_oracle_mmse_is_the_ridge_solution_in_each_bin():
 
 def test_coordinate_descent_reaches_the_maximum_of_the_likelihood(monkeypatch):
     monkeypatch.setattr(
-        "unfolded_amp.inference.ep.likeliest.SOAKED_ENTRIES", 0
+        "unfolded_amp.inference.covariance.SOAKED_ENTRIES", 0
     )  # leaves the noise's bias in
     frame = frames(1, 5, torch.complex128, users=8, active=3, subcarriers=3, snr_db=10)
     y, s = frame.received[0].numpy() / 3, frame.pilots[0].numpy()

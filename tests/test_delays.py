@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import unfolded_amp as ua
-from unfolded_amp.inference.ep import gaussian
-from unfolded_amp.inference.ep.delays import WIDEST, Delays
+from unfolded_amp.inference import gaussian
+from unfolded_amp.inference.delays import WIDEST, Delays
 from unfolded_amp.inference.ep.wide.extra import on_other_subcarriers
 from unfolded_amp.inference.ep.wide.paths import path_powers
 

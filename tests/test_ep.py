@@ -11,13 +11,14 @@ from torch.func import functional_call
 
 import unfolded_amp as ua
 from unfolded_amp.cli.train import main
-from unfolded_amp.inference.ep import gaussian, likeliest
-from unfolded_amp.inference.ep.cavity import leave_out
+from unfolded_amp.inference import covariance as powers_fit
+from unfolded_amp.inference import gaussian
+from unfolded_amp.inference.cavity import cavity_of, leave_out
 from unfolded_amp.inference.ep.first.network import FirstNetwork
-from unfolded_amp.inference.ep.fit import explained
-from unfolded_amp.inference.ep.loop import start, surprise
-from unfolded_amp.inference.ep.network import prepare
+from unfolded_amp.inference.ep.frames import prepare
+from unfolded_amp.inference.ep.network import start
 from unfolded_amp.inference.ep.settings import EpSettings
+from unfolded_amp.inference.fit import activity_statistic, explained
 
 DATA = Path(__file__).parent / "data"
 RAYLEIGH = ua.channel("rayleigh")
@@ -73,7 +74,7 @@ def test_the_cavity_gives_the_likelihood_of_one_users_power():
 
 
 def test_coordinate_descent_reaches_what_a_general_optimiser_does(monkeypatch):
-    monkeypatch.setattr(likeliest, "SOAKED_ENTRIES", 0)
+    monkeypatch.setattr(powers_fit, "SOAKED_ENTRIES", 0)
     frame = frames(1, 6, torch.complex128, RAYLEIGH, users=12, snr_db=10)
     received, pilots = frame.received[0], frame.pilots[0]
 
@@ -83,14 +84,16 @@ def test_coordinate_descent_reaches_what_a_general_optimiser_does(monkeypatch):
         return loss.item(), values.grad.numpy()
 
     best = minimize(cost, np.full(13, 0.3), jac=True, bounds=[(1e-9, None)] * 13, tol=1e-12).x
-    found = likeliest.maximum_likelihood(received, pilots, sweeps=500, tolerance=1e-8)
+    found = powers_fit.maximum_likelihood(received, pilots, sweeps=500, tolerance=1e-8)
     assert [found.noise_variance, *found.powers] == pytest.approx(best, abs=1e-3)
 
 
-def test_a_silent_users_surprise_keeps_its_bound():
+def test_a_silent_users_statistic_keeps_its_bound():
     frame = frames(1, 10, torch.complex128, users=3000, active=0)
     variance = torch.zeros(3000, 1, 16, dtype=torch.float64)
-    found = surprise(problem_of(frame).cavity(variance, variance.new_ones(1)).likelihood)
+    found = activity_statistic(
+        cavity_of(problem_of(frame), variance, variance.new_ones(1)).likelihood
+    )
     assert 0 < (found > 2).double().mean() < np.exp(-2)
 
 
@@ -111,7 +114,7 @@ def test_gradcheck_through_a_layer(bins, prior):
 
     def run(received, variance, weight):
         own = problem._replace(received=received)
-        cavity = own.cavity(variance, state.noise_variance)
+        cavity = cavity_of(own, variance, state.noise_variance)
         arguments = own, state._replace(variance=variance), cavity, 1
         belief = functional_call(layer, {name: weight}, arguments)
         return belief.channel(cavity), belief.log_odds, belief.power
@@ -221,7 +224,7 @@ def test_a_run_that_began_with_the_first_network_resumes_with_it(command, tmp_pa
 
 @pytest.mark.parametrize("at_once", [1, 2**18])
 def test_the_status_says_when_a_user_is_left_unexplained(monkeypatch, at_once):
-    monkeypatch.setattr("unfolded_amp.inference.ep.state.AT_ONCE", at_once)
+    monkeypatch.setattr("unfolded_amp.inference.gaussian.AT_ONCE", at_once)
     frame = frames(1, 16, channel=RAYLEIGH, fixed_noise=True, snr_db=10)
     problem = problem_of(frame)
     (variance, noise, *_), log_odds = start(problem)[0], 20 * frame.active[0].float() - 10

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 
 import unfolded_amp as ua
 from unfolded_amp.core.array import AntennaArray
-from unfolded_amp.inference.ep.cavity import leave_out
-from unfolded_amp.inference.ep.delays import Delays
-from unfolded_amp.inference.ep.gaussian import posterior, solver
+from unfolded_amp.inference.cavity import leave_out
+from unfolded_amp.inference.delays import Delays
+from unfolded_amp.inference.gaussian import posterior, solver
 from unfolded_amp.inference.networks.elementwise import elementwise as fused_formula
 from unfolded_amp.inference.networks.mixing import Alone, AlongBins, OverPlane, pooled
 from unfolded_amp.kernels import inverse

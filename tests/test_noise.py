@@ -6,9 +6,8 @@ import torch
 from conftest import frames, nmse_db
 
 import unfolded_amp as ua
+from unfolded_amp.inference.fit import explained_by, fit_powers, only_noise, powers_above_noise
 from unfolded_amp.numerics.signals import normalise, power
-from unfolded_amp.receivers.noise_floor import fit_powers, powers_above_noise
-from unfolded_amp.receivers.whiteness import explained_by, only_noise
 
 SIZE = {"users": 60, "active": 5, "channel": ua.OneRingGrid()}
 

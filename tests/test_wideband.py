@@ -7,9 +7,10 @@ from torch.func import functional_call
 
 import unfolded_amp as ua
 from unfolded_amp.cli.train import main
-from unfolded_amp.inference.ep.delays import Delays
-from unfolded_amp.inference.ep.loop import start
-from unfolded_amp.inference.ep.network import prepare
+from unfolded_amp.inference.cavity import cavity_of
+from unfolded_amp.inference.delays import Delays
+from unfolded_amp.inference.ep.frames import prepare
+from unfolded_amp.inference.ep.network import start
 from unfolded_amp.inference.ep.settings import EpSettings
 from unfolded_amp.io.export import write_estimate
 from unfolded_amp.receivers.losses import Loss
@@ -132,7 +133,7 @@ def test_gradcheck_through_a_layer():
 
     def run(received, variance, weight):
         own = problem._replace(received=received, delays=delays)
-        cavity = own.cavity(variance, state.noise_variance)
+        cavity = cavity_of(own, variance, state.noise_variance)
         arguments = own, state._replace(variance=variance), cavity, state.log_odds, 1
         belief = functional_call(layer, {name: weight}, arguments)
         return belief.amplitudes(cavity, delays), belief.log_odds, belief.power
@@ -149,11 +150,11 @@ def test_a_held_belief_lets_the_gradient_see_that_a_strong_paths_mean_ignores_it
     state, delays = start(problem)[0], Delays.over(torch.arange(3), 3)
     problem = problem._replace(delays=delays)
     state = state._replace(variance=state.variance.new_ones(2, 1, 27))
-    held = problem.cavity(state.variance, state.noise_variance)
+    held = cavity_of(problem, state.variance, state.noise_variance)
     belief = ua.receiver("wideband").layer(problem, state, held, state.log_odds, 1)
 
     scale = torch.ones((), dtype=torch.float64, requires_grad=True)
-    cavity = problem.cavity(scale * held.variance, state.noise_variance)
+    cavity = cavity_of(problem, scale * held.variance, state.noise_variance)
     belief.amplitudes(cavity, delays).abs().square().sum().log().backward()
     assert abs(scale.grad) < 1e-3
 

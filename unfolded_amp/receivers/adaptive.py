@@ -12,6 +12,7 @@ from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.settings import Settings
 from unfolded_amp.core.shapes import Pilots, Received
+from unfolded_amp.inference.fit import residual_is_noise
 from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.base import Receiver, each_trial
 from unfolded_amp.receivers.inputs import Array, as_batch, as_tensor, unbatch
@@ -193,5 +194,5 @@ class Adaptive(AdaptiveReceiver, OnArray):
         ceiling = power(received).mean() / (1 + 10 ** (settings.min_snr_db / 10))
         noise = settings.noise_variance or ceiling.clamp(max=estimate.noise_variance)
         noise = noise if noise_variance is None else noise_variance.mean()
-        residual = power(received - pilots @ estimate.channel).mean()
-        return estimate, bool(residual <= settings.residual_ratio * noise)
+        limit = settings.residual_ratio * noise
+        return estimate, residual_is_noise(received, pilots, estimate.channel, limit)

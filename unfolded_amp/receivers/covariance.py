@@ -8,14 +8,14 @@ from torch import Tensor
 
 from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.shapes import Pilots, Received
-from unfolded_amp.inference.ep.cavity import Likelihood, leave_out
-from unfolded_amp.inference.ep.gaussian import posterior
-from unfolded_amp.inference.ep.likeliest import (
+from unfolded_amp.inference.cavity import Likelihood, leave_out
+from unfolded_amp.inference.covariance import (
     MIN_NOISE,
-    Likeliest,
+    PowerFit,
     load_kernel,
     maximum_likelihood,
 )
+from unfolded_amp.inference.gaussian import posterior
 from unfolded_amp.numerics.linear import lmmse
 from unfolded_amp.numerics.precision import like
 from unfolded_amp.numerics.signals import even_noise, normalise
@@ -66,7 +66,7 @@ class Covariance(Screened):
             y, s, noise_variance = even_noise(y, s, noise_variance.cpu().double())
         (y, signal_unit), (s, pilot_unit) = normalise(y[0]), normalise(s[0])
         noise = None if noise_variance is None else noise_variance[0] / signal_unit.squeeze() ** 2
-        found = self._likeliest(y, s, noise)
+        found = self._fit_powers(y, s, noise)
         score = self._scores(y, s, found, noise)
         # All the powers, not the detected users' alone: LMMSE then hedges on the doubtful ones.
         channel = lmmse(s, y, found.powers, found.noise_variance) * (signal_unit / pilot_unit)
@@ -80,12 +80,12 @@ class Covariance(Screened):
             detections={},
         ).map(lambda tensor: tensor.to(received.device))
 
-    def _likeliest(self, received: Tensor, pilots: Tensor, noise: Tensor | None) -> Likeliest:
+    def _fit_powers(self, received: Tensor, pilots: Tensor, noise: Tensor | None) -> PowerFit:
         settings = self.settings
         return maximum_likelihood(received, pilots, settings.iterations, settings.tolerance, noise)
 
     def _scores(
-        self, received: Tensor, pilots: Tensor, found: Likeliest, noise: Tensor | None
+        self, received: Tensor, pilots: Tensor, found: PowerFit, noise: Tensor | None
     ) -> Tensor:
         """Above 1 for a user that passes every test."""
         alone, powers = _each_alone(received, pilots, found), found.powers
@@ -97,7 +97,7 @@ class Covariance(Screened):
         # Many small powers soak up the noise and so shrink every standard error. A user must
         # stand out also once they are gone.
         while self.settings.standard_errors is None and (kept := score > 1).any():
-            again = self._likeliest(received, pilots[..., kept], noise)
+            again = self._fit_powers(received, pilots[..., kept], noise)
             error = _each_alone(received, pilots[..., kept], again).standard_error()
             retest = again.powers / error / threshold
             score[kept] = score[kept].where(retest > 1, retest)
@@ -109,7 +109,7 @@ class Covariance(Screened):
         return score
 
 
-def _each_alone(received: Tensor, pilots: Tensor, found: Likeliest) -> Likelihood:
+def _each_alone(received: Tensor, pilots: Tensor, found: PowerFit) -> Likelihood:
     """Of each user's power [K], with the others' as they were found."""
     variance = found.powers[:, None, None]
     solved = posterior(received, pilots, variance, found.noise_variance[None])

@@ -7,11 +7,11 @@ explains, and as far as can be told, unlike the rest.
 from typing import NamedTuple
 
 import torch
-from scipy.special import gammainccinv, gammaincinv
+from scipy.special import gammaincinv
 from torch import Tensor
 
-from unfolded_amp.numerics.signals import energy_along, normalise, power
-from unfolded_amp.receivers.whiteness import john_scores
+from unfolded_amp.inference.fit import john_scores, no_pilot_stands_out
+from unfolded_amp.numerics.signals import normalise, power
 
 FADE = 1e-6  # the chance that fading alone makes a part weak enough
 WHITE, BUSY, CLEARLY_BUSY = 5.0, 6.0, 25.0  # John's standard scores
@@ -103,8 +103,8 @@ def _guard_tones(received: Tensor, pilots: Tensor, powers: Tensor) -> Tensor:
     _, _, slots, antennas = received.shape
     alone = normalise(received[:, :, None])[0][:, :, 0]
     scores = john_scores(alone)
-    limit = float(gammainccinv(antennas, 10 * FADE / pilots.shape[-1]))
-    white = (scores < WHITE) & (energy_along(normalise(pilots)[0], alone).amax(-1) < limit)
+    by_subcarrier = alone[:, :, None], normalise(pilots)[0][:, :, None]
+    white = (scores < WHITE) & no_pilot_stands_out(*by_subcarrier, 10 * FADE)
     # If the white ones are so even together, the busy ones set the level, however few they are.
     together = (scores * white).sum(1, keepdim=True) < WHITE * white.sum(1, keepdim=True).sqrt()
     busy = powers.where(together & (scores > BUSY), torch.nan).nanmedian(1, keepdim=True).values

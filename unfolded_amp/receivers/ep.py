@@ -12,11 +12,12 @@ from unfolded_amp.core.estimate import Estimate, Stage, Status
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.settings import Probability
 from unfolded_amp.core.shapes import Pilots, Received
+from unfolded_amp.inference.covariance import load_kernel
 from unfolded_amp.inference.ep.first.network import FirstNetwork
-from unfolded_amp.inference.ep.gaussian import PASSING_ENTRIES
-from unfolded_amp.inference.ep.likeliest import load_kernel
-from unfolded_amp.inference.ep.network import Network, silence
+from unfolded_amp.inference.ep.frames import silence
+from unfolded_amp.inference.ep.network import Network
 from unfolded_amp.inference.ep.settings import EpSettings
+from unfolded_amp.inference.gaussian import PASSING_ENTRIES
 from unfolded_amp.numerics.fusing import fusable, fusing
 from unfolded_amp.numerics.learning import seeded
 from unfolded_amp.receivers.adaptive import AdaptiveReceiver, SlotSettings

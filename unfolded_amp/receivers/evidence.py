@@ -16,7 +16,7 @@ from torch.nn.functional import one_hot, pad
 
 from unfolded_amp.core.array import AntennaArray
 from unfolded_amp.core.shapes import Channel, PerUser, Pilots, Received
-from unfolded_amp.inference.ep.cavity import Likelihood
+from unfolded_amp.inference.cavity import Likelihood
 from unfolded_amp.numerics.precision import in_double, like
 from unfolded_amp.numerics.signals import normalise, power, to_angular
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate
-from unfolded_amp.inference.ep.delays import Delays
+from unfolded_amp.inference.delays import Delays
 from unfolded_amp.inference.ep.settings import BandSettings
 from unfolded_amp.receivers.live import Part
 from unfolded_amp.receivers.on_array import OnArray

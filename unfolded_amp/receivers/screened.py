@@ -14,10 +14,9 @@ from torch import Tensor
 from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.settings import Settings
 from unfolded_amp.core.shapes import Pilots, Received
+from unfolded_amp.inference.fit import not_needed, only_noise, powers_above_noise
 from unfolded_amp.numerics.signals import normalise, power
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.receivers.noise_floor import powers_above_noise
-from unfolded_amp.receivers.whiteness import not_needed, only_noise
 
 Algorithm = Callable[[Tensor, Tensor], Estimate]
 

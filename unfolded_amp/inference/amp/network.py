@@ -1,4 +1,4 @@
-"""Algorithm 1: the loop over the layers."""
+"""Algorithm 1: GMMV-AMP's layers, and its rule for stopping."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -29,6 +29,7 @@ from unfolded_amp.inference.amp.parts import Denoiser, Refinement
 from unfolded_amp.inference.amp.shortlist import Layer, on_shortlist
 from unfolded_amp.inference.amp.state import Prior, Problem, Solution, State
 from unfolded_amp.inference.amp.structure import Domain
+from unfolded_amp.inference.driver import RUNNING, Solver, iterate
 from unfolded_amp.numerics.fusing import fusable
 from unfolded_amp.numerics.sharing import shared
 from unfolded_amp.numerics.signals import normalise, power
@@ -204,47 +205,48 @@ class GmmvAmp(Unrolled):
         return problem, prior, (channel_unit, signal_unit)
 
     def _iterate(self, problem: Problem, prior: Prior) -> Iterator[Solution]:
-        received, settings = problem.received, self.settings
+        for state, steps, status in iterate(_Iteration(self, problem, prior)):
+            sparsity, _, variance, noise = state.prior
+            yield Solution(state.mean, sparsity, noise, steps, status, variance)
+
+
+class _Iteration(Solver[State]):
+    """On a batch, by the plain layers."""
+
+    def __init__(self, network: GmmvAmp, problem: Problem, prior: Prior) -> None:
+        self.network, self.problem, self.prior = network, problem, prior
+        self.max_steps = network.settings.iterations
+
+    def init(self) -> State:
+        received, prior = self.problem.received, self.prior
         batch, subcarriers, _, antennas = received.shape
-        shape = (batch, subcarriers, problem.pilots.shape[-1], antennas)
-        factor_variance = torch.full_like(received.real, settings.initial_factor_variance)
-        state = State(
-            prior.mean.expand(shape), prior.variance.expand(shape), received, factor_variance, prior
+        shape = (batch, subcarriers, self.problem.pilots.shape[-1], antennas)
+        spread = torch.full_like(received.real, self.network.settings.initial_factor_variance)
+        return State(
+            prior.mean.expand(shape), prior.variance.expand(shape), received, spread, prior
         )
-        iterations = torch.zeros(batch, dtype=torch.int64, device=received.device)
-        status = torch.full_like(iterations, Status.MAX_ITERATIONS)
 
-        for index in range(settings.iterations):
-            layer: Layer = self.layer(index)
-            layer = partial(on_shortlist, layer, self.drop_below) if self.drop_below else layer
-            new = self.run_layer(layer, problem, state, index)
-            running = status == Status.MAX_ITERATIONS
-            iterations = iterations + running
-            status = status.where(~running, _judge(state.mean, new.mean, settings.tolerance))
-            advancing = running & (status != Status.DIVERGED)
-            state = new if advancing.all() else _select(advancing, new, state)
-            prior = state.prior
-            yield Solution(
-                state.mean, prior.sparsity, prior.noise_variance, iterations, status, prior.variance
-            )
-            if not (status == Status.MAX_ITERATIONS).any():
-                return
+    def step(self, state: State, index: int) -> State:
+        layer: Layer = self.network.layer(index)
+        if self.network.drop_below:
+            layer = partial(on_shortlist, layer, self.network.drop_below)
+        return self.network.run_layer(layer, self.problem, state, index)
 
+    @torch.no_grad()
+    def terminate(self, before: State, after: State) -> Tensor:
+        """Line 10, and the test for divergence."""
 
-@torch.no_grad()
-def _judge(old: Tensor, new: Tensor, tolerance: float) -> Tensor:
-    """Each trial's status after a step: line 10, and the test for divergence."""
+        def size(values: Tensor) -> Tensor:
+            return power(values).sum((-2, -1)).sqrt().sum(-1)
 
-    def size(values: Tensor) -> Tensor:
-        return power(values).sum((-2, -1)).sqrt().sum(-1)
-
-    _, subcarriers, _, antennas = new.shape
-    energy = torch.linalg.vector_norm(torch.view_as_real(new.resolve_conj()).flatten(1), dim=1) ** 2
-    sound = energy < MAX_ENERGY * subcarriers * antennas  # false for NaN too
-    status = torch.where(sound, Status.MAX_ITERATIONS, Status.DIVERGED)
-    if tolerance > 0:
-        status[sound & (size(new - old) <= tolerance * size(old))] = Status.CONVERGED
-    return status
+        old, new, tolerance = before.mean, after.mean, self.network.settings.tolerance
+        _, subcarriers, _, antennas = new.shape
+        norm = torch.linalg.vector_norm(torch.view_as_real(new.resolve_conj()).flatten(1), dim=1)
+        sound = norm**2 < MAX_ENERGY * subcarriers * antennas  # false for NaN too
+        status = torch.where(sound, RUNNING, Status.DIVERGED)
+        if tolerance > 0:
+            status[sound & (size(new - old) <= tolerance * size(old))] = Status.CONVERGED
+        return status
 
 
 def _for_each(received: Tensor, pilots: Tensor) -> Tensor:
@@ -263,14 +265,6 @@ def _for_each(received: Tensor, pilots: Tensor) -> Tensor:
 
 def _per_trial(values: Tensor) -> Tensor:
     return values[:, None, None, None]
-
-
-def _select(trials: Tensor, new: Any, old: Any) -> Any:
-    """`torch.where` through nested records. Before the first layer there is no memory to keep."""
-    if isinstance(new, Tensor):
-        return torch.where(trials.view(-1, *[1] * (new.ndim - 1)), new, old)
-    chosen = [_select(trials, *pair) for pair in zip(new, old or new, strict=True)]
-    return tuple(chosen) if type(new) is tuple else type(new)(*chosen)
 
 
 def _by_layer(name: str, given: Any, kind: type) -> list[Any]:

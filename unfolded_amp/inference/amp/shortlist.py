@@ -1,4 +1,4 @@
-"""A layer that works only on the users who may have sent, and gives a few others a new hearing."""
+"""A layer of AMP that works only on the shortlisted users."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,10 +8,14 @@ from torch import Tensor
 
 from unfolded_amp.core.amp_constants import MIN_VARIANCE
 from unfolded_amp.inference.amp.state import Prior, Problem, State
+from unfolded_amp.inference.cavity import excess_power
+from unfolded_amp.inference.shortlist import Shortlist
 from unfolded_amp.numerics.signals import power
 
-REVIEW_EVERY = 3  # layers
-RECALLED, RECALLED_SHARE = 8, 0.2  # at a review: this many users, or this share of those kept
+# At least two stay, since an axis of length 1 stands for all users. `drop_below` sets `least`.
+SHORTLIST = Shortlist(
+    least=0.0, fewest=2, first_review=3, review_every=3, recalled=8, recalled_share=0.2
+)
 
 Layer = Callable[[Problem, State, int], State]
 
@@ -24,33 +28,25 @@ def on_shortlist(layer: Layer, least: float, problem: Problem, state: State, ind
     for trial in range(len(problem.received)):
         own, before = _mapped(lambda each, trial=trial: each[trial, None], (problem, state))
         belief = before.prior.sparsity[0].amax((0, 2)).expand(own.pilots.shape[-1])
-        residual = None if index % REVIEW_EVERY else own.received - before.factor_mean
+        residual = own.received - before.factor_mean if SHORTLIST.reviews(index) else None
         users = shortlist(own, belief, least, residual)
         results.append(_of_everyone(layer(*_of_few(own, before, users), index), before, users))
     joined: State = results[0] if len(results) == 1 else _mapped(_joined, *results)
     return joined
 
 
-@torch.no_grad()
 def shortlist(problem: Problem, belief: Tensor, least: float, residual: Tensor | None) -> Tensor:
     """For a batch of one: the users whose belief [K] reaches `least`, and any that are recalled."""
-    users = len(belief)
-    # At least two, since an axis of length 1 stands for all users.
-    kept = (belief >= least).index_fill(0, belief.topk(min(2, users)).indices, True)
-    if residual is not None:
-        count = min(max(RECALLED, int(RECALLED_SHARE * int(kept.sum()))), users)
-        scores = _surprise(residual, problem)
-        kept = kept.index_fill(0, scores.masked_fill(kept, -1).topk(count).indices, True)
-    return kept.nonzero()[:, 0]
+    review = None if residual is None else lambda _: _statistic(residual, problem)
+    return SHORTLIST._replace(least=least).choose(belief, review)
 
 
-def _surprise(residual: Tensor, problem: Problem) -> Tensor:
+def _statistic(residual: Tensor, problem: Problem) -> Tensor:
     """[K]: how much more of the residual each pilot gathers than any direction, over the bins."""
     directions = problem.pilots * (problem.pilot_power.sum(2, keepdim=True) + MIN_VARIANCE).rsqrt()
     gathered = torch.view_as_real(directions.mH @ residual).square_().mean((0, 1))
     gathered = gathered[..., 0] + gathered[..., 1]
-    snr = (gathered / (power(residual).mean((0, 1, 2)) + MIN_VARIANCE)).clamp_min(1)
-    return (snr - 1 - snr.log()).sum(-1)
+    return excess_power(gathered / (power(residual).mean((0, 1, 2)) + MIN_VARIANCE)).sum(-1)
 
 
 def _of_few(problem: Problem, state: State, users: Tensor) -> tuple[Problem, State]:

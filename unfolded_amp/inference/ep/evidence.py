@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_amp.inference.ep.cavity import Cavity, Likelihood
+from unfolded_amp.inference.cavity import Cavity, Likelihood
 from unfolded_amp.inference.ep.population import (
     MEDIAN,
     STRONG,
@@ -15,7 +15,8 @@ from unfolded_amp.inference.ep.population import (
     Population,
     fit_population,
 )
-from unfolded_amp.inference.ep.state import Problem, State
+from unfolded_amp.inference.ep.state import State
+from unfolded_amp.inference.gaussian import Problem
 from unfolded_amp.inference.networks.elementwise import elementwise
 from unfolded_amp.inference.networks.features import ratio, score
 

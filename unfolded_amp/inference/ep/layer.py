@@ -5,10 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfolded_amp.inference.ep.cavity import Cavity, Likelihood
+from unfolded_amp.inference.cavity import Cavity, Likelihood
 from unfolded_amp.inference.ep.evidence import TINY, gather_evidence
 from unfolded_amp.inference.ep.prior import LearnedPrior
-from unfolded_amp.inference.ep.state import Problem, State
+from unfolded_amp.inference.ep.state import State
+from unfolded_amp.inference.gaussian import Problem
 from unfolded_amp.inference.networks.elementwise import elementwise
 from unfolded_amp.inference.networks.features import factor
 

@@ -1,42 +1,128 @@
-"""From a frame in the caller's units to an estimate, a layer's view of it, or a training loss."""
+"""Expectation propagation: Gaussian steps and a learned prior, in turn.
 
-from collections import deque
-from collections.abc import Iterator
+It starts from maximum likelihood. Coarse layers follow, with a variance for each user and site,
+and then fine ones, with a variance for each angular bin, where they can help.
+"""
+
+from abc import ABC
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from unfolded_amp.core.array import LINE, ArraySettings
-from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Stage, Status
 from unfolded_amp.core.frame import Frame
-from unfolded_amp.inference.ep.fit import explained
+from unfolded_amp.inference.cavity import Cavity, cavity_of, leave_out
+from unfolded_amp.inference.covariance import maximum_likelihood
+from unfolded_amp.inference.driver import RUNNING, Solver, iterate, solve
+from unfolded_amp.inference.ep.frames import Found, conclude, prepare, to_everyone, true_values
 from unfolded_amp.inference.ep.layer import Belief, EpLayer
-from unfolded_amp.inference.ep.loop import OPENING, AnyBelief, Proposal, Step, steps, until_settled
-from unfolded_amp.inference.ep.objective import Truth, layer_loss
+from unfolded_amp.inference.ep.objective import layer_loss
 from unfolded_amp.inference.ep.settings import EpSettings
-from unfolded_amp.inference.ep.state import Problem
-from unfolded_amp.numerics.precision import in_double, like
-from unfolded_amp.numerics.signals import even_noise, normalise, power, to_angular, to_antennas
+from unfolded_amp.inference.ep.state import AnyBelief, Pace, State, Step, advance, change
+from unfolded_amp.inference.ep.structure import measure_structure
+from unfolded_amp.inference.fit import activity_statistic
+from unfolded_amp.inference.gaussian import Problem
+from unfolded_amp.inference.shortlist import Shortlist
+from unfolded_amp.numerics.precision import like
+from unfolded_amp.numerics.signals import power
 from unfolded_amp.numerics.unrolled import Unrolled
 
+START_SWEEPS, START_TOLERANCE = 30, 0.02
+OPENING = 3  # coarse layers that every frame gets
+# A user whose log-odds stay low for two layers is dropped, until its `activity_statistic` is high.
+SHORTLIST = Shortlist(least=-7.0, fewest=1, first_review=OPENING + 3, review_every=4, bar=3.5)
+# The change of Σ in one layer, relative to itself. Further layers gain some hundredths of a dB.
+SETTLED = 1.5e-2
+# The same if the sites stay whole. What follows is a slow drift in which faint users vouch for
+# each other: it raises every probability, and seldom finds a sender.
+SETTLED_COARSE = 3e-2
 LEARNING_EVERY = 3  # layers, in one step of training
 
 
-class Units(NamedTuple):
-    """The caller's, in those of a `Problem`."""
+@dataclass
+class Propagation(Solver[Step[AnyBelief]], ABC):
+    """What EP over angle and EP over angle and delay share."""
 
-    channel: Tensor
-    noise_variance: Tensor
+    problem: Problem
+    layer: Callable[..., AnyBelief]
+    max_steps: int
+    damping: float
+    isolated: bool  # cuts the gradient between layers, for training
+
+    shortlist: ClassVar[Shortlist] = SHORTLIST
+
+    def gaussian_step(self, last: Step[AnyBelief], index: int) -> tuple[State, Cavity, bool]:
+        """For the shortlisted users; and whether the others were reviewed."""
+        problem, state = self.problem, last.state
+        choose = partial(self.shortlist.choose, state.log_odds, earlier=last.earlier_odds)
+        state = state.among(choose())
+        if not (last.calm or self.shortlist.reviews(index)):
+            solved = problem.solve(state.variance, state.noise_variance, state.candidates)
+            return state, leave_out(solved, state.variance, problem.dtype), False
+        posterior = problem.solver(state.variance, state.noise_variance, state.candidates)
+
+        def review(dropped: Tensor) -> Tensor:
+            statistics = torch.zeros_like(dropped, dtype=problem.dtype)
+            for some in problem.groups(dropped.nonzero()[:, 0]):
+                silent = state.variance.new_zeros(len(some), *state.variance.shape[1:])
+                cavity = leave_out(posterior(some), silent, problem.dtype)
+                statistics[some] = activity_statistic(cavity.likelihood)
+            return statistics
+
+        state = state.among(choose(review))
+        return state, leave_out(posterior(state.candidates), state.variance, problem.dtype), True
+
+    def terminate(self, before: Step[AnyBelief], after: Step[AnyBelief]) -> Status:
+        return Status.CONVERGED if after.settled else RUNNING
+
+    def _first(self, state: State, cavity: Cavity) -> Step[Any]:
+        pace = Pace(1 - self.damping, 1 - self.damping)
+        return Step[Any](state.candidates, cavity, None, state, pace, state.log_odds)
 
 
-class Found(NamedTuple):
-    channel: Tensor  # [P, K, M] the candidates' posterior mean, by angular bin
-    nmse: Tensor  # that it expects
-    layers: int
-    steady: bool  # the last one changed no decision
+class AngularEp(Propagation[Belief]):
+    def init(self) -> Step[Belief]:
+        return self._first(*start(self.problem))
+
+    def step(self, last: Step[Belief], index: int) -> Step[Belief]:
+        problem, state = self.problem, last.state
+        fine = problem.array.calibrated and not state.structure.ruled_out()
+        if fine and index == OPENING:
+            bins = problem.received.shape[-1] // problem.array.sites
+            last = last._replace(state=state._replace(variance=state.variance.expand(-1, -1, bins)))
+        before, cavity, reviewed = (
+            self.gaussian_step(last, index) if index else (state, last.cavity, False)
+        )
+        belief = self.layer(problem, before, cavity, index - OPENING * (fine and index >= OPENING))
+        passed = Belief(*map(Tensor.detach, belief)) if self.isolated else belief
+        state, pace = advance(problem, before, passed, cavity, last.pace)
+        tolerance = SETTLED if fine else SETTLED_COARSE
+        calm = index >= OPENING + fine and change(before, state, cavity, problem) < tolerance
+        settled = calm and (reviewed or not fine)
+        return Step(before.candidates, cavity, belief, state, pace, before.log_odds, calm, settled)
+
+
+def start(problem: Problem) -> tuple[State, Cavity]:
+    """From each site's maximum-likelihood powers, which are sound for any gains and any load."""
+    found = [
+        maximum_likelihood(
+            own, problem.pilots, START_SWEEPS, START_TOLERANCE, problem.noise_variance
+        )
+        for own in problem.received.chunk(problem.array.sites, -1)
+    ]
+    variance = torch.stack([each.powers for each in found], 1)[..., None].to(problem.dtype)
+    noise = torch.stack([each.noise_variance for each in found])
+    cavity = cavity_of(problem, variance, noise)
+    error = cavity.likelihood.standard_error()
+    level = variance + error
+    log_odds = (1.5 * ((level / error).amax((1, 2)) - 5)).clamp_max(6)
+    everyone = torch.arange(len(variance), device=variance.device)
+    structure = measure_structure(cavity, problem.pilots.shape[1])
+    return State(variance, noise, log_odds, level, everyone, structure), cavity
 
 
 class Network(EpLayer, Unrolled):
@@ -44,18 +130,16 @@ class Network(EpLayer, Unrolled):
 
     tag, side_information = "2:", ("gains", "noise_variance")
 
-    def steps(
-        self, problem: Problem, settings: EpSettings, isolated: bool = False
-    ) -> Iterator[Step[Belief]]:
-        layer = partial(self.run_layer, self)
-        return steps(problem, layer, settings.iterations, settings.damping, isolated)
+    def solver(self, problem: Problem, settings: EpSettings, isolated: bool = False) -> AngularEp:
+        layer, count = partial(self.run_layer, self), OPENING + settings.iterations
+        return AngularEp(problem, layer, count, settings.damping, isolated)
 
     def unroll(
         self, settings: EpSettings, received: Tensor, pilots: Tensor, **told: Tensor
     ) -> Iterator[Stage]:
         problem, units = prepare(settings, received, pilots, **told)
-        for index, step in enumerate(self.steps(problem, settings)):
-            if index >= OPENING:
+        for step, layers, _ in iterate(self.solver(problem, settings), stop=False):
+            if layers > OPENING:
                 channel = to_everyone(_mean(step), problem, units, step, received)
                 yield Stage(channel, like(step.state.log_odds[None], received.real))
 
@@ -70,10 +154,10 @@ class Network(EpLayer, Unrolled):
         """No gradient crosses a layer, and only some layers take part, which keeps a step cheap."""
         problem, units = prepare(settings, frame.received, frame.pilots, **told)
         truth = true_values(frame, problem, units)
-        course, terms = self.steps(problem, settings, isolated=True), []
+        course, terms = iterate(self.solver(problem, settings, isolated=True)), []
         for index in range(OPENING + settings.iterations):
             with torch.set_grad_enabled(learning := (step + index) % LEARNING_EVERY == 0):
-                taken = next(course)
+                taken = next(course).state
             if learning:
                 terms.append(layer_loss(taken, truth, problem.pilots.shape[1], *weights))
             if taken.settled:
@@ -88,104 +172,9 @@ class Network(EpLayer, Unrolled):
         return conclude(problem, units, step, found, settings, received, pilots)
 
     def find(self, problem: Problem, settings: EpSettings) -> tuple[Step[Belief], Found]:
-        step, layers, steady = follow(self.steps(problem, settings))
-        return step, Found(_mean(step), _predicted_nmse(step), layers - OPENING, steady)
-
-
-def follow(course: Iterator[Step[AnyBelief]]) -> tuple[Step[AnyBelief], int, bool]:
-    """Until it settles: its last step, their number, and whether that changed no decision."""
-    decisions, layers = deque[Tensor](maxlen=2), 0
-    for step in until_settled(course):
-        decisions.append(step.state.log_odds > 0)
-        layers += 1
-    return step, layers, len(decisions) == 2 and torch.equal(*decisions)
-
-
-def conclude(
-    problem: Problem,
-    units: Units,
-    step: Step[Proposal],
-    found: Found,
-    settings: EpSettings,
-    received: Tensor,
-    pilots: Tensor,
-) -> Estimate:
-    state, status = step.state, Status.CONVERGED if found.steady else Status.MAX_ITERATIONS
-    if not (found.channel.isfinite().all() and state.log_odds.isfinite().all()):
-        return silence(received, pilots, Status.DIVERGED)
-    fitted = state.variance, state.noise_variance, state.log_odds, state.candidates
-    if not explained(problem, *fitted):
-        status = Status.UNEXPLAINED
-
-    log_odds = like(state.log_odds[None] * (settings.log_odds_scale or 1), received.real)
-    noise = state.noise_variance.mean() * units.noise_variance
-    one = torch.ones(1, dtype=torch.int64, device=received.device)
-    return Estimate(
-        active=log_odds.sigmoid() > settings.belief_threshold,
-        score=log_odds,
-        channel=to_everyone(found.channel, problem, units, step, received),
-        slots=one * received.shape[-2],
-        status=one * status,
-        iterations=one * found.layers,
-        detections={},
-        noise_variance=like(noise[None], log_odds),
-        probability=log_odds.sigmoid(),
-        predicted_nmse_db=like(10 * found.nmse[None].log10(), log_odds),
-    )
-
-
-def silence(received: Tensor, pilots: Tensor, status: Status) -> Estimate:
-    """Nobody, for one frame that holds no evidence."""
-    _, subcarriers, slots, users = pilots.shape
-    log_odds, zero = received.real.new_full((1, users), -30), received.real.new_zeros(1)
-    one = torch.ones(1, dtype=torch.int64, device=received.device)
-    channel = received.new_zeros(1, subcarriers, users, received.shape[-1])
-    counts = one * slots, one * status, 0 * one
-    return Estimate(log_odds > 0, log_odds, channel, *counts, {}, zero, log_odds.sigmoid(), zero)
-
-
-def prepare(
-    settings: ArraySettings,
-    received: Tensor,
-    pilots: Tensor,
-    gains: Tensor | None = None,
-    noise_variance: Tensor | None = None,
-) -> tuple[Problem, Units]:
-    array, dtype = settings.array or LINE, received.real.dtype
-    received, pilots = in_double(received), in_double(pilots)
-    if noise_variance is not None:
-        received, pilots, noise_variance = even_noise(received, pilots, in_double(noise_variance))
-    (received, signal_unit), (pilots, pilot_unit) = normalise(received), normalise(pilots)
-    units = Units((signal_unit / pilot_unit).squeeze(), signal_unit.square().squeeze())
-    if noise_variance is not None:
-        noise_variance = noise_variance[0] / units.noise_variance
-    if gains is not None:
-        if (sites := gains.shape[-1]) not in (1, array.sites):
-            raise InputError(
-                f"gains are for {sites} sites, but the receiver's array has {array.sites}: "
-                f"set array={{'sites': {sites}}}, or scheme.array.sites={sites} in a shell"
-            )
-        gains = (in_double(gains[0]) / units.channel.square()).clamp(1e-14, 1e10)
-        gains = gains.expand(-1, array.sites)[..., None]
-    angular = to_angular(received[0], array)
-    return Problem(angular, pilots[0], array, gains, noise_variance, dtype), units
-
-
-def true_values(frame: Frame, problem: Problem, units: Units) -> Truth:
-    return Truth(
-        channel=to_angular(in_double(frame.channel[0]) / units.channel, problem.array),
-        active=frame.active[0].to(problem.received.device),
-        noise_variance=in_double(frame.noise_variance).mean() / units.noise_variance,
-    )
-
-
-def to_everyone(
-    found: Tensor, problem: Problem, units: Units, step: Step[Proposal], received: Tensor
-) -> Tensor:
-    """From the candidates' channels by angular bin to all users' [1, P, K, M] for the caller."""
-    own = like(to_antennas(found, problem.array) * units.channel, received)
-    whole = own.new_zeros(len(found), len(step.state.log_odds), found.shape[-1])
-    return whole.index_copy_(1, step.candidates.to(own.device), own)[None]
+        step, layers, _ = solve(self.solver(problem, settings))
+        steady = step.same_decisions()
+        return step, Found(_mean(step), _predicted_nmse(step), int(layers) - OPENING, steady)
 
 
 def _mean(step: Step[Belief]) -> Tensor:

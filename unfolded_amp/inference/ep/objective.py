@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
 from unfolded_amp.inference.ep.layer import Belief
-from unfolded_amp.inference.ep.loop import Proposal, Step
+from unfolded_amp.inference.ep.state import Proposal, Step
 from unfolded_amp.numerics.signals import power
 
 LEAST_NOISE = 1e-2  # of the floor: any less makes no difference, and cannot be told

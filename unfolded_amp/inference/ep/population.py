@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_amp.inference.ep.cavity import Likelihood
+from unfolded_amp.inference.cavity import Likelihood
 from unfolded_amp.inference.networks.elementwise import elementwise
 
 # The shares of the senders that its atoms stand for, from the weakest up.

@@ -1,52 +1,20 @@
-"""One frame as EP sees it, and what is believed of it between two layers."""
+"""What EP believes of a frame between two layers, and how a layer's belief moves that."""
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
-from unfolded_amp.core.array import AntennaArray
-from unfolded_amp.inference.ep.cavity import Cavity, leave_out
-from unfolded_amp.inference.ep.delays import Delays
-from unfolded_amp.inference.ep.gaussian import EVERYONE, Posterior, Users, posterior, solver
+from unfolded_amp.inference.cavity import Cavity
+from unfolded_amp.inference.covariance import MIN_NOISE
 from unfolded_amp.inference.ep.structure import Structure
-from unfolded_amp.numerics.signals import power
+from unfolded_amp.inference.gaussian import (
+    Problem,
+    variances_of,
+)
+from unfolded_amp.inference.networks.elementwise import elementwise
 
-AT_ONCE = 2**18  # entries of a posterior, which stay in the processor's cache
-
-
-class Problem(NamedTuple):
-    """In double precision, and in the units of a signal and pilots of unit power."""
-
-    received: Tensor  # [P, G, M] by angular bin
-    pilots: Tensor  # [P, G, K]
-    array: AntennaArray
-    gains: Tensor | None  # [K, S, 1], if told
-    noise_variance: Tensor | None  # if told
-    dtype: torch.dtype  # of the evidence
-    delays: Delays | None = None  # if the subcarriers are tied together
-
-    def heard(self, cells: tuple[int, ...]) -> Tensor:
-        """The signal's mean power in each of the cells [S, N]."""
-        return power(self.received).mean((0, 1)).view(*cells, -1).mean(-1).to(self.dtype)
-
-    def solve(self, variance: Tensor, noise: Tensor, users: Users = EVERYONE) -> Posterior:
-        """As if there were only these users, whose variances those are."""
-        return posterior(self.received, self.pilots[..., users], variance, noise, self.delays)
-
-    def cavity(self, variance: Tensor, noise: Tensor, users: Users = EVERYONE) -> Cavity:
-        return leave_out(self.solve(variance, noise, users), variance, self.dtype)
-
-    def solver(self, variance: Tensor, noise: Tensor, users: Users) -> Callable[[Users], Posterior]:
-        """Like `solve`, but it can look at the other users too."""
-        return solver(self.received, self.pilots, users, variance, noise, self.delays)
-
-    def groups(self, users: Tensor) -> Iterator[Tensor]:
-        """Those users, a few at a time."""
-        subcarriers, _, antennas = self.received.shape
-        rows = len(self.delays.bands) * self.delays.size if self.delays else subcarriers
-        return filter(len, users.split(max(AT_ONCE // (rows * antennas), 1)))
+SWING = 0.05  # the least `_pull` that counts as an overshoot
 
 
 class State(NamedTuple):
@@ -65,8 +33,86 @@ class State(NamedTuple):
         return self._replace(variance=variance, candidates=users)
 
 
-def variances_of(users: Tensor, variance: Tensor, owners: Tensor) -> Tensor:
-    """From those of the `owners`, whose indices rise. Anyone else has none."""
-    places = torch.searchsorted(owners, users).clamp_max(len(owners) - 1)
-    others = (owners[places] != users).nonzero()[:, 0]
-    return variance.index_select(0, places).index_fill_(0, others, 0)
+class Proposal(Protocol):
+    """What the solver reads of a layer's belief."""
+
+    @property
+    def log_odds(self) -> Tensor: ...
+    @property
+    def power(self) -> Tensor: ...
+    @property
+    def noise_variance(self) -> Tensor: ...
+    def variance(self) -> Tensor: ...
+
+
+AnyBelief = TypeVar("AnyBelief", bound=Proposal, covariant=True)
+
+
+class Pace(NamedTuple):
+    """The share of the way that a layer moves.
+
+    All users answer a common misfit at once, and so may overshoot. It slows while they do.
+    """
+
+    share: float
+    most: float
+    pull: float = 0.0
+
+    def after(self, pull: float) -> "Pace":
+        swung = pull * self.pull < 0 and abs(pull) > max(abs(self.pull) / 2, SWING)
+        return Pace(min(self.share * (0.5 if swung else 1.2), self.most), self.most, pull)
+
+
+class Step(NamedTuple, Generic[AnyBelief]):
+    """A layer's input, its belief, and the state that follows."""
+
+    candidates: Tensor
+    cavity: Cavity
+    belief: AnyBelief
+    state: State
+    pace: Pace
+    earlier_odds: Tensor  # [K] before the layer
+    calm: bool = False  # the layer changed next to nothing
+    settled: bool = False  # and no review is due
+
+    def same_decisions(self) -> bool:
+        return torch.equal(self.earlier_odds > 0, self.state.log_odds > 0)
+
+
+def advance(
+    problem: Problem, state: State, belief: Proposal, cavity: Cavity, pace: Pace
+) -> tuple[State, Pace]:
+    users, wanted = state.candidates, belief.variance()
+    pace = pace.after(_pull(state.variance, wanted, cavity))
+    known = problem.noise_variance
+    noise = belief.noise_variance if known is None else known.expand(problem.array.sites)
+    return state._replace(
+        variance=_damped(state.variance, wanted, pace.share)[0],
+        noise_variance=noise.clamp_min(MIN_NOISE),
+        log_odds=state.log_odds.index_copy(0, users, belief.log_odds),
+        level=state.level.index_copy(0, users, belief.power.mean(-1, keepdim=True)),
+    ), pace
+
+
+@elementwise
+def _damped(now: Tensor, wanted: Tensor, share: Any) -> tuple[Tensor]:
+    # Damping amplitudes, not powers, lets a silent user's variance fall twice as fast.
+    return ((now + 1e-30).sqrt().lerp(wanted.sqrt(), share).square(),)
+
+
+@torch.no_grad()
+def _pull(now: Tensor, wanted: Tensor, cavity: Cavity) -> float:
+    """The growth of Σ that the belief asks for, over the users' part of it."""
+    q = cavity.sensitivity.flatten()
+    taken = q.dot(now.flatten())
+    return float((q.dot(wanted.flatten()) - taken) / (taken + now[0].numel()))
+
+
+@torch.no_grad()
+def change(before: State, after: State, cavity: Cavity, problem: Problem) -> float:
+    """Of the shares q v, per slot, and of the noise's and the users' chances."""
+    step = (after.variance - before.variance).abs_().flatten()
+    moved = cavity.sensitivity.flatten().dot(step) / after.variance[0].numel()
+    noise = (after.noise_variance - before.noise_variance).abs() / cavity.posterior.floor
+    chances = (after.log_odds.sigmoid() - before.log_odds.sigmoid()).abs().max()
+    return float(moved / problem.pilots.shape[1] + noise.mean() + chances / 5)

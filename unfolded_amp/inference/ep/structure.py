@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_amp.inference.ep.cavity import Cavity
+from unfolded_amp.inference.cavity import Cavity
 from unfolded_amp.numerics.signals import power
 
 NEGLIGIBLE = 0.25  # a variance of a user's power over the bins, for a mean of 1

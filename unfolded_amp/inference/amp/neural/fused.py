@@ -14,8 +14,9 @@ from unfolded_amp.inference.amp.fused import from_blocks, to_blocks
 from unfolded_amp.inference.amp.network import GmmvAmp
 from unfolded_amp.inference.amp.neural.denoiser import DEPTH, RECALLED, WIDE
 from unfolded_amp.inference.amp.neural.evidence import facts
-from unfolded_amp.inference.amp.shortlist import REVIEW_EVERY, shortlist
+from unfolded_amp.inference.amp.shortlist import SHORTLIST, shortlist
 from unfolded_amp.inference.amp.state import Prior, Problem, Solution
+from unfolded_amp.inference.driver import RUNNING, Solver, solve
 from unfolded_amp.inference.networks.mixing import Mixing, stencil
 from unfolded_amp.numerics.fusing import is_fusing
 
@@ -26,26 +27,23 @@ class NeuralLoop(GmmvAmp):
     def _solve(self, problem: Problem, prior: Prior) -> Solution:
         if not is_fusing():
             return super()._solve(problem, prior)
-        run = _Run(problem, prior, self.layer(0).denoiser, self.settings.initial_factor_variance)
-        schedule, status = self.schedule().float().numpy(), Status.MAX_ITERATIONS
-        for index in range(self.settings.iterations):
-            if index:
-                run.choose(self.drop_below, review=index % REVIEW_EVERY == 0)
-            if not run.advance(Constants(*schedule[min(index, len(schedule) - 1)]), index):
-                status = Status.DIVERGED
-                break
-        return run.solution(index + 1, status)
+        iteration = _FusedIteration(self, problem, prior)
+        _, steps, status = solve(iteration)
+        return iteration.solution(steps[None], status[None])
 
 
-class _Run:
-    """The state of one trial, as the kernels lay it out."""
+class _FusedIteration(Solver[bool]):
+    """On one trial, whose arrays the kernels update in place. Its state is whether it is sound."""
 
-    def __init__(self, problem: Problem, prior: Prior, network: Any, variance: float) -> None:
+    def __init__(self, loop: GmmvAmp, problem: Problem, prior: Prior) -> None:
         from unfolded_amp.kernels.neural_denoiser import Users, Weights  # Numba is slow to import
         from unfolded_amp.kernels.neural_evidence import Sizes
         from unfolded_amp.kernels.products import TILE
         from unfolded_amp.kernels.simd import LANES
 
+        network: Any = loop.layer(0).denoiser
+        self.max_steps, self.drop_below = loop.settings.iterations, loop.drop_below
+        self.schedule = loop.schedule().float().numpy()
         self.problem, self.pilots = problem, problem.pilots[0].detach().resolve_conj().numpy()
         (subcarriers, slots, users), antennas = self.pilots.shape, problem.received.shape[-1]
         bins = antennas // problem.array.sites
@@ -63,7 +61,7 @@ class _Run:
         y, slab, noise = problem.received[0], prior.variance[0], prior.noise_variance[0]
         zero = torch.zeros_like(slab)
         self.received = to_blocks(y.real, y.imag).numpy()
-        spread = torch.full_like(y.real, variance)
+        spread = torch.full_like(y.real, loop.settings.initial_factor_variance)
         self.factors = to_blocks(y.real + y.imag, y.real, y.imag, spread).numpy()
         self.prior = to_blocks(zero, zero, slab, noise, padding=1).squeeze(-3).numpy()
         self.entries = to_blocks(zero, zero, zero, slab).numpy().repeat(users, 2)
@@ -76,17 +74,28 @@ class _Run:
             memory=np.zeros((users, WIDE), np.float32),
         )
 
-    def choose(self, least: float, review: bool) -> None:
+    def init(self) -> bool:
+        return True
+
+    def step(self, state: bool, index: int) -> bool:
+        if index:
+            self._choose(SHORTLIST.reviews(index))
+        return self._advance(Constants(*self.schedule[min(index, len(self.schedule) - 1)]), index)
+
+    def terminate(self, before: bool, after: bool) -> Status:
+        return RUNNING if after else Status.DIVERGED
+
+    def _choose(self, review: bool) -> None:
         residual = self.problem.received - self._complex(self.factors) if review else None
         chance = torch.from_numpy(self.everyone.chance)
-        users = shortlist(self.problem, chance, least, residual).numpy()
+        users = shortlist(self.problem, chance, self.drop_below, residual).numpy()
         if not np.array_equal(users, self.chosen):
             places = self.chosen.searchsorted(users).clip(max=len(self.chosen) - 1)
             self.entries = self.entries.take(places, 2)
             self.entries[:, :, self.chosen[places] != users] = 0  # those that come back
             self.chosen = users
 
-    def advance(self, constants: Constants, index: int) -> bool:
+    def _advance(self, constants: Constants, index: int) -> bool:
         """One layer. Returns whether the estimate is still sound."""
         from unfolded_amp.kernels.neural_denoiser import Users, denoise
         from unfolded_amp.kernels.neural_evidence import gather_evidence
@@ -104,15 +113,15 @@ class _Run:
         self.prior[:, :, -1] = by_bin.clip(MIN_VARIANCE)
         return bool(energy < MAX_ENERGY * sizes.subcarriers * sizes.antennas)
 
-    def solution(self, iterations: int, status: Status) -> Solution:
+    def solution(self, iterations: Tensor, status: Tensor) -> Solution:
         found, antennas = self._complex(self.entries), self.sizes.antennas
         channel = found.new_zeros(1, self.sizes.subcarriers, self.sizes.everyone, antennas)
         return Solution(
             channel=channel.index_copy_(2, torch.from_numpy(self.chosen), found),
             belief=torch.from_numpy(self.everyone.chance)[None, None, :, None],
             noise_variance=from_blocks(torch.from_numpy(self.prior[None, :, :, -1:]), antennas),
-            iterations=torch.tensor([iterations]),
-            status=torch.tensor([status]),
+            iterations=iterations,
+            status=status,
             slab_variance=torch.from_numpy(self.everyone.variance)[None, None, :, :antennas],
         )
 

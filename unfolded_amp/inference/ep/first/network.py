@@ -1,13 +1,17 @@
-"""The loop over this network's layers. It takes the array for a line, and is told nothing."""
+"""EP's first network, which stored checkpoints hold. It takes no side information."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfolded_amp.core.estimate import Estimate, Stage, Status
 from unfolded_amp.core.frame import Frame
+from unfolded_amp.inference.driver import RUNNING, Solver, iterate
 from unfolded_amp.inference.ep.first.evidence import State
 from unfolded_amp.inference.ep.first.gaussian import GaussianModel
 from unfolded_amp.inference.ep.first.layer import EpLayer, Step, initial_state
@@ -21,6 +25,23 @@ SILENT_LOG_ODDS = -30.0
 LOG_ODDS_SCALE = 0.6
 
 
+@dataclass
+class FirstEp(Solver[Step]):
+    model: GaussianModel
+    layer: Callable[..., Step]
+    max_steps: int
+
+    def init(self) -> Step:
+        nothing: Any = None
+        return Step(initial_state(self.model), nothing, nothing, nothing)
+
+    def step(self, last: Step, index: int) -> Step:
+        return self.layer(self.model, last.state, index)
+
+    def terminate(self, before: Step, after: Step) -> Status:
+        return RUNNING  # it was trained for a fixed depth
+
+
 class FirstNetwork(EpLayer, Unrolled):
     """Its methods take one frame with a batch axis, as those of `Network` do."""
 
@@ -29,11 +50,8 @@ class FirstNetwork(EpLayer, Unrolled):
     def steps(
         self, model: GaussianModel, settings: EpSettings, isolated: bool = False
     ) -> Iterator[Step]:
-        state = initial_state(model)
-        for index in range(settings.iterations):
-            step = self.run_layer(self, model, state, index, settings.damping, isolated)
-            state = step.state
-            yield step
+        layer = partial(self.run_layer, partial(self, damping=settings.damping, isolated=isolated))
+        return (run.state for run in iterate(FirstEp(model, layer, settings.iterations)))
 
     def unroll(self, settings: EpSettings, received: Tensor, pilots: Tensor) -> Iterator[Stage]:
         model, unit, _ = _prepare(received, pilots, settings)

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from unfolded_amp.inference.ep.cavity import Cavity, Likelihood
-from unfolded_amp.inference.ep.delays import Delays
+from unfolded_amp.inference.cavity import Cavity, Likelihood
+from unfolded_amp.inference.delays import Delays
 from unfolded_amp.inference.ep.evidence import TINY
 from unfolded_amp.inference.ep.population import MEDIAN, WEAK, fit_population
-from unfolded_amp.inference.ep.state import Problem, State
+from unfolded_amp.inference.ep.state import State
+from unfolded_amp.inference.gaussian import Problem
 from unfolded_amp.inference.networks.elementwise import elementwise
 from unfolded_amp.inference.networks.features import ratio, score
 

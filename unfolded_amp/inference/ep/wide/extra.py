@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_amp.core.errors import InputWarning
-from unfolded_amp.inference.ep.delays import Delays
+from unfolded_amp.inference.delays import Delays
 from unfolded_amp.numerics.signals import power
 
 EARLIEST = 0.125  # of the range of delays that the pilots tell apart: how early a path may come

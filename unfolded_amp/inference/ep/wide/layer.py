@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
-from unfolded_amp.inference.ep.cavity import Cavity
-from unfolded_amp.inference.ep.delays import Delays
+from unfolded_amp.inference.cavity import Cavity
+from unfolded_amp.inference.delays import Delays
 from unfolded_amp.inference.ep.evidence import TINY
 from unfolded_amp.inference.ep.layer import next_noise
-from unfolded_amp.inference.ep.state import Problem, State
+from unfolded_amp.inference.ep.state import State
 from unfolded_amp.inference.ep.wide.evidence import gather_evidence
 from unfolded_amp.inference.ep.wide.judge import Judge, bin_features
 from unfolded_amp.inference.ep.wide.prior import PlanePrior
+from unfolded_amp.inference.gaussian import Problem
 from unfolded_amp.inference.networks.features import factor
 
 LEAST_ODDS = -6.0  # in the stand-in of a candidate, so that evidence for it can still grow

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from unfolded_amp.inference.ep.delays import Delays
-from unfolded_amp.inference.ep.loop import Step
+from unfolded_amp.inference.delays import Delays
 from unfolded_amp.inference.ep.objective import Truth, activity_and_noise_loss
+from unfolded_amp.inference.ep.state import Step
 from unfolded_amp.inference.ep.wide.layer import PlaneBelief
 from unfolded_amp.numerics.signals import power
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from unfolded_amp.inference.ep.cavity import Cavity
-from unfolded_amp.inference.ep.delays import Delays
+from unfolded_amp.inference.cavity import Cavity
+from unfolded_amp.inference.delays import Delays
 from unfolded_amp.inference.ep.structure import Structure
 from unfolded_amp.numerics.signals import power
 

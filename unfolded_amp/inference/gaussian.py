@@ -14,12 +14,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_amp.inference.ep.delays import Band, Delays
-from unfolded_amp.inference.ep.lagged import MIN_SENSITIVITY, FusedBand, Lagged
+from unfolded_amp.core.array import AntennaArray
+from unfolded_amp.inference.delays import Band, Delays
+from unfolded_amp.inference.lagged import MIN_SENSITIVITY, FusedBand, Lagged
 from unfolded_amp.numerics.fusing import blank, is_fusing
 from unfolded_amp.numerics.signals import power
 
 PASSING_ENTRIES = 2**21  # of any temporary that is formed a part at a time
+AT_ONCE = 2**18  # entries of a posterior, which stay in the processor's cache
 JITTER = 1e-12  # of a cell's power: outweighs the rounding of Σ
 FEW_CELLS = 8  # up to which the users' outer products are not worth forming
 FEW_SENDERS = 0.9  # for each slot: up to this, a smaller system repays the change of basis
@@ -42,6 +44,43 @@ class Posterior(NamedTuple):
     def of(self, users: Users) -> "Posterior":
         u, q = _picked(self.correlation, self.sensitivity, users)
         return self._replace(correlation=u, sensitivity=q)
+
+
+class Problem(NamedTuple):
+    """One frame, in double precision, and in the units of a signal and pilots of unit power."""
+
+    received: Tensor  # [P, G, M] by angular bin
+    pilots: Tensor  # [P, G, K]
+    array: AntennaArray
+    gains: Tensor | None  # [K, S, 1], if known
+    noise_variance: Tensor | None  # if known
+    dtype: torch.dtype  # of the evidence
+    delays: Delays | None = None  # if the subcarriers are tied together
+
+    def heard(self, cells: tuple[int, ...]) -> Tensor:
+        """The signal's mean power in each of the cells [S, N]."""
+        return power(self.received).mean((0, 1)).view(*cells, -1).mean(-1).to(self.dtype)
+
+    def solve(self, variance: Tensor, noise: Tensor, users: Users = EVERYONE) -> Posterior:
+        """The Gaussian step, as if there were only these users, whose variances those are."""
+        return posterior(self.received, self.pilots[..., users], variance, noise, self.delays)
+
+    def solver(self, variance: Tensor, noise: Tensor, users: Users) -> Callable[[Users], Posterior]:
+        """Like `solve`, but it can look at the other users too."""
+        return solver(self.received, self.pilots, users, variance, noise, self.delays)
+
+    def groups(self, users: Tensor) -> Iterator[Tensor]:
+        """Those users, a few at a time."""
+        subcarriers, _, antennas = self.received.shape
+        rows = len(self.delays.bands) * self.delays.size if self.delays else subcarriers
+        return filter(len, users.split(max(AT_ONCE // (rows * antennas), 1)))
+
+
+def variances_of(users: Tensor, variance: Tensor, owners: Tensor) -> Tensor:
+    """From those of the `owners`, whose indices rise. Anyone else has none."""
+    places = torch.searchsorted(owners, users).clamp_max(len(owners) - 1)
+    others = (owners[places] != users).nonzero()[:, 0]
+    return variance.index_select(0, places).index_fill_(0, others, 0)
 
 
 def posterior(

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_amp.inference.ep.delays import Band, Delays, placed
+from unfolded_amp.inference.delays import Band, Delays, placed
 from unfolded_amp.numerics.fusing import blank
 
 MIN_SENSITIVITY = 1e-12  # of q

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_amp.inference.ep.gaussian import Posterior
+from unfolded_amp.inference.gaussian import Posterior, Problem
 from unfolded_amp.inference.networks.elementwise import elementwise
 from unfolded_amp.numerics.fusing import blank, is_fusing
 from unfolded_amp.numerics.signals import power
@@ -46,15 +46,20 @@ class Likelihood(NamedTuple):
         gain = level * (self.information / self.precision)
         return self.samples() * (self.snr() * (gain / (1 + gain)) - gain.log1p())
 
-    def surprise(self) -> Tensor:
-        """The greatest `log_ratio`. A silent user's exceeds t with a chance below exp(-t)."""
-        return _surprise(self)[0]
+    def statistic(self) -> Tensor:
+        """The GLRT's: the greatest `log_ratio`. For a silent user, P(it exceeds t) < exp(-t)."""
+        return _statistic(self)[0]
 
 
 @elementwise
-def _surprise(of: Likelihood) -> tuple[Tensor]:
-    snr = of.snr().clamp_min(1)
-    return (of.samples() * (snr - 1 - snr.log()),)
+def _statistic(of: Likelihood) -> tuple[Tensor]:
+    return (of.samples() * excess_power(of.snr()),)
+
+
+def excess_power(snr: Tensor) -> Tensor:
+    """The greatest log-likelihood ratio of one entry with `snr` times the power of the noise."""
+    snr = snr.clamp_min(1)
+    return snr - 1 - snr.log()
 
 
 class Cavity(NamedTuple):
@@ -74,6 +79,10 @@ class Cavity(NamedTuple):
         """The users' means under a prior of that variance, [P, K, S, N, columns]."""
         u, q = (each[:, users] for each in self.posterior[:2])
         return u * (variance / (self.unexplained[:, users] + variance * q))[..., None]
+
+
+def cavity_of(problem: Problem, variance: Tensor, noise: Tensor) -> Cavity:
+    return leave_out(problem.solve(variance, noise), variance, problem.dtype)
 
 
 def leave_out(posterior: Posterior, variance: Tensor, dtype: torch.dtype) -> Cavity:

@@ -15,7 +15,7 @@ MIN_NOISE = 1e-10  # of the signal's power
 SOAKED_ENTRIES, FEW_SAMPLES = 4.5, 32
 
 
-class Likeliest(NamedTuple):
+class PowerFit(NamedTuple):
     powers: Tensor  # [K]
     noise_variance: Tensor
     sweeps: int
@@ -29,7 +29,7 @@ def maximum_likelihood(
     sweeps: int,
     tolerance: float,
     noise_variance: Tensor | None = None,
-) -> Likeliest:
+) -> PowerFit:
     """By coordinate descent on one frame, in double precision, with pilots of unit power."""
     from unfolded_amp.kernels.coordinate_descent import sweep  # Numba is slow to import
 
@@ -56,7 +56,7 @@ def maximum_likelihood(
         noise = max(noise * ratio, known, MIN_NOISE * level)
         moved += abs(noise - before) * trace
         done, converged = done + 1, moved <= tolerance and noise > 0.9 * before
-    return Likeliest(
+    return PowerFit(
         powers.to(device), powers.new_tensor(known or noise).to(device), done, converged
     )
 

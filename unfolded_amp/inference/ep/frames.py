@@ -1,0 +1,121 @@
+"""From a frame in the caller's units to EP's problem, and from its solution to an estimate."""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_amp.core.array import LINE, ArraySettings
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.estimate import Estimate, Status
+from unfolded_amp.core.frame import Frame
+from unfolded_amp.inference.driver import final_status
+from unfolded_amp.inference.ep.objective import Truth
+from unfolded_amp.inference.ep.settings import EpSettings
+from unfolded_amp.inference.ep.state import Proposal, Step
+from unfolded_amp.inference.fit import explained
+from unfolded_amp.inference.gaussian import Problem
+from unfolded_amp.numerics.precision import in_double, like
+from unfolded_amp.numerics.signals import even_noise, normalise, to_angular, to_antennas
+
+
+class Units(NamedTuple):
+    """The caller's, in those of a `Problem`."""
+
+    channel: Tensor
+    noise_variance: Tensor
+
+
+class Found(NamedTuple):
+    channel: Tensor  # [P, K, M] the candidates' posterior mean, by angular bin
+    nmse: Tensor  # that it expects
+    layers: int
+    steady: bool  # the last one changed no decision
+
+
+def prepare(
+    settings: ArraySettings,
+    received: Tensor,
+    pilots: Tensor,
+    gains: Tensor | None = None,
+    noise_variance: Tensor | None = None,
+) -> tuple[Problem, Units]:
+    array, dtype = settings.array or LINE, received.real.dtype
+    received, pilots = in_double(received), in_double(pilots)
+    if noise_variance is not None:
+        received, pilots, noise_variance = even_noise(received, pilots, in_double(noise_variance))
+    (received, signal_unit), (pilots, pilot_unit) = normalise(received), normalise(pilots)
+    units = Units((signal_unit / pilot_unit).squeeze(), signal_unit.square().squeeze())
+    if noise_variance is not None:
+        noise_variance = noise_variance[0] / units.noise_variance
+    if gains is not None:
+        if (sites := gains.shape[-1]) not in (1, array.sites):
+            raise InputError(
+                f"gains are for {sites} sites, but the receiver's array has {array.sites}: "
+                f"set array={{'sites': {sites}}}, or scheme.array.sites={sites} in a shell"
+            )
+        gains = (in_double(gains[0]) / units.channel.square()).clamp(1e-14, 1e10)
+        gains = gains.expand(-1, array.sites)[..., None]
+    angular = to_angular(received[0], array)
+    return Problem(angular, pilots[0], array, gains, noise_variance, dtype), units
+
+
+def true_values(frame: Frame, problem: Problem, units: Units) -> Truth:
+    return Truth(
+        channel=to_angular(in_double(frame.channel[0]) / units.channel, problem.array),
+        active=frame.active[0].to(problem.received.device),
+        noise_variance=in_double(frame.noise_variance).mean() / units.noise_variance,
+    )
+
+
+def to_everyone(
+    found: Tensor, problem: Problem, units: Units, step: Step[Proposal], received: Tensor
+) -> Tensor:
+    """From the candidates' channels by angular bin to all users' [1, P, K, M] for the caller."""
+    own = like(to_antennas(found, problem.array) * units.channel, received)
+    whole = own.new_zeros(len(found), len(step.state.log_odds), found.shape[-1])
+    return whole.index_copy_(1, step.candidates.to(own.device), own)[None]
+
+
+def conclude(
+    problem: Problem,
+    units: Units,
+    step: Step[Proposal],
+    found: Found,
+    settings: EpSettings,
+    received: Tensor,
+    pilots: Tensor,
+) -> Estimate:
+    state = step.state
+    fitted = state.variance, state.noise_variance, state.log_odds, state.candidates
+    finite = bool(found.channel.isfinite().all() and state.log_odds.isfinite().all())
+    status = final_status(found.steady, finite, partial(explained, problem, *fitted))
+    if status == Status.DIVERGED:
+        return silence(received, pilots, status)
+
+    log_odds = like(state.log_odds[None] * (settings.log_odds_scale or 1), received.real)
+    noise = state.noise_variance.mean() * units.noise_variance
+    one = torch.ones(1, dtype=torch.int64, device=received.device)
+    return Estimate(
+        active=log_odds.sigmoid() > settings.belief_threshold,
+        score=log_odds,
+        channel=to_everyone(found.channel, problem, units, step, received),
+        slots=one * received.shape[-2],
+        status=one * status,
+        iterations=one * found.layers,
+        detections={},
+        noise_variance=like(noise[None], log_odds),
+        probability=log_odds.sigmoid(),
+        predicted_nmse_db=like(10 * found.nmse[None].log10(), log_odds),
+    )
+
+
+def silence(received: Tensor, pilots: Tensor, status: Status) -> Estimate:
+    """Nobody, for one frame that holds no evidence."""
+    _, subcarriers, slots, users = pilots.shape
+    log_odds, zero = received.real.new_full((1, users), -30), received.real.new_zeros(1)
+    one = torch.ones(1, dtype=torch.int64, device=received.device)
+    channel = received.new_zeros(1, subcarriers, users, received.shape[-1])
+    counts = one * slots, one * status, 0 * one
+    return Estimate(log_odds > 0, log_odds, channel, *counts, {}, zero, log_odds.sigmoid(), zero)
