@@ -8,7 +8,7 @@ extensions = ["myst_nb", "sphinx.ext.autodoc"]
 html_theme, html_show_copyright = "furo", False
 default_role = "code"
 
-myst_enable_extensions, myst_heading_anchors = ["html_image"], 3
+myst_enable_extensions, myst_heading_anchors = ["dollarmath", "html_image"], 3
 nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "force", 900, True
 
 autodoc_member_order, autodoc_typehints, autodoc_inherit_docstrings = "bysource", "none", False
