@@ -174,10 +174,28 @@ def test_every_public_name_and_every_argument_of_a_sweep_is_explained():
         assert f"`{name}`" in (ROOT / "docs" / "sweeps.md").read_text(encoding="utf-8"), name
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def prose(page):
+    return BLOCK.sub("", page.read_text(encoding="utf-8"))
+
+
+def anchors(page):
+    """As GitHub and MyST make them of the headings."""
+    headings = re.findall(r"^#{1,3} (.+)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings}
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda page: page.name)
 def test_the_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8")):
-        assert (page.parent / target).exists(), target
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page)):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_modules_that_a_page_cites_exist(page):
+    for name in re.findall(r"`(\w+/[\w/]+\.py)`", prose(page)):
+        assert (ROOT / "unfolded_amp" / name).exists() or (ROOT / name).exists(), name
 
 
 @pytest.fixture
