@@ -15,7 +15,6 @@ import unfolded_amp as ua
 from unfolded_amp.cli import evaluate as entry_point
 from unfolded_amp.cli.sweep import sweep_arguments
 from unfolded_amp.receivers import catalogue, checkpoints
-from unfolded_amp.receivers.descriptions import describe_in_full
 
 CHECKPOINT = Path(__file__).parent / "data" / "format1" / "best.ckpt"
 RING = catalogue.entry("channel", "one_ring")
@@ -47,7 +46,7 @@ def checkpoint(start=None, **trained_on):
     record = content[checkpoints.KEY]
     record["trained_on"] |= trained_on
     record["untrained"] = checkpoints.recipe(start) if start else record["untrained"]
-    torch.save(content, "own.ckpt")
+    torch.save(checkpoints.for_a_file(content), "own.ckpt")
     return "checkpoint=own.ckpt"
 
 
@@ -214,7 +213,6 @@ def test_a_config_holds_weights_of_ones_own_or_is_refused(evaluate, refusal):
     ua.sweep(receiver, output_dir="first", **QUICK)
     path = Path("first/config.yaml")
     record = yaml.safe_load(path.read_text())
-    path.write_text(yaml.safe_dump(record | {"scheme": {"Scaled": describe_in_full(receiver)}}))
     assert repeats(evaluate)
     # As earlier releases wrote it.
     path.write_text(yaml.safe_dump(record | {"scheme": {"Scaled": catalogue.describe(receiver)}}))

@@ -11,6 +11,7 @@ from unfolded_amp.core.fingerprint import STATE, fingerprint
 from unfolded_amp.core.folders import STORE
 from unfolded_amp.core.identity import as_stored
 from unfolded_amp.receivers.catalogue import build
+from unfolded_amp.receivers.migration import with_named_weights
 from unfolded_amp.store.database import open_store
 
 
@@ -40,7 +41,7 @@ def require_no_more(description: dict[str, Any]) -> None:
 
 def _latest(part: str, description: dict[str, Any]) -> tuple[str | None, dict[str, Any]]:
     """The name and the identity of the last one with these settings that the folder was asked."""
-    folder, settings = repeated_run(), as_stored(description)
+    folder, settings = repeated_run(), as_stored(with_named_weights(description))
     if folder and (folder / STORE).is_file():
         with suppress(InputError, sqlite3.Error), open_store(folder, upgrade=False) as store:
             identities = store.identities()

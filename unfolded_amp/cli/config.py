@@ -21,7 +21,6 @@ from unfolded_amp.receivers.catalogue import (
     target_class,
 )
 from unfolded_amp.receivers.checkpoints import from_config
-from unfolded_amp.receivers.descriptions import unpacked
 from unfolded_amp.simulation.channels import ChannelModel
 
 
@@ -90,7 +89,7 @@ def build_receivers(config: EvaluateConfig) -> dict[str, Receiver]:
             # The recipes that a checkpoint or a newer config.yaml holds are whole.
             if not (chosen("scheme") or any(key.startswith("_") for key in {*entry} - {TARGET})):
                 require_no_more(entry)
-            receivers[name] = from_config(unpacked(entry | own))
+            receivers[name] = from_config(entry | own)
             receivers[name].scheme_name = name
         except InputError as error:
             raise InputError(f"scheme {name}: {error}") from None

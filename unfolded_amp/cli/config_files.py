@@ -4,6 +4,7 @@ import io
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,8 @@ from unfolded_amp.cli.studies import (
     with_given,
 )
 from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.recipe import each_leaf
+from unfolded_amp.core.weights import found_in
 from unfolded_amp.receivers.catalogue import CONF
 
 _PACKAGE = re.compile(r"[- \t]*#[ \t]*@package[ \t]+(\S+)")
@@ -115,5 +118,6 @@ def read_config(path: Path) -> tuple[dict[Any, Any], str | None]:
         raise InputError(f"{path} is not valid YAML: {error}") from None
     if not isinstance(content, dict):
         raise InputError(f"{path} must hold lines of the form key: value")
+    content = each_leaf(partial(found_in, path.parent), content)
     heading = takewhile(lambda line: line.lstrip()[:1] in "#%-", text.splitlines())
     return content, next((found[1] for found in map(_PACKAGE.match, heading) if found), None)

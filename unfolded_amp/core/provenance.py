@@ -2,11 +2,13 @@
 
 import platform
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, partial
 from importlib import metadata
 from typing import Any
 
 from unfolded_amp.core.folders import OutputFolder
+from unfolded_amp.core.recipe import each_leaf
+from unfolded_amp.core.weights import written_to
 from unfolded_amp.core.yaml_text import to_yaml
 
 FORMAT_VERSION = 1
@@ -23,4 +25,5 @@ def write_config(folder: OutputFolder, config: Mapping[str, Any]) -> None:
     versions["sionna"] = _version("sionna-no-rt") or _version("sionna")
     versions |= {"python": platform.python_version(), "platform": platform.platform()}
     record = {"format_version": FORMAT_VERSION, **config, "versions": versions}
+    record = each_leaf(partial(written_to, folder), record)
     folder.write_text("config.yaml", to_yaml(record, allow_unicode=True))

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.weights import Weights
 
 TARGET, POSITIONAL, CALL = "_target_", "_args_", "_call"
 MISSING = "???"  # a value that is left to the user
@@ -39,7 +40,7 @@ def as_recipe(module: nn.Module, other: Callable[[Any], Any] = lambda _: MISSING
             return as_recipe(value, other)
         if isinstance(value, Tensor):
             return value.detach().cpu().clone()
-        return value if type(value) in PLAIN else other(value)
+        return value if type(value) in (*PLAIN, Weights) else other(value)
 
     return {TARGET: target_of(module), **each_leaf(stored, call_of(module))}
 

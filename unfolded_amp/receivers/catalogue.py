@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
@@ -14,9 +15,11 @@ from unfolded_amp.core.recipe import (
     POSITIONAL,
     TARGET,
     defined,
+    each_leaf,
     left_to_the_user,
     target_of,
 )
+from unfolded_amp.core.weights import found_in, read_weights
 from unfolded_amp.core.yaml_text import from_yaml
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.simulation.channels import ChannelModel
@@ -25,8 +28,9 @@ from unfolded_amp.simulation.channels import ChannelModel
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
-# In a recipe: the state dict, and whether the receiver held more than that and its arguments.
+# In a recipe: the state dict or its file; and whether the receiver held more than its recipe.
 WEIGHTS, INEXACT = "_weights_", "_inexact_"
+TENSOR = "_tensor_"  # in a config: the file of an argument that is a tensor
 NAME = "_name_"  # in a run's config.yaml: that of its channel
 NUMBERED_SCHEMES = {"1": "spatial", "2": "angular", "3": "turbo", "4": "adaptive"}
 
@@ -39,7 +43,8 @@ def options(group: str) -> list[str]:
 def entry(group: str, name: str) -> dict[str, Any]:
     if name not in options(group):
         raise unknown(group, name, options(group))
-    return dict(from_yaml((CONF / group / f"{name}.yaml").read_text(encoding="utf-8")) or {})
+    content = from_yaml((CONF / group / f"{name}.yaml").read_text(encoding="utf-8"))
+    return dict(each_leaf(partial(found_in, CONF / group), content or {}))
 
 
 def target_class(target: str) -> Any:
@@ -70,6 +75,8 @@ def build(config: Mapping[str, Any]) -> Any:
     settings = dict(config)
     if TARGET not in settings:
         raise InputError(f"a scheme or channel needs a _target_ that names its class: {settings}")
+    if settings.get(WEIGHTS, ...) is None:
+        raise InputError("it held more than a config.yaml can: run it as you did then")
     if missing := left_to_the_user(settings):
         call = "ua.load(path" if WEIGHTS in settings else "ua.channel(name"
         raise InputError(f"{missing[0]} needs a value, as in {call}, {missing[0]}=...)")
@@ -80,8 +87,9 @@ def build(config: Mapping[str, Any]) -> Any:
     settings = {k: v if k in plain else _with_parts(v) for k, v in settings.items()}
     built = kind(*settings.pop(POSITIONAL, ()), **settings)
     if weights is not None:
+        state = read_weights(weights).tensors if isinstance(weights, str) else weights
         try:
-            built.load_state_dict(weights)
+            built.load_state_dict(state)
         except RuntimeError as error:
             raise InputError(
                 f"the stored weights do not fit {kind.__name__} as it is now. {error}"
@@ -102,6 +110,8 @@ def _with_parts(value: Any) -> Any:
         return type(value)(map(_with_parts, value))
     if type(value) is not dict:
         return value
+    if TENSOR in value:
+        return read_weights(value[TENSOR]).tensors[TENSOR]
     return build(value) if TARGET in value else {k: _with_parts(v) for k, v in value.items()}
 
 

@@ -10,7 +10,15 @@ import torch
 from unfolded_amp.core.class_paths import with_current_paths
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.fingerprint import fingerprint
-from unfolded_amp.core.recipe import TARGET, as_recipe, defined, left_to_the_user, targets_in
+from unfolded_amp.core.recipe import (
+    TARGET,
+    as_recipe,
+    defined,
+    each_leaf,
+    left_to_the_user,
+    targets_in,
+)
+from unfolded_amp.core.weights import Weights, checked
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import (
     INEXACT,
@@ -22,9 +30,11 @@ from unfolded_amp.receivers.catalogue import (
     options,
     target_class,
 )
+from unfolded_amp.receivers.migration import with_named_weights
 
-FORMAT_VERSION = 2  # 1 lacks only what it has no use for: WEIGHTS, and learned pilots
+FORMAT_VERSION = 3  # up to 2, the weights of our networks were in base64
 KEY = "unfolded_amp"  # our record, beside what Lightning stores to resume
+FILES = "weights"  # in the record: by their names, the tensors of the `Weights` that it holds
 CHECKPOINT = "_checkpoint_"  # in a config file: the receiver is this file's, but for the other keys
 
 
@@ -34,23 +44,23 @@ class DamagedError(InputError):
 
 def recipe(receiver: Receiver) -> dict[str, Any]:
     """What `build` needs. The package's own receivers hold all their weights in their settings."""
-    if not (digests := fingerprint(receiver)):
+    if not fingerprint(receiver):
         return describe(receiver)
     weights = {name: each.detach().cpu().clone() for name, each in receiver.state_dict().items()}
     found, settings = as_recipe(receiver), receiver.settings.model_dump(mode="json")
     found |= {name: settings[name] for name in left_to_the_user(found) if name in settings}
-    exact = left_to_the_user(found) or _gives(found, receiver, digests)
+    exact = left_to_the_user(found) or gives(found, receiver)
     return found | {WEIGHTS: weights} | ({} if exact else {INEXACT: True})
 
 
-def _gives(found: dict[str, Any], receiver: Receiver, digests: dict[str, str]) -> bool:
+def gives(found: dict[str, Any], receiver: Receiver) -> bool:
     try:
         with torch.random.fork_rng(devices=[]):
             twin = build(found)
         twin.load_state_dict(receiver.state_dict(), assign=True)  # which keeps the precision
     except Exception:  # a user's constructor may raise anything
         return False
-    return bool(twin.settings == receiver.settings and fingerprint(twin) == digests)
+    return bool(twin.settings == receiver.settings and fingerprint(twin) == fingerprint(receiver))
 
 
 def make_record(
@@ -62,6 +72,28 @@ def make_record(
         "untrained": untrained,
         "trained_on": trained_on,
     }
+
+
+def for_a_file(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
+    """With only the types that `weights_only` allows."""
+    files = {}
+
+    def as_text(value: Any) -> Any:
+        if isinstance(value, Weights):
+            files[str(value)] = value.tensors
+            return str(value)
+        return value
+
+    record = each_leaf(as_text, checkpoint[KEY])
+    return {**checkpoint, KEY: record | {"format_version": FORMAT_VERSION, FILES: files}}
+
+
+def from_a_file(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
+    record = dict(checkpoint[KEY])
+    files = {name: checked(name, tensors) for name, tensors in record.pop(FILES, {}).items()}
+    record = each_leaf(lambda x: files.get(x, x) if isinstance(x, str) else x, record)
+    recipes = {name: with_named_weights(record[name]) for name in ("trained", "untrained")}
+    return {**checkpoint, KEY: with_current_paths(record | recipes)}
 
 
 def read_record(path: str | Path) -> dict[str, Any]:
@@ -80,10 +112,10 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
             if archive.testzip():
                 raise BadZipFile
         checkpoint = dict(torch.load(path, map_location="cpu", weights_only=True))
-        record = checkpoint[KEY] = with_current_paths(dict(checkpoint[KEY]))
-        version = int(record["format_version"])
+        version = int(checkpoint[KEY]["format_version"])
         if version <= FORMAT_VERSION:
-            recipes = [dict(record[name]) for name in ("trained", "untrained")]
+            checkpoint = from_a_file(checkpoint)
+            recipes = [dict(checkpoint[KEY][name]) for name in ("trained", "untrained")]
             targets = targets_in(recipes) | {str(each[TARGET]) for each in recipes}
     except PermissionError:
         raise

@@ -25,11 +25,7 @@ from unfolded_amp.receivers.base import Receiver, each_trial
 from unfolded_amp.receivers.losses import Loss
 from unfolded_amp.receivers.on_array import OnArray
 from unfolded_amp.receivers.side_information import of_trial
-from unfolded_amp.receivers.weights import decode, encode, resolved
-
-
-def shipped_weights() -> str:
-    return resolved("shipped", "inference/ep")
+from unfolded_amp.receivers.weights import fill, tensors_of, weights_of
 
 
 class Ep(OnArray):
@@ -54,9 +50,9 @@ class Ep(OnArray):
             self.layer: Any = self._network()
 
     def _network(self) -> nn.Module:
-        weights = resolved(self.settings.weights, "inference/ep")
-        network = Network() if weights == "untrained" or ":" in weights else FirstNetwork()
-        decode(weights.removeprefix(network.tag), network)
+        tensors = tensors_of(self.settings.weights, "ep")
+        network = FirstNetwork() if tensors and "prior.embed_bin.bias" in tensors else Network()
+        fill(dict(network.named_parameters()), tensors)
         return network.requires_grad_(self.settings.learn)
 
     def takes_any_size(self) -> bool:
@@ -73,7 +69,7 @@ class Ep(OnArray):
         return self.with_settings(learn=True)
 
     def _weights(self) -> dict[str, str]:
-        return {"weights": self.layer.tag + encode(self.layer)}
+        return {"weights": weights_of("ep", dict(self.layer.named_parameters()))}
 
     def memory(self, subcarriers: int, slots: int, users: int, antennas: int) -> int:
         outer = min(subcarriers * slots**2 * users, 4 * PASSING_ENTRIES)

@@ -13,12 +13,12 @@ from unfolded_amp.core.estimate import Stage
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.settings import Settings
 from unfolded_amp.core.shapes import Pilots, Received
+from unfolded_amp.core.weights import WeightsSetting
 from unfolded_amp.numerics.precision import like
 from unfolded_amp.numerics.signals import normalise, power
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.receivers.weights import decode, encode, resolved
+from unfolded_amp.receivers.weights import fill, tensors_of, weights_of
 
-TAG = "l1"
 SAME = 1e-4  # the greatest difference between two copies of a book of unit power
 ACTIVITY = 0.1  # that the untrained shrinkage assumes
 MATRIX_PACE = 0.03  # beside the scalars', since each entry's gradient is far noisier
@@ -29,7 +29,7 @@ SHIPPED = (
 
 class LampSettings(Settings):
     iterations: PositiveInt = 20
-    weights: str = "shipped"  # or "untrained", or the text that training wrote
+    weights: WeightsSetting = "shipped"
 
 
 class LampLayers(nn.Module):
@@ -93,18 +93,16 @@ class Lamp(Receiver):
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
-        weights = resolved(self.settings.weights, "receivers", "lamp")
         self.layers: LampLayers | None = None
-        if weights != "untrained":
-            size, _, numbers = weights.removeprefix(f"{TAG}:").partition(":")
-            counts = size.split("x")
-            if len(counts) != 4 or not all(each.isdigit() and len(each) < 7 for each in counts):
-                raise InputError("weights must be 'shipped', 'untrained', or what training wrote")
-            self.layers = LampLayers(*map(int, counts)).requires_grad_(False)
-            decode(numbers, self.layers)
+        if (tensors := tensors_of(self.settings.weights, "lamp")) is not None:
+            book, scalars = (tensors.get(name, torch.empty(0)) for name in ("book", "scalars"))
+            if (book.ndim, scalars.ndim) != (4, 2) or not len(scalars):
+                raise InputError("the weights do not fit: they are not those of a lamp")
+            self.layers = LampLayers(len(scalars), *book.shape[:3]).requires_grad_(False)
+            fill(dict(self.layers.named_parameters()), tensors)
 
     def current_settings(self) -> dict[str, Any]:
-        return super().current_settings() | ({"weights": _text(self.layers)} if self.layers else {})
+        return super().current_settings() | (_weights(self.layers) if self.layers else {})
 
     def for_training(self, frame: Frame) -> Receiver:
         """An untrained one takes on the frame's book."""
@@ -113,7 +111,7 @@ class Lamp(Receiver):
             book = book[:1] if (book == book[0]).all() else book
             layers = LampLayers(self.settings.iterations, *book.shape)
             layers.book.data.copy_(torch.view_as_real(book))
-        other = Lamp(**dict(self.settings) | {"weights": _text(layers)})
+        other = Lamp(**dict(self.settings) | _weights(layers))
         assert other.layers
         other.layers.requires_grad_().book.requires_grad_(False)
         return other
@@ -139,6 +137,5 @@ class Lamp(Receiver):
         return self.layers
 
 
-def _text(layers: LampLayers) -> str:
-    size = len(layers.scalars), *layers.book.shape[:3]
-    return f"{TAG}:{'x'.join(map(str, size))}:{encode(layers)}"
+def _weights(layers: LampLayers) -> dict[str, str]:
+    return {"weights": weights_of("lamp", dict(layers.named_parameters()))}

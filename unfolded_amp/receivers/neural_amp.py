@@ -14,6 +14,7 @@ from unfolded_amp.core.estimate import Estimate, Stage, Status
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.settings import Probability
 from unfolded_amp.core.shapes import Pilots, Received
+from unfolded_amp.core.weights import WeightsSetting
 from unfolded_amp.inference.amp.denoiser import log_odds
 from unfolded_amp.inference.amp.network import AmpSettings
 from unfolded_amp.inference.amp.neural.denoiser import DEPTH, NeuralDenoiser
@@ -31,9 +32,8 @@ from unfolded_amp.receivers.base import Receiver, each_trial
 from unfolded_amp.receivers.losses import Loss, channel_loss
 from unfolded_amp.receivers.on_array import OnArray
 from unfolded_amp.receivers.screened import Screened, ScreenSettings
-from unfolded_amp.receivers.weights import decode, encode, resolved
+from unfolded_amp.receivers.weights import fill, tensors_of, weights_of
 
-TAG = "n1:"
 LEARNED = ("variance_damping", "mean_damping", "onsager_scale")
 START = {"variance_damping": [0.02, 0.2], "mean_damping": [0.02, 0.25]}
 DROP_BELOW = 2e-3  # a user's belief
@@ -44,7 +44,7 @@ class NeuralAmpSettings(ArraySettings, ScreenSettings):
     iterations: PositiveInt = DEPTH
     belief_threshold: Probability = 0.5
     test_fit: bool = True  # EP's, which is the one step that is not linear in G
-    weights: str = "shipped"  # or "untrained", or the text that training wrote
+    weights: WeightsSetting = "shipped"
     learn: bool = False
     fused: bool = True  # use the CPU kernels wherever they apply
 
@@ -69,14 +69,15 @@ class NeuralAmp(Screened, OnArray):
             self.amp = NeuralLoop("angular", loop, NeuralDenoiser(), drop_below=DROP_BELOW)
         # The weights are those of all the layers, however many are run.
         self.amp.settings = loop.model_copy(update={"iterations": self.settings.iterations})
-        decode(resolved(self.settings.weights, "inference/amp/neural").removeprefix(TAG), self.amp)
+        fill(dict(self.amp.named_parameters()), tensors_of(self.settings.weights, "neural_amp"))
         self.requires_grad_(self.settings.learn)
 
     def takes_any_size(self) -> bool:
         return True
 
     def current_settings(self) -> dict[str, Any]:
-        return super().current_settings() | {"weights": TAG + encode(self.amp), "learn": False}
+        weights = weights_of("neural_amp", dict(self.amp.named_parameters()))
+        return super().current_settings() | {"weights": weights, "learn": False}
 
     def for_training(self, frame: Frame) -> Receiver:
         return self.with_settings(learn=True)

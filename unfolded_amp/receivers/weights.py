@@ -1,43 +1,58 @@
-"""A network's weights as text, which YAML files and checkpoints can hold."""
+"""From a receiver's `weights` setting into its network, by name."""
 
-import base64
+from collections.abc import Mapping
 from functools import cache
-from importlib import resources
 
-import numpy as np
 import torch
-from torch import nn
+from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from unfolded_amp.core.errors import InputError
-from unfolded_amp.core.yaml_text import from_yaml
+from unfolded_amp.core.weights import SUFFIX, Weights, read_weights
+from unfolded_amp.receivers.migration import from_base64
+
+# In unfolded_amp/shipped. Stored configs name these files, so keep one that is superseded.
+SHIPPED = {
+    "ep": "ep-373b0f7085f50f23",
+    "wideband": "wideband-18bcd4f30ecee40f",
+    "neural_amp": "neural_amp-8aaebf8984f45d73",
+    "lamp": "lamp-8e728b30c286d8b0",
+}
 
 
-def resolved(weights: str, folder: str, name: str = "shipped") -> str:
-    """A setting's weights, which "shipped" takes from that file of the package."""
-    return _read(f"{folder}/{name}.yaml") if weights == "shipped" else weights
+def tensors_of(setting: str, network: str, key: str = "weights") -> dict[str, Tensor] | None:
+    """None for "untrained"."""
+    if setting == "untrained":
+        return None
+    if setting == "shipped":
+        return _shipped(network).tensors
+    if isinstance(weights := from_base64(setting), Weights):
+        return weights.tensors
+    if not setting.endswith(SUFFIX):
+        raise InputError(f"{key} must be 'shipped', 'untrained', or a {SUFFIX} file")
+    return read_weights(setting).tensors
 
 
 @cache
-def _read(path: str) -> str:
-    text = resources.files("unfolded_amp").joinpath(path).read_text(encoding="utf-8")
-    return str(from_yaml(text)["weights"])
+def _shipped(network: str) -> Weights:
+    return read_weights(SHIPPED[network] + SUFFIX)
 
 
-def encode(network: nn.Module) -> str:
-    """Little-endian float32 in the order of `parameters()`, in base64."""
-    vector = parameters_to_vector(network.parameters()).detach().cpu().numpy()
-    return base64.b64encode(vector.astype("<f4").tobytes()).decode()
-
-
-def decode(text: str, network: nn.Module) -> None:
-    if text == "untrained":
+@torch.no_grad()
+def fill(parameters: Mapping[str, Tensor], tensors: Mapping[str, Tensor] | None) -> None:
+    if tensors is None:
         return
-    count = sum(parameter.numel() for parameter in network.parameters())
-    try:
-        vector = np.frombuffer(base64.b64decode(text), "<f4").reshape(count)
-    except ValueError:
-        raise InputError(
-            f"weights must be 'shipped', 'untrained', or the {count} numbers that training wrote"
-        ) from None
-    vector_to_parameters(torch.from_numpy(vector.astype(np.float32)), network.parameters())
+    for name in {**parameters, **tensors}:
+        own, given = (list(x[name].shape) if name in x else "absent" for x in (parameters, tensors))
+        if own != given:
+            raise InputError(f"the weights do not fit: {name} is {given} in them, and {own} here")
+        if tensors[name].is_complex() or not tensors[name].isfinite().all():
+            raise InputError(f"the weights must be real and finite, and {name} is not")
+        parameters[name].copy_(tensors[name])
+    # Into one block. A product's last bit depends on the alignment, and stored results have these.
+    vector_to_parameters(parameters_to_vector(parameters.values()), parameters.values())
+
+
+def weights_of(network: str, parameters: Mapping[str, Tensor]) -> Weights:
+    """In single precision, so that a receiver in double precision is still the same one."""
+    return Weights.of(network, {name: each.detach().float() for name, each in parameters.items()})

@@ -7,7 +7,6 @@ import torch
 from pydantic import PositiveInt
 from torch import Tensor, nn
 
-from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Stage
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.shapes import Pilots, Received
@@ -24,7 +23,7 @@ from unfolded_amp.receivers.ep import AdaptiveEp, AdaptiveEpSettings, Ep, load_f
 from unfolded_amp.receivers.losses import Loss
 from unfolded_amp.receivers.on_band import OnBand
 from unfolded_amp.receivers.oracles import Oracle
-from unfolded_amp.receivers.weights import decode, encode, resolved
+from unfolded_amp.receivers.weights import fill, tensors_of, weights_of
 
 # The shares of the training frames whose subcarriers are out of order, and that have gaps.
 SHUFFLED, WITH_GAPS = 0.08, 0.1
@@ -49,21 +48,15 @@ class Wideband(OnBand, Ep):
 
     def _network(self) -> nn.Module:
         network, settings = PlaneNetwork(), self.settings
-        own, opening = (
-            resolved(settings.weights, "inference/ep/wide"),
-            resolved(settings.ep_weights, "inference/ep"),
-        )
-        decode(own.removeprefix(network.tag), network.learned())
-        try:
-            decode(opening.removeprefix(network.ep.tag), network.ep)
-        except InputError as error:
-            raise InputError(f"ep_{error}") from None
+        own, ep = (dict(each.named_parameters()) for each in (network.learned(), network.ep))
+        fill(own, tensors_of(settings.weights, "wideband"))
+        fill(ep, tensors_of(settings.ep_weights, "ep", "ep_weights"))
         network.requires_grad_(False).learned().requires_grad_(settings.learn)
         return network
 
     def _weights(self) -> dict[str, str]:
-        own, ep = self.layer, self.layer.ep
-        return {"weights": own.tag + encode(own.learned()), "ep_weights": ep.tag + encode(ep)}
+        own, ep = (dict(each.named_parameters()) for each in (self.layer.learned(), self.layer.ep))
+        return {"weights": weights_of("wideband", own), "ep_weights": weights_of("ep", ep)}
 
     def memory(self, subcarriers: int, slots: int, users: int, antennas: int) -> int:
         extra = 64 * len(self.settings.extra_indices or ()) * users * antennas

@@ -5,6 +5,7 @@ from typing import Any
 
 from unfolded_amp.core.fingerprint import SOURCE
 from unfolded_amp.core.identity import Identity
+from unfolded_amp.receivers.migration import with_named_weights
 from unfolded_amp.store.versions import EARLIER, VARIANT
 
 
@@ -21,8 +22,8 @@ def points_of_format_1(run: Mapping[str, Any], plan: Mapping[str, Any]) -> Itera
 
 
 def with_version(identity: Identity) -> Identity:
-    """Neither format knew the text of a point's code."""
+    """Neither format knew the text of a point's code, and both held its weights in base64."""
     if VARIANT in identity.values:
         return identity
-    scheme = identity.values["scheme"] | {SOURCE: EARLIER}
+    scheme = with_named_weights(identity.values["scheme"]) | {SOURCE: EARLIER}
     return identity._replace(values={**identity.values, "scheme": scheme, VARIANT: 1})

@@ -13,7 +13,13 @@ from lightning.pytorch import callbacks
 
 from unfolded_amp.core.files import atomic
 from unfolded_amp.core.folders import CHECKPOINTS, require_folder
-from unfolded_amp.receivers.checkpoints import KEY, DamagedError, read_checkpoint
+from unfolded_amp.receivers.checkpoints import (
+    KEY,
+    DamagedError,
+    for_a_file,
+    from_a_file,
+    read_checkpoint,
+)
 from unfolded_amp.training.recheck import VALIDATION, measure
 
 Checkpoint = dict[str, Any]
@@ -59,12 +65,15 @@ class RunFolder(TorchCheckpointIO):
         if self.kept and self.last not in self.whole:
             _write(self.kept, self.last)
 
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> Checkpoint:
+        return from_a_file(torch.load(path, map_location="cpu", weights_only=True))
+
     def save_checkpoint(self, checkpoint: Checkpoint, path: Any, *_: Any, **__: Any) -> None:
         if Path(path) == self.last:
             if self.kept is None or _loss(checkpoint) < _loss(self.kept):
                 _write(checkpoint, self.best)
                 # Read back, since training goes on in the tensors that it was given.
-                self.kept = torch.load(self.best, map_location="cpu", weights_only=True)
+                self.kept = self.load_checkpoint(self.best)
             else:
                 checkpoint[KEY][BEST] = self.kept
         _write(checkpoint, Path(path))
@@ -89,7 +98,8 @@ def _loss(checkpoint: Checkpoint) -> float:
 
 
 def _write(checkpoint: Checkpoint, path: Path) -> None:
-    torch.save(checkpoint, content := io.BytesIO())  # it would garble an error of the disk
+    content = io.BytesIO()  # since torch would garble an error of the disk
+    torch.save(for_a_file(checkpoint), content)
     try:
         with atomic(path) as scratch, scratch.open("wb") as file:
             file.write(content.getbuffer())

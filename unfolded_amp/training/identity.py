@@ -1,13 +1,10 @@
 """What a run is known by: its settings, its first weights, its files and the text of its code."""
 
 import re
-from base64 import b64decode
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from itertools import dropwhile
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +12,7 @@ from unfolded_amp.core.fingerprint import SOURCE, STATE, classes_of, fingerprint
 from unfolded_amp.core.identity import UNSET, Differences, Identity, as_stored
 from unfolded_amp.core.recipe import TARGET
 from unfolded_amp.core.sources import code_digest
+from unfolded_amp.core.weights import Weights
 from unfolded_amp.receivers import catalogue
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.simulation.channels import ChannelModel
@@ -139,7 +137,7 @@ def other_start(record: Record, untrained: Record, notes: Record) -> list[str]:
     first, second = (each.get(catalogue.WEIGHTS, {}) for each in (stored, untrained))
     pairs = {name: (first.get(name), second.get(name)) for name in first | second}
     pairs |= {
-        name: tuple(map(_network if name in NETWORKS else _plain, (each, untrained[name])))
+        name: tuple(map(_plain, (each, untrained[name])))
         for name, each in stored.items()
         if name in untrained and name not in (TARGET, catalogue.WEIGHTS)
     }
@@ -157,15 +155,10 @@ def _alike(first: Any, second: Any) -> bool:
     return object_digest(first) == object_digest(second)
 
 
-def _network(text: Any) -> Any:
-    """The numbers behind its tag."""
-    with suppress(ValueError, AttributeError):
-        return torch.tensor(np.frombuffer(b64decode(text.rpartition(":")[2]), "<f4"))
-    return text
-
-
 def _plain(value: Any) -> Any:
     """Of a part, only the class: its arguments are among the settings, and its weights apart."""
+    if isinstance(value, Weights):
+        return torch.cat([value.tensors[name].flatten() for name in sorted(value.tensors)])
     if isinstance(value, list | tuple):
         return tuple(map(_plain, value))
     if isinstance(value, dict):

@@ -2,6 +2,7 @@
 
 import re
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,10 @@ import numpy as np
 from unfolded_amp.core.folders import PILOT_FILE, STORE, OutputFolder
 from unfolded_amp.core.provenance import write_config
 from unfolded_amp.core.recipe import MISSING, TARGET, each_leaf, is_text, leaves
+from unfolded_amp.core.weights import written_to
 from unfolded_amp.core.yaml_text import to_yaml
 from unfolded_amp.receivers import catalogue
-from unfolded_amp.receivers.checkpoints import CHECKPOINT
+from unfolded_amp.receivers.descriptions import as_config
 from unfolded_amp.training.folder import RunFolder
 from unfolded_amp.training.given import unused
 from unfolded_amp.training.settings import OF_THE_MODEL, TrainSettings
@@ -50,7 +52,8 @@ def _in_force(config: TrainSettings) -> dict[str, Any]:
 
 def write_results(record: dict[str, Any], label: str, folder: Path, made_by: str) -> None:
     output = OutputFolder(folder, "training")
-    body = to_yaml(_scheme(importable(record["trained"]), folder), width=96)
+    scheme = each_leaf(partial(written_to, output), _scheme(record["trained"]))
+    body = to_yaml(importable(scheme), width=96)
     text = f"# @package scheme.{label}\n# Made by: {made_by}\n{body}"
     # Under the C locale, the shell's accents arrive as bytes.
     output.write_text(SCHEME, text.encode(errors="surrogateescape").decode(errors="replace"))
@@ -67,11 +70,10 @@ def importable(recipe: Any) -> Any:
     )
 
 
-def _scheme(recipe: dict[str, Any], folder: Path) -> dict[str, Any]:
+def _scheme(recipe: dict[str, Any]) -> dict[str, Any]:
     """The trained receiver as a file for conf/scheme, less the settings left at their defaults."""
     if catalogue.WEIGHTS in recipe:
-        plain = {key: value for key, value in recipe.items() if is_text(value)}
-        return plain | {CHECKPOINT: str(folder.resolve() / "best.ckpt")}
+        return as_config(recipe)
     defaults = catalogue.target_class(recipe[TARGET]).Settings().model_dump(mode="json")
     return {
         key: value for key, value in recipe.items() if value != defaults.get(key, NotImplemented)

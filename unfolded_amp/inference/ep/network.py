@@ -128,7 +128,7 @@ def start(problem: Problem) -> tuple[State, Cavity]:
 class Network(EpLayer, Unrolled):
     """Its methods take one frame with a batch axis, and any side information as keywords."""
 
-    tag, side_information = "2:", ("gains", "noise_variance")
+    side_information = ("gains", "noise_variance")
 
     def solver(self, problem: Problem, settings: EpSettings, isolated: bool = False) -> AngularEp:
         layer, count = partial(self.run_layer, self), OPENING + settings.iterations

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat, Posi
 
 from unfolded_amp.core.array import ArraySettings
 from unfolded_amp.core.settings import Probability
+from unfolded_amp.core.weights import WeightsSetting
 
 
 class EpSettings(ArraySettings):
@@ -15,7 +16,7 @@ class EpSettings(ArraySettings):
     damping: Annotated[float, Field(ge=0, lt=1)] = 0.5
     belief_threshold: Probability = 0.5
     log_odds_scale: PositiveFloat | None = None  # the shipped network needs none
-    weights: str = "shipped"  # or "untrained", or the text that training wrote
+    weights: WeightsSetting = "shipped"
     learn: bool = False
     fused: bool = True  # use the CPU kernels wherever they apply
 
@@ -46,4 +47,4 @@ class BandSettings(ArraySettings):
 class WidebandSettings(BandSettings, EpSettings):
     damping: Annotated[float, Field(ge=0, lt=1)] = 0.2
     extra_indices: Indices | None = None  # of subcarriers on which the channel is wanted too
-    ep_weights: str = "shipped"  # of the EP that it starts from
+    ep_weights: WeightsSetting = "shipped"  # of the EP that it starts from

@@ -45,7 +45,7 @@ class FirstEp(Solver[Step]):
 class FirstNetwork(EpLayer, Unrolled):
     """Its methods take one frame with a batch axis, as those of `Network` do."""
 
-    tag, side_information = "", ()
+    side_information = ()
 
     def steps(
         self, model: GaussianModel, settings: EpSettings, isolated: bool = False

@@ -87,7 +87,7 @@ class AngleDelayEp(Propagation[PlaneBelief]):
 class PlaneNetwork(PlaneLayer, Unrolled):
     """Its methods are those of EP's `Network`, with the subcarriers' `indices` [1, P] too."""
 
-    tag, side_information = "w1:", Network.side_information
+    side_information = Network.side_information
 
     def __init__(self) -> None:
         super().__init__()
@@ -95,7 +95,7 @@ class PlaneNetwork(PlaneLayer, Unrolled):
 
     def learned(self) -> nn.Module:
         """The parts that training changes."""
-        return nn.ModuleList([self.prior, self.judge])
+        return nn.ModuleDict({"prior": self.prior, "judge": self.judge})
 
     def solver(
         self, start: Start, settings: WidebandSettings, isolated: bool = False
