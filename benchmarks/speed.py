@@ -12,7 +12,7 @@ from benchmarks.measure import Row, fastest, frames, process, sweep
 from unfolded_amp.inference.amp.network import AmpSettings, GmmvAmp
 from unfolded_amp.numerics.signals import power, to_angular
 from unfolded_amp.numerics.threads import using_threads
-from unfolded_amp.receivers import catalogue
+from unfolded_amp.receivers import catalogue, optional
 from unfolded_amp.receivers.losses import Loss
 
 # Antennas, subcarriers, slots, and the trials in a batch.
@@ -73,7 +73,7 @@ def receivers() -> Iterator[Row]:
             size = f"M={antennas}, P={subcarriers}, G={slots}"
             row[size] = ""
             # These pick their own G, from a start that suits the large size.
-            adaptive = receiver.slot_limit() is not None
+            adaptive = optional.slot_limit(receiver) is not None
             if (not adaptive or antennas == 64) and (name != "lamp" or subcarriers == 1):
                 book = 0 if name == "lamp" else None  # the one that its weights are for
                 simulator = ua.Simulator(

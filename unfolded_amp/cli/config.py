@@ -12,6 +12,7 @@ from unfolded_amp.core.settings import Text
 from unfolded_amp.experiments.scenarios import merged
 from unfolded_amp.experiments.settings import SweepSettings
 from unfolded_amp.io.formats import Format
+from unfolded_amp.receivers import optional
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import (
     NAME,
@@ -101,10 +102,10 @@ def _refuse_overruled(name: str, receiver: Receiver) -> None:
     settings = dict(receiver.settings)
     modules = {key: value for key, value in settings.items() if key in ("module_a", "module_b")}
     in_each = {key for key in settings if modules and all(key in m for m in modules.values())}
-    for key in sorted(receiver.overruled_settings() | in_each):
+    for key in sorted(optional.overruled_settings(receiver) | in_each):
         is_set = is_meant(f"scheme.{key}") or is_meant(f"scheme.{name}.{key}")
         if is_set and settings[key] != receiver.Settings.model_fields[key].default:
-            if key in receiver.overruled_settings():
+            if key in optional.overruled_settings(receiver):
                 raise InputError(
                     f"{name} has trained constants in place of {key}: leave it out, or set it for "
                     f"another scheme alone with scheme.NAME.{key}"

@@ -22,7 +22,8 @@ from unfolded_amp.io.formats import V7_MAX_BYTES
 from unfolded_amp.metrics.intervals import decibels
 from unfolded_amp.numerics.resources import require_device, require_memory
 from unfolded_amp.numerics.signals import power
-from unfolded_amp.receivers.base import Receiver
+from unfolded_amp.receivers import optional
+from unfolded_amp.receivers.base import Receiver, checked
 from unfolded_amp.receivers.catalogue import build_channel, describe
 from unfolded_amp.receivers.live import SET_ASIDE
 from unfolded_amp.simulation.simulator import Simulator
@@ -122,14 +123,14 @@ def _side_information(
             )
         # A noise_variance that is named is meant as the truth, for an oracle.
         named = config.variables.get(role) not in (None, "none") and not given
-        is_truth = role == "noise_variance" and receiver.sees_truth()
+        is_truth = role == "noise_variance" and optional.sees_truth(receiver)
         if choices[0] or usable.get(role) or (named and not is_truth):
             if values is None:
                 raise InputError(f"found no usable {role}: name them with variables.{role}=NAME")
             told[role] = values
         elif role in usable and values is not None and not given:
             notes.append(f"add {role}=true to tell the scheme the file's {capture.names[role]}")
-    return receiver.checked(told.get("gains"), told.get("noise_variance"))
+    return checked(receiver, told.get("gains"), told.get("noise_variance"))
 
 
 def _sha256(path: Path) -> str:

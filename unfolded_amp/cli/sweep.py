@@ -17,6 +17,7 @@ from unfolded_amp.experiments.plan import Plan, make_plan
 from unfolded_amp.experiments.scenarios import with_usual_slots
 from unfolded_amp.experiments.settings import Case, SweepSettings
 from unfolded_amp.experiments.sweep import sweep
+from unfolded_amp.receivers import optional
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.side_information import NAMES
 from unfolded_amp.report.complexity import complexity_rows
@@ -95,7 +96,9 @@ def _of_no_use(config: EvaluateConfig, receivers: dict[str, Receiver]) -> dict[s
     """Keys that none of these schemes can act on. The user's are refused, and others dropped."""
     usable = {name for each in receivers.values() for name in each.side_information()}
     idle: dict[str, Any] = {n: [False] for n in NAMES if n not in usable and any(dict(config)[n])}
-    if config.state_evolution and not any(r.predictable_network() for r in receivers.values()):
+    if config.state_evolution and not any(
+        optional.predictable_network(r) for r in receivers.values()
+    ):
         idle["state_evolution"] = False
     if key := next(filter(is_meant, idle), None):
         other = "ep" if key in NAMES else "spatial or angular"
@@ -143,7 +146,7 @@ def _holds(store: Store, plan: Plan, with_prediction: bool) -> bool:
     trials = plan.rule.trials if is_meant("trials") or is_meant("full") else 0
 
     def is_it(entry: Entry, job: Job) -> bool:
-        wants_prediction = with_prediction and job.receiver.predictable_network()
+        wants_prediction = with_prediction and optional.predictable_network(job.receiver)
         return (
             (entry.point.scheme, entry.point.channel) == (job.point.scheme, job.point.channel)
             and entry.rule.trials >= trials

@@ -9,7 +9,7 @@ from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.recipe import TARGET, leaves
 from unfolded_amp.experiments.naming import named_receivers
 from unfolded_amp.numerics.learning import seeded
-from unfolded_amp.receivers import catalogue
+from unfolded_amp.receivers import catalogue, optional
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.checkpoints import from_config
 from unfolded_amp.simulation.system import System
@@ -77,6 +77,6 @@ def built(config: TrainSettings) -> Receiver:
 def refuse_overruled(receiver: Receiver) -> None:
     modules = [each for name, each in receiver.settings if name.startswith("module_")]
     in_each = set.intersection(*map(set, modules)) if modules else set()
-    for name in sorted(receiver.overruled_settings() | in_each):
+    for name in sorted(optional.overruled_settings(receiver) | in_each):
         if is_meant(key := f"model.receiver.{name}"):
             raise InputError(f"{key} does nothing: this model's layers or modules have their own")

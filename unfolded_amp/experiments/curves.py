@@ -14,6 +14,7 @@ from unfolded_amp.core.settings import Settings
 from unfolded_amp.core.sources import code_digest
 from unfolded_amp.experiments.jobs import Job
 from unfolded_amp.experiments.settings import DTYPES
+from unfolded_amp.receivers import optional
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import describe, describe_channel
 from unfolded_amp.simulation.channels import ChannelModel
@@ -61,7 +62,7 @@ class Curve:
         system, receiver = simulator.system, self.receiver
         simulator.check(slots)
         facts = system.model_dump() | {"snr_db": simulator.total_snr_db}
-        if filled := receiver.told_at(facts, slots):
+        if filled := optional.told_at(receiver, facts, slots):
             receiver = receiver.with_settings(**filled).to(self.here)
         receiver.antenna_array().shape(system.antennas)
         known = [*told, *(each for each in filled if each in System.model_fields)]
@@ -71,7 +72,7 @@ class Curve:
             system=system.model_dump(),
             slots=slots,
             chunk=chunk_size(system),
-            told=["truth"] if receiver.sees_truth() else known,
+            told=["truth"] if optional.sees_truth(receiver) else known,
         )
         identity = self._identity(simulator, told, slots, precision)
         return Job(point, identity, receiver, simulator, DTYPES[precision], self.device)

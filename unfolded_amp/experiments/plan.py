@@ -27,6 +27,7 @@ from unfolded_amp.numerics.resources import (
     require_memory,
 )
 from unfolded_amp.numerics.sharing import Solves
+from unfolded_amp.receivers import optional
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import NAME, describe_channel
 from unfolded_amp.receivers.descriptions import describe_in_full
@@ -70,7 +71,10 @@ def make_plan(settings: SweepSettings) -> Plan:
     for job in jobs:
         _require_memory(job, threads)
     # An adaptive scheme solves again what a fixed one has solved at the same G.
-    if settings.engine == "local" and len({job.receiver.slot_limit() is None for job in jobs}) > 1:
+    if (
+        settings.engine == "local"
+        and len({optional.slot_limit(job.receiver) is None for job in jobs}) > 1
+    ):
         solves = Solves(SHARED_BYTES)
         jobs = [replace(job, solves=solves) for job in jobs]
 
@@ -162,7 +166,7 @@ def _places(
         for system, name, offered in itertools.product(*every):
             usable = receivers[name].side_information()
             told = tuple(each for each, needed in usable.items() if needed or each in offered)
-            usual = as_list(receivers[name].slot_limit() or DEFAULT_SLOTS)
+            usual = as_list(optional.slot_limit(receivers[name]) or DEFAULT_SLOTS)
             for slots in settings.slots or case.slots or usual:
                 yield system, name, told, slots
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.inference.amp.state_evolution import evolve, replicas
 from unfolded_amp.numerics.signals import to_angular
+from unfolded_amp.receivers import optional
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.simulation.simulator import Simulator
 
@@ -16,7 +17,7 @@ SAMPLES = 2**18  # channel entries to average over
 
 def state_evolution(receiver: Receiver, simulator: Simulator, slots: int) -> Tensor:
     """The predicted MSE after each iteration; the last is the fixed point."""
-    if (network := receiver.predictable_network()) is None:
+    if (network := optional.predictable_network(receiver)) is None:
         raise InputError("state evolution covers the untrained schemes spatial and angular")
     if slots < 1:
         raise InputError(f"slots must be at least 1, not {slots}")

@@ -22,6 +22,7 @@ from unfolded_amp.experiments.reuse import Reuse, find_reusable
 from unfolded_amp.experiments.scenarios import in_scenario, refuse_loose_system
 from unfolded_amp.experiments.settings import SweepSettings
 from unfolded_amp.numerics.threads import parallel_map, using_threads
+from unfolded_amp.receivers import optional
 from unfolded_amp.report.folder import claim, write_report
 from unfolded_amp.report.results import Results
 from unfolded_amp.store.database import Store, open_store
@@ -164,7 +165,9 @@ def _predict(jobs: Sequence[Job], outcomes: Sequence[Outcome], store: Store) -> 
         job = jobs[index]
         return state_evolution(job.receiver, job.simulator, job.point.slots).tolist()
 
-    covered = [index for index, job in enumerate(jobs) if job.receiver.predictable_network()]
+    covered = [
+        index for index, job in enumerate(jobs) if optional.predictable_network(job.receiver)
+    ]
     if not covered:
         print("Note: state evolution covers only the untrained schemes spatial and angular.")
     code, made_by = code_digest(state_evolution), store.note("predicted_by") or {}

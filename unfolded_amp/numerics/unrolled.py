@@ -23,6 +23,9 @@ class Unrolled(nn.Module):
 
         return checkpoint(run, *inputs, use_reentrant=False) if self.recompute else run(*inputs)
 
+    def load_kernels(self) -> None:
+        """Compile or load those that it runs, if any."""
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         """Its weights are real, and `.to(torch.complex128)` asks only for their precision."""
 

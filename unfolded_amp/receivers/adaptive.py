@@ -14,7 +14,7 @@ from unfolded_amp.core.settings import Settings
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.inference.fit import residual_is_noise
 from unfolded_amp.numerics.signals import power
-from unfolded_amp.receivers.base import Receiver, each_trial
+from unfolded_amp.receivers.base import Receiver, checked, each_trial
 from unfolded_amp.receivers.inputs import Array, as_batch, as_tensor, unbatch
 from unfolded_amp.receivers.live import Part
 from unfolded_amp.receivers.on_array import OnArray
@@ -56,15 +56,11 @@ class AdaptiveReceiver(Receiver):
     def slot_limit(self) -> int | None:
         return self.settings.max_slots
 
-    def told_at(self, system: Mapping[str, Any], slots: int) -> dict[str, Any]:
-        raised = {"max_slots": slots} if slots > self.settings.max_slots else {}
-        return super().told_at(system, slots) | raised
-
     def stream(
         self, *, gains: Array | None = None, noise_variance: Array | float | None = None
     ) -> "Stream":
         """Start a frame that arrives slot by slot."""
-        return Stream(self, self.checked(gains, noise_variance))
+        return Stream(self, checked(self, gains, noise_variance))
 
     def estimate(self, received: Received, pilots: Pilots, **told: Tensor) -> Estimate:
         return each_trial(self._estimate_trial, received, pilots, **told)
@@ -127,7 +123,7 @@ class Stream:
 
         if len(self._slots) >= self._receiver.settings.first_slots:
             received, pilots = (torch.cat(parts, -2) for parts in zip(*self._slots, strict=True))
-            self._latest = self._receiver.guarded(self._decide, received, pilots)
+            self._latest = self._receiver._on_live_parts(self._decide, received, pilots)
         return self.done
 
     def _decide(self, received: Tensor, pilots: Tensor, part: Part) -> Estimate:

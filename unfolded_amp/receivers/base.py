@@ -1,4 +1,4 @@
-"""The one protocol through which sweeps, training and the command line use every receiver."""
+"""What every receiver does. What only some do, such as adaptive stopping, is in `optional.py`."""
 
 import copy
 import inspect
@@ -21,7 +21,6 @@ from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.iterators import last
 from unfolded_amp.core.recipe import Rebuildable, call_of
 from unfolded_amp.core.shapes import Pilots, Received
-from unfolded_amp.inference.amp.network import AmpSettings, GmmvAmp
 from unfolded_amp.numerics.precision import without_autocast
 from unfolded_amp.numerics.resources import require_memory
 from unfolded_amp.numerics.threads import parallel_map
@@ -34,7 +33,7 @@ from unfolded_amp.receivers.inputs import (
     require_stage,
     unbatch,
 )
-from unfolded_amp.receivers.live import Part, on_live_parts
+from unfolded_amp.receivers.live import Part, find_live, put_back
 from unfolded_amp.receivers.losses import Loss, stage_loss
 from unfolded_amp.receivers.side_information import NAMES, as_told, of_part, of_trial
 
@@ -81,55 +80,63 @@ class Receiver(Rebuildable, ABC):
 
         The pilots may leave out leading axes, or have length 1 there, to share them.
         A plain frame [G, M] with pilots [G, K] gives a channel [K, M].
-        Dead subcarriers, slots, antennas and users are set aside, with a warning.
+        Null or faulty subcarriers, slots, antennas and pilots are set aside, with a warning.
         Double precision in either input makes the whole computation double.
-        `gains` [..., K] or [..., K, sites] are the users' mean powers when they send, and
+        `gains` [..., K] or [..., K, sites] are the users' mean powers when active, and
         `noise_variance` is a number, [...] or [..., P]. One that it cannot use is refused.
         """
         plain = is_plain(received)
         received, pilots, batch = as_batch(received, pilots)
-        told = as_told(self.checked(gains, noise_variance), received, pilots, batch)
+        told = as_told(checked(self, gains, noise_variance), received, pilots, batch)
         if received.is_cpu:
             _, subcarriers, slots, users = pilots.shape
             require_memory(self.memory(subcarriers, slots, users, received.shape[-1]), "one frame")
-        solve: Callable[..., Estimate] = self.estimate_part
         sites = told["gains"].shape[-1] if "gains" in told else 1
-        return unbatch(self.guarded(partial(solve, **told), received, pilots, sites), batch, plain)
+        solve: Callable[..., Estimate] = self.estimate_part
+        estimate = self._on_live_parts(partial(solve, **told), received, pilots, sites)
+        return unbatch(estimate, batch, plain)
 
-    def side_information(self) -> dict[str, bool]:
-        """What it can be told, and whether it must be: by default, what its method takes."""
-        taken = inspect.signature(
-            self.estimate if self._defines("estimate") else self.unroll
-        ).parameters
-        return {name: taken[name].default is taken[name].empty for name in NAMES if name in taken}
-
-    def checked(self, gains: Any, noise_variance: Any) -> dict[str, Any]:
-        """Those that are given, if they are all that it needs and no more than it can use."""
-        usable, given = self.side_information(), dict[str, Any]()
-        for name, values in zip(NAMES, (gains, noise_variance), strict=True):
-            if values is not None and name not in usable:
-                raise InputError(
-                    f"{self.display_name()} cannot use {name}: leave it out, or try ep"
-                )
-            if values is None and usable.get(name):
-                raise InputError(f"{self.display_name()} must be told the {name}: pass {name}=")
-            given |= {} if values is None else {name: values}
-        return given
-
-    def antenna_array(self) -> AntennaArray:
-        return LINE
-
-    def guarded(
+    def _on_live_parts(
         self,
         solve: Callable[[Tensor, Tensor, Part], Estimate],
         received: Tensor,
         pilots: Tensor,
         sites: int = 1,
     ) -> Estimate:
-        """How every frame reaches a receiver: in full precision, and without its dead parts."""
+        """How every frame reaches a receiver: in full precision, and without its unused parts."""
+        self._require_subcarriers(received.shape[1])
         with without_autocast():
             lines = max(sites, *self.antenna_array().shape(received.shape[-1])[:3])
-            return on_live_parts(solve, received, pilots, self.takes_any_size(), lines == 1)
+            if not self.takes_any_size():
+                return solve(received, pilots, Part.whole(received, pilots))
+            live = find_live(received, pilots, any_antennas=lines == 1)
+
+            def solve_trial(trial: int) -> Estimate:
+                part = Part.of_trial(live, trial)
+                return put_back(solve(*part.cut(received, pilots), part), part, live)
+
+            if all(mask.all() for mask in live):
+                estimate = solve(received, pilots, Part.whole(received, pilots))
+            else:
+                estimate = Estimate.concatenate(parallel_map(solve_trial, range(len(received))))
+        return estimate._replace(set_aside={name: ~mask for name, mask in live._asdict().items()})
+
+    def _require_subcarriers(self, count: int) -> None:
+        """For a receiver whose settings describe the whole frame's."""
+
+    def side_information(self) -> dict[str, bool]:
+        """What it can use, and whether it must have it: by default, its method's keywords."""
+        taken = inspect.signature(
+            self.estimate if self._defines("estimate") else self.unroll
+        ).parameters
+        return {name: taken[name].default is taken[name].empty for name in NAMES if name in taken}
+
+    def antenna_array(self) -> AntennaArray:
+        return LINE
+
+    def on_array(self, array: AntennaArray) -> "Receiver":
+        """A view with the same parameters that knows this array, if it has a use for one."""
+        return self
 
     def takes_any_size(self) -> bool:
         """If not, it gets whole frames. Weights may fix a size, so by default those say no."""
@@ -174,31 +181,13 @@ class Receiver(Rebuildable, ABC):
         """Roughly the bytes that one frame and the work on it take, in single precision."""
         return 96 * subcarriers * (users * antennas + slots * users + slots * antennas)
 
-    # What a sweep asks.
-
     def run_on(self, frame: Any, **told: Tensor) -> Estimate:
         """The estimate of a frame or a capture. Only an oracle looks at its truth."""
         estimate: Estimate = self(frame.received, frame.pilots, **told)
         return estimate
 
-    def sees_truth(self) -> bool:
-        return False
-
     def display_name(self) -> str:
         return self.scheme_name or type(self).__name__
-
-    def slot_limit(self) -> int | None:
-        """The most slots that it takes, if it chooses G itself."""
-        return None
-
-    def told_at(self, system: Mapping[str, Any], slots: int) -> dict[str, Any]:
-        """The settings that a sweep fills in at this point."""
-        own = dict(self.settings)
-        if strange := [name for name in self.told if name not in own or name not in system]:
-            raise InputError(
-                f"told: '{strange[0]}' must be a setting of the receiver and the system"
-            )
-        return {name: system[name] for name in self.told if own[name] is None}
 
     def with_settings(self, **changes: Any) -> "Receiver":
         """Another receiver with the same weights: built anew, unless that would lose something."""
@@ -219,27 +208,11 @@ class Receiver(Rebuildable, ABC):
             other.load_state_dict(self.state_dict(), strict=False)
         return other
 
-    def overruled_settings(self) -> set[str]:
-        """Those that do nothing, since constants by layer stand in their place."""
-        replaces = {"mean_damping": "damping", "llr_scale": "llr_scale"}
-        given = {name for each in self._amp_networks().values() for name in each.settings.constants}
-        return {replaces[name] for name in given & set(replaces)}
-
     def load_kernels(self) -> None:
         """Compile or load them now, so that no trial's measured time includes that."""
-        if any(network.settings.fused for network in self._amp_networks().values()):
-            ones = torch.ones(1, 1, 2, 2, dtype=torch.complex64)
-            GmmvAmp("spatial", AmpSettings(iterations=1))(ones, ones)
-
-    def predictable_network(self) -> GmmvAmp | None:
-        """The network whose state evolution predicts this receiver's MSE, if there is one."""
-        return None
-
-    # What training asks.
-
-    def on_array(self, array: AntennaArray) -> "Receiver":
-        """A view with the same parameters that knows this array, if it has a use for one."""
-        return self
+        for module in self.modules():
+            if isinstance(module, Unrolled):
+                module.load_kernels()
 
     def unroll(self, received: Received, pilots: Pilots) -> Iterator[Stage]:
         """What it believes after each layer or round."""
@@ -249,28 +222,17 @@ class Receiver(Rebuildable, ABC):
         """A differentiable loss for one batch: by default, that of the last layer."""
         return stage_loss(last(stages(self, frame.received, frame.pilots, told)), frame, weights)
 
-    def for_training(self, frame: Frame) -> "Receiver":
-        """Asked of one with nothing to learn: a copy that has, for frames like this one."""
-        return self
 
-    def checkpoint_gradients(self, recompute: bool) -> None:
-        for module in self.modules():
-            if isinstance(module, Unrolled):
-                module.recompute = recompute
-
-    def learned_schedules(self) -> dict[str, dict[str, list[float]]]:
-        """For each part that learns constants, their values in every layer."""
-        return {
-            part: {
-                name: values + values[-1:] * (network.settings.iterations - len(values))
-                for name, values in network.learned().items()
-            }
-            for part, network in self._amp_networks().items()
-            if network.settings.learn
-        }
-
-    def _amp_networks(self) -> dict[str, GmmvAmp]:
-        return {name: each for name, each in self.named_modules() if isinstance(each, GmmvAmp)}
+def checked(receiver: Receiver, gains: Any, noise_variance: Any) -> dict[str, Any]:
+    """The side information that is given, if it is all that is needed and no more than is used."""
+    usable, who, given = receiver.side_information(), receiver.display_name(), dict[str, Any]()
+    for name, values in zip(NAMES, (gains, noise_variance), strict=True):
+        if values is not None and name not in usable:
+            raise InputError(f"{who} cannot use {name}: leave it out, or try ep")
+        if values is None and usable.get(name):
+            raise InputError(f"{who} must be told the {name}: pass {name}=")
+        given |= {} if values is None else {name: values}
+    return given
 
 
 def stages(

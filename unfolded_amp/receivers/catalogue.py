@@ -21,6 +21,7 @@ from unfolded_amp.core.recipe import (
 )
 from unfolded_amp.core.weights import found_in, read_weights
 from unfolded_amp.core.yaml_text import from_yaml
+from unfolded_amp.receivers import optional
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.simulation.channels import ChannelModel
 
@@ -166,7 +167,7 @@ def build_with(stored: Mapping[str, Any], settings: Mapping[str, Any]) -> Receiv
     """A stored receiver with other settings, none of which its trained constants may overrule."""
     built: Receiver = build({**stored, **settings})
     if settings.keys().isdisjoint({"constants", "module_a", "module_b"}):
-        for name in built.overruled_settings().intersection(settings):
+        for name in optional.overruled_settings(built).intersection(settings):
             if settings[name] != stored.get(name, built.Settings.model_fields[name].default):
                 raise InputError(f"it has trained constants in place of {name}: leave that out")
     return built

@@ -1,7 +1,6 @@
-"""The wrapper that runs a receiver on the live part of each frame, and says what it set aside."""
+"""Cuts the live part out of each frame, and gives its estimate the shape of the whole."""
 
 import warnings
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -9,7 +8,6 @@ from torch import Tensor
 
 from unfolded_amp.core.errors import InputWarning
 from unfolded_amp.core.estimate import Estimate
-from unfolded_amp.numerics.threads import parallel_map
 from unfolded_amp.receivers.dead_parts import Masks, has_holes, live_parts
 
 UNHEARD_SCORE = -30.0  # at most; as log-odds, all but certainly silent
@@ -33,22 +31,24 @@ class Part(NamedTuple):
     antennas: Tensor
     users: Tensor
 
-
-def on_live_parts(
-    solve: Callable[[Tensor, Tensor, Part], Estimate],
-    received: Tensor,
-    pilots: Tensor,
-    any_size: bool,
-    any_antennas: bool,
-) -> Estimate:
-    """What `solve` finds there, in the shapes of the whole. A dead part's channel is zero.
-
-    Without `any_antennas`, as for a panel or several sites, each antenna keeps its place.
-    """
-    if not any_size:
+    @classmethod
+    def whole(cls, received: Tensor, pilots: Tensor) -> "Part":
         sizes = (*received.shape[1:], pilots.shape[-1])
-        whole = Part(slice(None), *(torch.arange(size, device=received.device) for size in sizes))
-        return solve(received, pilots, whole)
+        return cls(slice(None), *(torch.arange(size, device=received.device) for size in sizes))
+
+    @classmethod
+    def of_trial(cls, live: Masks, trial: int) -> "Part":
+        return cls(slice(trial, trial + 1), *(mask[trial].nonzero()[:, 0] for mask in live))
+
+    def cut(self, received: Tensor, pilots: Tensor) -> tuple[Tensor, Tensor]:
+        y, s = (
+            each[self.trials][:, self.subcarriers][:, :, self.slots] for each in (received, pilots)
+        )
+        return y[..., self.antennas], s[..., self.users]
+
+
+def find_live(received: Tensor, pilots: Tensor, any_antennas: bool) -> Masks:
+    """It warns of the rest. Without `any_antennas`, as in a panel, each antenna keeps its place."""
     live = live_parts(received, pilots)
     if has_holes(received, live):
         warnings.warn(HOLES, InputWarning, stacklevel=6)
@@ -56,29 +56,16 @@ def on_live_parts(
         if not (received != 0).any((1, 2))[~live.antennas].all():
             warnings.warn(DEAF, InputWarning, stacklevel=6)
         live = live._replace(antennas=torch.ones_like(live.antennas))
-
-    def part(trials: slice) -> Part:
-        return Part(trials, *(mask[trials][0].nonzero()[:, 0] for mask in live))
-
-    def solve_trial(trial: int) -> Estimate:
-        own = part(slice(trial, trial + 1))
-        y, s = (
-            each[own.trials][:, own.subcarriers][:, :, own.slots] for each in (received, pilots)
-        )
-        return _in_place(solve(y[..., own.antennas], s[..., own.users], own), own, live)
-
-    dead = {name: ~mask for name, mask in live._asdict().items()}
-    if lost := {name: mask for name, mask in dead.items() if mask.any()}:
+    if lost := {name: ~mask for name, mask in live._asdict().items() if not mask.all()}:
         counts = [f"{int(m.any(0).sum())} of {m.shape[1]} {name}" for name, m in lost.items()]
         message = f"{SET_ASIDE}: {', '.join(counts)}. estimate.set_aside says which"
         warnings.warn(message, InputWarning, stacklevel=6)
-        estimate = Estimate.concatenate(parallel_map(solve_trial, range(len(received))))
-    else:
-        estimate = solve(received, pilots, part(slice(None)))
-    return estimate._replace(set_aside=dead)
+    return live
 
 
-def _in_place(estimate: Estimate, part: Part, whole: Masks) -> Estimate:
+def put_back(estimate: Estimate, part: Part, whole: Masks) -> Estimate:
+    """In the shapes of the whole frame. The channel of what was set aside is zero."""
+
     def widened(
         values: Tensor, axis: int, places: Tensor, mask: Tensor, fill: float = 0.0
     ) -> Tensor:

@@ -41,11 +41,14 @@ class MmvAmp(Receiver):
     Settings = MmvAmpSettings
     settings: MmvAmpSettings
 
-    def side_information(self) -> dict[str, bool]:
-        return {"gains": True, "noise_variance": False}
-
-    def estimate(self, received: Received, pilots: Pilots, **told: Tensor) -> Estimate:
-        self.checked(told.get("gains"), told.get("noise_variance"))
+    def estimate(
+        self,
+        received: Received,
+        pilots: Pilots,
+        gains: Tensor,
+        noise_variance: Tensor | None = None,
+    ) -> Estimate:
+        told = {"gains": gains, "noise_variance": noise_variance}
         return each_trial(self._estimate, received, pilots, **told)
 
     @torch.no_grad()

@@ -1,8 +1,6 @@
-"""What the receivers that work in angle share: they are told the array."""
+"""What the receivers that work in angle share: they know the array."""
 
 import copy
-from collections.abc import Mapping
-from typing import Any
 
 from torch import Tensor
 
@@ -24,16 +22,12 @@ class OnArray(Receiver):
     def to_antennas(self, values: Tensor) -> Tensor:
         return to_antennas(values, self.antenna_array())
 
-    def told_at(self, system: Mapping[str, Any], slots: int) -> dict[str, Any]:
-        array = AntennaArray(**system.get("array", {}))
-        return super().told_at(system, slots) | ({"array": array} if self._lacks(array) else {})
-
     def on_array(self, array: AntennaArray) -> Receiver:
-        if not self._lacks(array):
+        if not self.lacks(array):
             return self
         other = copy.copy(self)
         other.settings = self.settings.model_copy(update={"array": array})
         return other
 
-    def _lacks(self, array: AntennaArray) -> bool:
+    def lacks(self, array: AntennaArray) -> bool:
         return array != LINE and dict(self.settings).get("array", LINE) is None

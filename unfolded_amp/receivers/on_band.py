@@ -1,12 +1,11 @@
 """What the receivers that work in delay share: they know where each subcarrier lies."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
 from unfolded_amp.core.errors import InputError
-from unfolded_amp.core.estimate import Estimate
 from unfolded_amp.inference.delays import Delays
 from unfolded_amp.inference.ep.settings import BandSettings
 from unfolded_amp.receivers.live import Part
@@ -38,15 +37,8 @@ class OnBand(OnArray):
         atoms = users * antennas * delays.size * (len(delays.bands) + 1)
         return 70 * atoms + (100 + 16 * len(delays.bands)) * antennas * size**2
 
-    def guarded(
-        self,
-        solve: Callable[[Tensor, Tensor, Part], Estimate],
-        received: Tensor,
-        pilots: Tensor,
-        sites: int = 1,
-    ) -> Estimate:
-        self.indices(received.shape[1])
-        return super().guarded(solve, received, pilots, sites)
+    def _require_subcarriers(self, count: int) -> None:
+        self.indices(count)
 
     def told_of_part(self, told: Mapping[str, Tensor], part: Part) -> dict[str, Tensor]:
         given, live = self.settings.subcarrier_indices, part.subcarriers.cpu()

@@ -14,7 +14,7 @@ from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.numerics.linear import least_squares, lmmse
 from unfolded_amp.numerics.precision import in_double
 from unfolded_amp.numerics.signals import power
-from unfolded_amp.receivers.base import Receiver
+from unfolded_amp.receivers.base import Receiver, checked
 from unfolded_amp.receivers.inputs import Array, as_batch, as_tensor, is_plain, unbatch
 from unfolded_amp.receivers.live import Part
 from unfolded_amp.receivers.on_array import OnArray
@@ -38,7 +38,7 @@ class Oracle(Receiver):
         gains: Array | None = None,
         noise_variance: Array | float | None = None,
     ) -> Estimate:
-        self.checked(gains, noise_variance)
+        checked(self, gains, noise_variance)
         plain = is_plain(received)
         received, pilots, batch = as_batch(received, pilots)
         count, subcarriers, _, users = pilots.shape
@@ -64,7 +64,8 @@ class Oracle(Receiver):
                 raise InputError("the true noise_variance is negative: give it linearly, not in dB")
             known[name] = values.reshape(count, *shapes[name])
 
-        return unbatch(self.guarded(partial(self._solve, known), received, pilots), batch, plain)
+        estimate = self._on_live_parts(partial(self._solve, known), received, pilots)
+        return unbatch(estimate, batch, plain)
 
     def _solve(
         self, known: dict[str, Tensor], received: Tensor, pilots: Tensor, part: Part
@@ -91,9 +92,6 @@ class Oracle(Receiver):
     def run_on(self, frame: Any, **told: Tensor) -> Estimate:
         estimate: Estimate = self(frame.received, frame.pilots, frame, **told)
         return estimate
-
-    def sees_truth(self) -> bool:
-        return True
 
     def estimate(self, received: Received, pilots: Pilots) -> Estimate:
         return self.forward(received, pilots)  # which says that the truth is missing

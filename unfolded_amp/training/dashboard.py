@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from torch.utils.tensorboard import summary
 
 from unfolded_amp.numerics.signals import power, to_angular
+from unfolded_amp.receivers import optional
 from unfolded_amp.receivers.base import Receiver, stages
 from unfolded_amp.report.plots import line_style, pixels
 from unfolded_amp.training.data import Batch
@@ -55,7 +56,7 @@ class Dashboard(Callback):
             "nmse": _by_layer(by_layer | {"untrained": self.baseline_by_layer}, "NMSE (dB)"),
             "angular_channels": _channels_figure(receiver, batch),
         }
-        for name, curves in receiver.learned_schedules().items():
+        for name, curves in optional.learned_schedules(receiver).items():
             figures[f"schedule_of_{name}"] = _by_layer(curves, "Learned value")
         for name, figure in figures.items():
             image = summary.image(f"network/{name}", pixels(figure), dataformats="HWC")

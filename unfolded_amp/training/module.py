@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.numerics.learning import seeded
-from unfolded_amp.receivers import checkpoints
+from unfolded_amp.receivers import checkpoints, optional
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import WEIGHTS, build
 from unfolded_amp.receivers.losses import Loss
@@ -57,7 +57,7 @@ class Unfolding(LightningModule):
         self.notes: dict[str, Any] = {}  # for the checkpoints' record
         self.skipped = self.skipped_in_a_row = self.without_gradient = 0
         self.scores = Scores(loss)
-        receiver.checkpoint_gradients(gradient_checkpointing)
+        optional.checkpoint_gradients(receiver, gradient_checkpointing)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         # What a receiver draws at random is the same in a run that was interrupted.

@@ -16,7 +16,7 @@ from unfolded_amp.core.fingerprint import only_using
 from unfolded_amp.core.recipe import TARGET
 from unfolded_amp.numerics.resources import require_memory
 from unfolded_amp.numerics.unrolled import Unrolled
-from unfolded_amp.receivers import catalogue
+from unfolded_amp.receivers import catalogue, optional
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.checkpoints import KEY, read_checkpoint, read_record
 from unfolded_amp.receivers.losses import Loss
@@ -151,7 +151,7 @@ def _module(job: Job, data: FrameData) -> Unfolding:
         level = Simulator(system, batches.cases[0].channel).pilot_power
         book = PilotBook(batches[0].frame.pilots[0], config.learn_pilots, level)
     elif not (chosen or any(parameter.requires_grad for parameter in receiver.parameters())):
-        receiver = receiver.for_training(batches[0].frame)
+        receiver = optional.for_training(receiver, batches[0].frame)
     loops = [part for part in receiver.modules() if isinstance(part, Unrolled)]
     if config.gradient_checkpointing and not loops:
         raise InputError(f"{receiver.display_name()} has no use for gradient_checkpointing")

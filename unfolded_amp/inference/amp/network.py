@@ -146,6 +146,11 @@ class GmmvAmp(Unrolled):
         }
         return {"constants": self.settings.constants | learned, "learn": [], "tied": False}
 
+    def load_kernels(self) -> None:
+        if self.settings.fused:
+            ones = torch.ones(1, 1, 2, 2, dtype=torch.complex64)
+            GmmvAmp("spatial", AmpSettings(iterations=1))(ones, ones)
+
     def forward(self, received: Received, pilots: Pilots, array: AntennaArray = LINE) -> Solution:
         problem, prior, units = self._prepare(received, pilots, array)
         solution = self._solve(problem, prior)
