@@ -35,7 +35,7 @@ ADVICE = {
     Status.MOSTLY_NOISE: "these pilots explain less than 60 % of the signal; try scheme=ep",
     Status.UNEXPLAINED: "users may be missing or false; check scheme.array, or add slots",
 }
-DEAD = {
+REASONS = {
     "subcarriers": "being null or only noise",
     "slots": "being blank",
     "antennas": "having heard nothing",
@@ -170,14 +170,14 @@ def _print_estimate(estimate: Estimate, capture: Capture, first: int) -> None:
     def numbers(mask: torch.Tensor) -> str:
         return " ".join(str(index + first) for index in mask.nonzero()[:, 0].tolist())
 
-    dead = estimate.set_aside or {}
+    set_aside = estimate.set_aside or {}
     for index, found in enumerate(estimate.active):
         status = Status(int(estimate.status[index])).name.lower()
         frame = f"Frame {index + first}: " if len(estimate.active) > 1 else ""
         print(f"{frame}status {status}, {int(estimate.slots[index])} slots used")
-        for part, mask in dead.items():
+        for part, mask in set_aside.items():
             if mask[index].any():
-                print(f"Note: {part} {SET_ASIDE}, {DEAD[part]}: {numbers(mask[index])}")
+                print(f"Note: {part} {SET_ASIDE}, {REASONS[part]}: {numbers(mask[index])}")
         print(f"{int(found.sum())} active users, numbered from {first}: {numbers(found)}")
     for ending in filter(ADVICE.__contains__, map(Status, estimate.status.unique().tolist())):
         print(f"Status {ending.name.lower()}: {ADVICE[ending]}")
@@ -189,10 +189,10 @@ def _print_estimate(estimate: Estimate, capture: Capture, first: int) -> None:
     if capture.channel is not None:
         truth = capture.channel.to(torch.complex128)
         for part, shape in (("subcarriers", (-1, 1, 1)), ("antennas", (1, 1, -1))):
-            if part in dead:
-                truth = truth.masked_fill(dead[part].view(len(truth), *shape), 0)
+            if part in set_aside:
+                truth = truth.masked_fill(set_aside[part].view(len(truth), *shape), 0)
         error, energy = power(estimate.channel - truth).mean(), power(truth).mean()
-        where = " without the dead parts" * (not torch.equal(truth, capture.channel.to(truth)))
+        where = " without the parts set aside" * (not torch.equal(truth, capture.channel.to(truth)))
         print(f"MSE {error:.4g}, NMSE {decibels(float(error / energy)):.2f} dB{where}")
 
 

@@ -3,6 +3,7 @@
 An order is the letters of the received signal's axes: N frames, P subcarriers, G slots,
 M antennas, and C for the real and the imaginary part. The pilots have K users in place of M,
 and the channel has K in place of G. Pilots in an order of their own follow a slash, as in MG/GK.
+The gains have S sites, and a bank of channels has D drops.
 A layout is the letters of one array, with "1" for an axis of length 1 that stands for nothing.
 """
 
@@ -33,6 +34,7 @@ def letters(role: str, order: str) -> str:
         "channel": order.replace("G", "K"),
         "active": _without(order, "PMC").replace("G", "K"),
         "noise_variance": _without(order, "GMC"),
+        "gains": _without(order, "PMC").replace("G", "KS"),
     }[role]
 
 
@@ -46,7 +48,7 @@ def _without(layout: str, dropped: str) -> str:
 
 
 def _layouts(role: str, array: np.ndarray, order: str, short: bool) -> Iterator[str]:
-    """Those that the array may have in this order, the likeliest first.
+    """Those that the array may have in this order, the most usual first.
 
     MATLAB drops last axes of length 1, as it has done if the signal is `short` of the order.
     """
@@ -95,22 +97,23 @@ def sizes(array: np.ndarray, role: str, layout: str) -> dict[str, int]:
     return {letter: own.get(letter, 1) for letter in letters(role, OURS)}
 
 
+def arranged(array: np.ndarray, layout: str, target: str) -> np.ndarray:
+    """A view in another layout. The axes that only one of the two has are of length 1."""
+    array = array.squeeze(tuple(at for at, letter in enumerate(layout) if letter not in target))
+    added = _without(target, layout)
+    own = [letter for letter in layout + added if letter in target]
+    return array[..., *[None] * len(added)].transpose([own.index(each) for each in target])
+
+
 def to_ours(array: np.ndarray, role: str, layout: str, most: Mapping[str, int] = {}) -> np.ndarray:
     """The array with all our axes, in our order; of some, at `most` so many, evenly spaced."""
     steps = [ceil(n / most.get(each, n)) for each, n in zip(layout, array.shape, strict=True)]
-    index = (0 if e == "1" else slice(None, None, n) for e, n in zip(layout, steps, strict=True))
-    array = array[*index, ...]
-    if "C" in (layout := _without(layout, "1")):
+    array = np.asarray(array[tuple(slice(None, None, step) for step in steps)])
+    if "C" in layout:
         array, layout = complex_of(*np.moveaxis(array, layout.index("C"), 0)), _without(layout, "C")
-    ours = letters(role, OURS)
-    layout += _without(ours, layout)
-    array = array.reshape(array.shape + (1,) * (len(ours) - array.ndim))
-    return array.transpose([layout.index(letter) for letter in ours])
+    return arranged(array, layout, letters(role, OURS))
 
 
 def from_ours(array: np.ndarray, role: str, order: str) -> np.ndarray:
     """The inverse of `to_ours`, but a complex array stays one."""
-    theirs, ours = letters(role, _without(order, "C")), letters(role, OURS)
-    absent = [index for index, letter in enumerate(ours) if letter not in theirs]
-    moved = array.transpose([ours.index(letter) for letter in theirs] + absent)
-    return moved.reshape(moved.shape[: len(theirs)])
+    return arranged(array, letters(role, OURS), letters(role, _without(order, "C")))

@@ -19,23 +19,35 @@ from unfolded_amp.io.axes import fit, to_ours
 from unfolded_amp.io.containers import open_file
 from unfolded_amp.io.contents import Contents, Variable
 from unfolded_amp.io.evidence import Evidence, sample
-from unfolded_amp.io.gains import gains_from
 from unfolded_amp.io.nodes import MAX_BYTES, OpenFiles
 from unfolded_amp.io.offset import require_no_offset, without_offset
 from unfolded_amp.io.order import (
-    TRUTH,
     allowed,
+    capture_order,
     could_fit,
-    find_order,
+    gains_layout,
     require_axes,
     require_support,
 )
 from unfolded_amp.io.variables import USUAL_NAMES, candidates, join_parts, listing, rivals
 
 MAX_RIVALS = 8  # for one role; more are not compared
+TRUTH = {
+    "channel": "a value for each user, antenna and subcarrier",
+    "active": "a flag of 0 or 1 for each user, not a list of indices",
+    "noise_variance": "one value, or one for each subcarrier",
+}
 
 
-class _Fields(NamedTuple):
+class Capture(NamedTuple):
+    """The frames of a file, in our axis order and with a batch axis.
+
+    Model: a `Frame`'s.
+    Assumes: nothing of the truth or the `gains`, which are None where the file lacks them.
+    Settings: none; `order` and `names` say how the file was read.
+    Shapes: as below, for N frames.
+    """
+
     received: Tensor  # [N, P, G, M]
     pilots: Tensor  # [N, P, G, K]
     channel: Tensor | None  # [N, P, K, M]
@@ -43,18 +55,7 @@ class _Fields(NamedTuple):
     noise_variance: Tensor | None  # [N, P]
     order: str  # of the received signal's axes in the file
     names: dict[str, str]  # the variable that each field came from
-
-
-class Capture(_Fields):
-    """The frames of a file, in our axis order and with a batch axis.
-
-    Model: a `Frame`'s.
-    Assumes: nothing of the truth or the `gains`, which are None where the file lacks them.
-    Settings: none; `order` and `names` say how the file was read.
-    Shapes: a `Frame`'s, for N frames, and `gains` [N, K, sites].
-    """
-
-    gains: Tensor | None = None  # no field, since scripts unpack the seven
+    gains: Tensor | None = None  # [N, K, sites]
 
 
 class Reading(NamedTuple):
@@ -142,7 +143,7 @@ class _Reader:
                 notes.append(f"the true '{role}' is left out: {error}")
         capture = self._capture(dtype, conjugate, offset)
         try:
-            capture.gains = self._gains(capture)
+            capture = self._with_gains(capture)
         except InputError as error:
             if "gains" in self.given:
                 raise
@@ -152,16 +153,21 @@ class _Reader:
         }
         return Reading(capture, list(files), self.contents.python, notes)
 
-    def _gains(self, capture: Capture) -> Tensor | None:
+    def _with_gains(self, capture: Capture) -> Capture:
         if self.given.get("gains") == "none" or not (sources := self._found("gains")):
-            return None
+            return capture
         if len(sources) > 1:
             raise rivals([source.name for source in sources], "gains", "variables.gains")
         name, contents, variable = self.sources["gains"] = sources[0]
-        array, antennas = contents.load(name, variable), capture.received.shape[-1]
-        gains = gains_from(array, name, capture.order, capture.pilots, antennas)
-        capture.names["gains"] = name
-        return gains
+        array = contents.load(name, variable)
+        if np.iscomplex(array).any() or (array.real < 0).any():
+            raise InputError(f"{name} must hold powers: real, and linear, not in dB")
+        frames, *_, antennas = capture.received.shape
+        users = capture.pilots.shape[-1]
+        layout = gains_layout(name, array.shape, capture.order, frames, users, antennas)
+        gains = torch.tensor(to_ours(array.real.astype(float), "gains", layout))
+        names = capture.names | {"gains": name}
+        return capture._replace(gains=gains.expand(frames, -1, -1), names=names)
 
     def _other_pilots(self) -> Iterator[str]:
         """A leftover S, as of an SVD, can fit as well as the pilots do."""
@@ -257,7 +263,7 @@ class _Reader:
     def _capture(self, dtype: torch.dtype, conjugate: bool | None, offset: float | None) -> Capture:
         names = {role: source.name for role, source in self.sources.items()}
         try:
-            order = find_order(self.arrays, self.axes)
+            order = capture_order(self.arrays, self.axes)
             if offset is None:
                 heard = sample(self.arrays, order)["received"].flatten(0, -2)
                 require_no_offset(heard.numpy(), "the signal", "offset")

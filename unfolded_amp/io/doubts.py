@@ -1,17 +1,14 @@
 """What is odd about a capture, or was assumed, where no other reading is better supported."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
+from unfolded_amp.io.capture import Capture
 from unfolded_amp.numerics.signals import normalise, power
-
-if TYPE_CHECKING:
-    from unfolded_amp.io.capture import Capture
 
 MIN_SAMPLES = 50  # fewer can look constant by chance
 
 
-def doubts(capture: "Capture") -> Iterator[str]:
+def doubts(capture: Capture) -> Iterator[str]:
     """Sentences for the user. The first frame stands for all."""
     y, s = capture.names["received"], capture.names["pilots"]
     received, pilots = normalise(capture.received[0])[0], normalise(capture.pilots[0])[0]

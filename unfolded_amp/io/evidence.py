@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_amp.io.axes import Arrays, fit, to_ours
+from unfolded_amp.io.axes import Arrays, fit, letters, to_ours
 from unfolded_amp.numerics.signals import power
 
 DECISIVE = 12  # nats
@@ -85,7 +85,7 @@ class Evidence:
         return float((frames / self._same.any(3).sum(2).amax(1).clamp_min(1)).sum())
 
     def _in_turn(self, received: Tensor) -> float:
-        """Take out the likeliest user's direction, pay for that choice, and look again."""
+        """Take out the maximum-likelihood user's direction, pay for that choice, and look again."""
         pilots, users, totals = self._pilots, self._pilots.shape[-1], [0.0]
         for taken in range(min(int(self._slots.max()) - 1, users, PEELED)):
             ratios = self._by_user(received, pilots, self._slots - taken)[0].logsumexp(0)
@@ -102,6 +102,34 @@ class Evidence:
         pooled = torch.einsum("npq,nqgh->npgh", alike.to(received), received @ received.mH)
         ratios = _ratios(pooled, pilots, slots, over=(1, 2))
         return (ratios / alike.sum(-1).clamp_min(1)[..., None, None]).sum(1)
+
+
+def best_reading(arrays: Arrays, readings: list[tuple[str, bool]]) -> tuple[str, bool]:
+    """The first, unless the truth or else the evidence favours another decisively."""
+    first, *others = readings
+    left = misfit(arrays, *first) if "channel" in arrays else 0
+    bar = min(left / 3, 0.5)
+    if left > 0.02 and (better := [each for each in others if misfit(arrays, *each) < bar]):
+        return max(better, key=lambda each: Evidence(arrays, *each).nats)
+    for peel in (False, True):
+        own, best, most = Evidence(arrays, *first, peel), first, 0.0
+        # Under the same pilots, subcarriers and frames look like more antennas: only G shows.
+        is_plausible = own.repeats_pilots or own.nats > DECISIVE
+        for order, conjugate in others:
+            if order == first[0] or _moves_slots(order, first[0]) or not is_plausible:
+                found = Evidence(arrays, order, conjugate, peel)
+                if found.nats > most + 1 and found.outweighs(own):
+                    best, most = (order, conjugate), found.nats
+        if max(own.nats, most) > DECISIVE:
+            break
+    return best
+
+
+def _moves_slots(order: str, other: str) -> bool:
+    return any(
+        letters(role, order).index("G") != letters(role, other).index("G")
+        for role in ("received", "pilots")
+    )
 
 
 def _ratios(covariance: Tensor, pilots: Tensor, slots: Tensor, over: tuple[int, ...]) -> Tensor:

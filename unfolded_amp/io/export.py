@@ -16,7 +16,6 @@ from unfolded_amp.core.frame import Frame
 from unfolded_amp.io.axes import FAMILIES, from_ours
 from unfolded_amp.io.containers import open_file
 from unfolded_amp.io.formats import V7_MAX_BYTES, Format, write_variables
-from unfolded_amp.io.gains import gains_for
 from unfolded_amp.io.nodes import OpenFiles
 
 FORMAT_VERSION = 1
@@ -89,5 +88,5 @@ def write_frames(
         name: from_ours(tensor.numpy(), role, order)
         for name, role, tensor in zip(names, Frame._fields, frames, strict=True)
     }
-    variables |= {} if gains is None else {"gains": gains_for(gains, order)}
+    variables |= {} if gains is None else {"gains": from_ours(gains.numpy(), "gains", order)}
     write_variables(path, variables | {"format_version": FORMAT_VERSION}, file_format)

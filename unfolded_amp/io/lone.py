@@ -1,4 +1,4 @@
-"""The one array that a file is there for, such as a bank of channels or a book of pilots."""
+"""The one array that a file is there for, such as a bank of channels or a pilot matrix."""
 
 from pathlib import Path
 

@@ -1,19 +1,25 @@
-"""Tells a file's axis order from its shapes, and asks where they or the data leave it open."""
+"""Settles a file's axes: those of a capture, its gains, a pilot matrix and a bank of channels.
 
-from collections.abc import Iterable
+Each lists the layouts that it may have, and keeps those that fit the lengths that are known.
+Where the shapes or the data leave the order open, the user is asked.
+"""
+
+from collections.abc import Container, Iterable, Iterator
 from itertools import permutations, product
 
 import numpy as np
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.io.axes import FAMILIES, OURS, Arrays, fit, letters, sizes, swapped
-from unfolded_amp.io.evidence import DECISIVE, Evidence, misfit
+from unfolded_amp.io.evidence import Evidence, best_reading, misfit
+from unfolded_amp.io.nodes import Shape
 
-TRUTH = {
-    "channel": "a value for each user, antenna and subcarrier",
-    "active": "a flag of 0 or 1 for each user, not a list of indices",
-    "noise_variance": "one value, or one for each subcarrier",
-}
+BANK_AXES = {"K": "users", "M": "antennas", "P": "subcarriers", "D": "drops", "C": "parts"}
+BANK_LETTERS = "K users, M antennas, P subcarriers, D drops, and C for the real and imaginary part"
+USUAL_BANKS = ("KM", "MK", "KMP", "KPM", "PKM")
+
+
+# A capture, whose arrays must agree with one another.
 
 
 def require_axes(axes: object) -> None:
@@ -28,7 +34,7 @@ def require_axes(axes: object) -> None:
         )
 
 
-def usual_orders(received: np.ndarray, axes: str) -> list[str]:
+def _usual_orders(received: np.ndarray, axes: str) -> list[str]:
     """Those that `axes` allows for this signal."""
     if axes.isupper():
         return [axes]
@@ -76,7 +82,7 @@ def _as_frames(orders: Iterable[str]) -> list[str]:
 
 def allowed(arrays: Arrays, axes: str) -> list[str]:
     """If no usual order fits, the truth may show a stack of frames with one subcarrier."""
-    orders = usual_orders(arrays["received"], axes)
+    orders = _usual_orders(arrays["received"], axes)
     usual, stacks = _fitting(arrays, orders), [] if axes in orders else _as_frames(orders)
     if usual and "C" not in "".join(usual):  # a signal is seldom real
         return usual + _fitting(arrays, [order for order in stacks if "C" in order])
@@ -92,14 +98,14 @@ def could_fit(arrays: Arrays, axes: str) -> bool:
     return bool(allowed(arrays, axes) or (not axes.isupper() and _others(arrays)))
 
 
-def find_order(arrays: Arrays, axes: str) -> str:
+def capture_order(arrays: Arrays, axes: str) -> str:
     """The one order, among those that `axes` allows, that all the arrays agree with."""
     shapes = ", ".join(f"{role} is {list(array.shape)}" for role, array in arrays.items())
     if not (fitting := allowed(arrays, axes)):
         if others := _others(arrays):
             raise InputError(
                 f"{shapes}, which is not G x M x P, G x K x P and K x M x P, nor P first in each. "
-                f"Give the order: {options(arrays, others)} fits"
+                f"Give the order: {_options(arrays, others)} fits"
             )
         raise InputError(
             f"the shapes disagree: {shapes}. The signal has up to four axes, of G slots, "
@@ -109,7 +115,7 @@ def find_order(arrays: Arrays, axes: str) -> str:
         parts = " C is an axis of the real and the imaginary part." * ("C" in "".join(fitting))
         raise InputError(
             f"{shapes}, which fits both {' and '.join(fitting)}.{parts} "
-            f"Settle it with {options(arrays, fitting)}"
+            f"Settle it with {_options(arrays, fitting)}"
         )
     return fitting[0]
 
@@ -118,7 +124,7 @@ def require_support(arrays: Arrays, order: str, axes: str, conjugate: bool | Non
     """Refuse this reading if the data speak for another that the user has not ruled out."""
     conjugates = [False, True] if conjugate is None else [conjugate]
     readings = list(product(_rivals(arrays, order) if axes == "auto" else [order], conjugates))
-    other, conjugated = _best(arrays, readings) if len(readings) > 1 else readings[0]
+    other, conjugated = best_reading(arrays, readings) if len(readings) > 1 else readings[0]
     regrouped = swapped(other, "NP")
     is_open = "P" in other and not axes.isupper() and fit(arrays, regrouped)
     if is_open and Evidence(arrays, other, conjugated).mixes_frames():
@@ -141,34 +147,6 @@ def require_support(arrays: Arrays, order: str, axes: str, conjugate: bool | Non
     )
 
 
-def _best(arrays: Arrays, readings: list[tuple[str, bool]]) -> tuple[str, bool]:
-    """The first, unless the truth or else the evidence favours another decisively."""
-    first, *others = readings
-    left = misfit(arrays, *first) if "channel" in arrays else 0
-    bar = min(left / 3, 0.5)
-    if left > 0.02 and (better := [each for each in others if misfit(arrays, *each) < bar]):
-        return max(better, key=lambda each: Evidence(arrays, *each).nats)
-    for peel in (False, True):
-        own, best, most = Evidence(arrays, *first, peel), first, 0.0
-        # Under the same pilots, subcarriers and frames look like more antennas: only G shows.
-        is_plausible = own.repeats_pilots or own.nats > DECISIVE
-        for order, conjugate in others:
-            if order == first[0] or _moves_slots(order, first[0]) or not is_plausible:
-                found = Evidence(arrays, order, conjugate, peel)
-                if found.nats > most + 1 and found.outweighs(own):
-                    best, most = (order, conjugate), found.nats
-        if max(own.nats, most) > DECISIVE:
-            break
-    return best
-
-
-def _moves_slots(order: str, other: str) -> bool:
-    return any(
-        letters(role, order).index("G") != letters(role, other).index("G")
-        for role in ("received", "pilots")
-    )
-
-
 def _rivals(arrays: Arrays, order: str) -> list[str]:
     """This order, and then the others that fit, but for that with N and P swapped."""
     orders = _any_orders(arrays)
@@ -188,7 +166,7 @@ def _described(arrays: Arrays, order: str) -> str:
     return f"{order} ({', '.join(named)})"
 
 
-def options(arrays: Arrays, orders: list[str]) -> str:
+def _options(arrays: Arrays, orders: list[str]) -> str:
     """Each with the lengths that it implies; first, the one that the data speak for."""
     if len(orders) == 1:
         return f"axes={orders[0]}"
@@ -198,3 +176,120 @@ def options(arrays: Arrays, orders: list[str]) -> str:
         return unexplained, "C" not in order, -Evidence(arrays, order).nats
 
     return " or ".join(f"axes={_described(arrays, each)}" for each in sorted(orders, key=merit)[:6])
+
+
+# One array, some of whose lengths are known.
+
+
+def _matching(shape: Shape, layouts: Iterable[str], **lengths: Container[int]) -> list[str]:
+    """The layouts in which each axis has one of the `lengths` that its letter may have."""
+    lengths["1"] = [1]
+    return [
+        layout
+        for layout in layouts
+        if len(layout) == len(shape)
+        and all(n in lengths.get(letter, [n]) for letter, n in zip(layout, shape, strict=True))
+    ]
+
+
+def gains_layout(
+    name: str, shape: Shape, order: str, frames: int, users: int, antennas: int
+) -> str:
+    """K or K x sites values, with any frames on the side where the signal has them."""
+    full = letters("gains", order)
+    sites = [count for count in range(1, antennas + 1) if antennas % count == 0]
+    layouts = dict.fromkeys([full.replace("S", ""), full, "K", "KS", "SK"])
+    found = _matching(shape, layouts, N=[1, frames], K=[users], S=sites)
+    if not found:
+        raise InputError(
+            f"{name} is {list(shape)}, but should hold a value for each of the {users} users, "
+            f"or for each user and each site, with sites that share the {antennas} antennas evenly"
+        )
+    if "N" in found[0] and "KS" in found and shape == (users, frames) and frames > 1:
+        raise InputError(
+            f"{name} is {list(shape)}, which may be by frame or by site: save it with all three "
+            f"axes, as {'[N, K, sites]' if full == 'NKS' else 'K x sites x N'}"
+        )
+    return found[0]
+
+
+def pilots_layout(shape: Shape, python: bool, users: int, subcarriers: int) -> str:
+    """Where both fit, P is first in Python's files and last in MATLAB's."""
+    layouts = ["GK", "KG", *(("PGK", "GKP") if python else ("GKP", "PGK"))]
+    if found := _matching(shape, layouts, K=[users], P=[1, subcarriers]):
+        return found[0]
+    raise InputError(
+        f"the pilots are {list(shape)}, but should be G x K, P x G x K or G x K x P, with "
+        f"system.users={users} and system.subcarriers={subcarriers}"
+    )
+
+
+def bank_layout(bank: np.ndarray, axes: str, antennas: int, subcarriers: int) -> str:
+    """The one that `axes` allows and that fits the system."""
+    shape, is_real = bank.shape, bank.dtype.kind != "c"
+    if axes != "auto":
+        found = _matching_banks(shape, _stated(shape, axes, is_real), antennas, subcarriers)
+    else:
+        found = _likely_banks(shape, antennas, subcarriers)
+        for at in range(bank.ndim):
+            if is_real and shape[at] == 2:
+                rest = _likely_banks(shape[:at] + shape[at + 1 :], antennas, subcarriers)
+                found = [f"{each[:at]}C{each[at:]}" for each in rest] + found
+    if len(found) == 1:
+        return found[0]
+    system = f"system.antennas={antennas} and system.subcarriers={subcarriers}"
+    if found:
+        both = (each for one in found for each in (one, swapped(one, "KD" * ("D" in one))))
+        keys = " or ".join(f"channel.axes={each}" for each in dict.fromkeys(both))
+        raise InputError(
+            f"a bank of shape {list(shape)} fits {system} in several orders. Name its axes "
+            f"({BANK_LETTERS}): {keys}"
+        )
+    raise InputError(
+        f"a bank of shape {list(shape)} does not fit for {system}"
+        + f" with channel.axes={axes}, whose letters are {BANK_LETTERS}" * (axes != "auto")
+        + ". It needs just that many antennas, and at least that many subcarriers or none"
+    )
+
+
+def _stated(shape: Shape, axes: str, is_real: bool) -> Iterator[str]:
+    """The user's letters, for all the axes or for those longer than 1."""
+    own = axes.replace("1", "")
+    if len(set(own)) == len(own) and set(own) <= set(BANK_AXES) and (is_real or "C" not in own):
+        if len(axes) >= len(shape):  # MATLAB drops last axes of length 1
+            yield axes[: len(shape)]
+        elif len(own) == sum(length > 1 for length in shape):
+            rest = iter(own)
+            yield "".join(next(rest) if length > 1 else "1" for length in shape)
+
+
+def _matching_banks(
+    shape: Shape, layouts: Iterable[str], antennas: int, subcarriers: int
+) -> list[str]:
+    enough = [length for length in shape if length == 1 or length >= subcarriers]
+    found = _matching(shape, layouts, M=[antennas], P=enough, C=[2])
+    return [each for each in found if "M" in each or antennas == 1]
+
+
+def _likely_banks(shape: Shape, antennas: int, subcarriers: int) -> list[str]:
+    """The layouts that fit, or the one among them that leaves no real doubt."""
+    found = _matching_banks(shape, _any_banks(shape, antennas), antennas, subcarriers)
+    if len({each.find("M") for each in found}) > 1:
+        return found
+    exact = {each for each in found if "P" in each and shape[each.index("P")] == subcarriers}
+    usual = {each for each in found if each.replace("1", "") in USUAL_BANKS}
+    for best in (exact & usual, exact | usual):
+        if len(best) == 1:
+            return list(best)
+    return found
+
+
+def _any_banks(shape: Shape, antennas: int) -> Iterator[str]:
+    """One for each place of M and of P. Of the rest, the longer is K: drops are pooled anyway."""
+    long = [axis for axis, length in enumerate(shape) if length > 1]
+    for m in long if antennas > 1 else [None]:
+        for p in [*(axis for axis in long if axis != m), None]:
+            rest = sorted(set(long) - {m, p}, key=lambda axis: (-shape[axis], axis))
+            if 1 <= len(rest) <= 2:
+                named = {m: "M", p: "P"} | dict(zip(rest, "KD", strict=False))
+                yield "".join(named.get(axis, "1") for axis in range(len(shape)))

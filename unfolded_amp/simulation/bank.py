@@ -11,17 +11,18 @@ from pydantic import Field, FiniteFloat, PositiveFloat
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.settings import Share
+from unfolded_amp.io.axes import arranged
 from unfolded_amp.io.lone import lone_array
 from unfolded_amp.io.nodes import MAX_BYTES, complex_of
 from unfolded_amp.io.offset import require_no_offset, without_offset
-from unfolded_amp.simulation.bank_order import bank_order, in_words
+from unfolded_amp.io.order import BANK_AXES, bank_layout
 from unfolded_amp.simulation.channels import ChannelModel
 
 SAMPLED_USERS, SAMPLED_SUBCARRIERS = 1024, 8  # in the test for an offset
 
 
 class _Arrangement(NamedTuple):
-    order: str
+    layout: str
     usable: np.ndarray  # the indices of the users to draw from, counted drop by drop
 
 
@@ -66,8 +67,8 @@ class Bank(ChannelModel):
         self, random: np.random.Generator, users: int, antennas: int, subcarriers: int
     ) -> np.ndarray:
         self.check(users, antennas, subcarriers)  # with `activity`, their number varies
-        order, usable = self._arranged(antennas, subcarriers)
-        bank = self._view(order)
+        layout, usable = self._arranged(antennas, subcarriers)
+        bank = arranged(self.vectors, layout, "PDKMC")
         drop, user = np.divmod(random.choice(usable, users, replace=False), bank.shape[2])
         spaced = np.arange(subcarriers)[:, None] * len(bank) // subcarriers
         fading = _joined(bank[spaced, drop, user])
@@ -76,30 +77,29 @@ class Bank(ChannelModel):
         rms = np.sqrt((np.abs(fading) ** 2).mean((0, 2), keepdims=True))
         return fading / np.where(rms > 0, rms, 1)
 
-    def _view(self, order: str) -> np.ndarray:
-        """The bank as [P, D, K, M, C]."""
-        bank = self.vectors[tuple(0 if letter == "1" else slice(None) for letter in order)]
-        order = order.replace("1", "")
-        order += "".join(letter for letter in "PDKMC" if letter not in order)
-        return bank[(..., *[None] * (5 - bank.ndim))].transpose(list(map(order.index, "PDKMC")))
-
     def _arranged(self, antennas: int, subcarriers: int) -> _Arrangement:
         if (size := (antennas, subcarriers)) not in self._arrangements:
             vectors = self.vectors
             try:
-                order = bank_order(vectors, self.axes, antennas, subcarriers)
+                layout = bank_layout(vectors, self.axes, antennas, subcarriers)
             except InputError as error:
                 raise InputError(f"{self.path}: {error}") from None
-            usable = np.flatnonzero(self._view(order).any((0, 3, 4)))
+            bank = arranged(vectors, layout, "PDKMC")
+            usable = np.flatnonzero(bank.any((0, 3, 4)))
             if self.offset is None and len(usable):
-                self._require_no_offset(self._view(order), usable)
-            if order not in {each.order for each in self._arrangements.values()}:
-                doubt = "P" in order and "D" not in order and self.axes == "auto"
-                drops = f"; if P counts drops, add channel.axes={order.replace('P', 'D')}" * doubt
-                print(f"Read the bank {self.path} as {in_words(order, vectors.shape)}{drops}")
+                self._require_no_offset(bank, usable)
+            if layout not in {each.layout for each in self._arrangements.values()}:
+                self._announce(layout)
             first, last = (round(share * len(usable)) for share in self.part)
-            self._arrangements[size] = _Arrangement(order, usable[first:last])
+            self._arrangements[size] = _Arrangement(layout, usable[first:last])
         return self._arrangements[size]
+
+    def _announce(self, layout: str) -> None:
+        lengths = zip(layout, self.vectors.shape, strict=True)
+        words = ", ".join(f"{n} {BANK_AXES[letter]}" for letter, n in lengths if letter != "1")
+        is_open = "P" in layout and "D" not in layout and self.axes == "auto"
+        drops = f"; if P counts drops, add channel.axes={layout.replace('P', 'D')}" * is_open
+        print(f"Read the bank {self.path} as {layout} ({words}){drops}")
 
     def _require_no_offset(self, bank: np.ndarray, usable: np.ndarray) -> None:
         drop, user = np.divmod(usable[:: ceil(len(usable) / SAMPLED_USERS)], bank.shape[2])

@@ -3,9 +3,14 @@
 import itertools
 import math
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.io.axes import arranged
+from unfolded_amp.io.lone import lone_array
+from unfolded_amp.io.order import pilots_layout
 from unfolded_amp.simulation.channels import complex_normal
 from unfolded_amp.simulation.system import System
 
@@ -17,6 +22,20 @@ def draw_pilots(system: System, slots: int, random: np.random.Generator) -> np.n
     draw = KINDS[system.pilot_type]
     pilots = draw(random, slots, system.subcarriers, system.users).swapaxes(0, 1)
     return np.broadcast_to(pilots[:1], pilots.shape) if system.pilots == "identical" else pilots
+
+
+def read_pilots(path: str, system: System) -> np.ndarray:
+    """[P, G, K] from a file, at its own scale."""
+    stored, python = lone_array(Path(path), "pilots", system.pilot_variable)
+    stored = np.atleast_2d(stored)
+    try:
+        layout = pilots_layout(stored.shape, python, system.users, system.subcarriers)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if not stored.any():
+        raise InputError(f"{path}: the pilots are all zero")
+    pilots = arranged(stored, layout, "PGK")[: 1 if system.pilots == "identical" else None]
+    return np.broadcast_to(pilots.astype(complex), (system.subcarriers, *pilots.shape[1:]))
 
 
 def _qpsk(random: np.random.Generator, *shape: int) -> np.ndarray:

@@ -14,7 +14,6 @@ from torch import Tensor
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.frame import Frame
-from unfolded_amp.simulation.book import read_book
 from unfolded_amp.simulation.cell import active_first, edge_gain, link_gains
 from unfolded_amp.simulation.channels import (
     ChannelModel,
@@ -23,7 +22,7 @@ from unfolded_amp.simulation.channels import (
     complex_normal,
     fitting,
 )
-from unfolded_amp.simulation.pilots import draw_pilots
+from unfolded_amp.simulation.pilots import draw_pilots, read_pilots
 from unfolded_amp.simulation.system import System
 
 
@@ -145,7 +144,7 @@ class Simulator:
     @cached_property
     def _pilot_matrix(self) -> np.ndarray | None:
         path = self.system.pilot_file
-        return read_book(path, self.system) if path else None
+        return read_pilots(path, self.system) if path else None
 
     @cached_property
     def pilot_power(self) -> float:
