@@ -273,6 +273,14 @@ def test_a_file_that_is_cut_short_is_called_so(tmp_path, container, kept):
         ua.read_capture(path)
 
 
+def test_a_damaged_struct_that_may_hold_the_truth_is_pointed_out(tmp_path):
+    truth = {"H": np.random.default_rng(0).random((200, 200))}
+    WRITERS["v7"](path := tmp_path / "frame.mat", {"Y": Y, "S": S, "truth": truth})
+    path.write_bytes(path.read_bytes()[:-4] + bytes(4))  # its checksum
+    with pytest.warns(ua.InputWarning, match="truth is left out"):
+        assert_clean(ua.read_capture(path))
+
+
 def test_a_flipped_bit_in_a_compressed_variable_is_noticed(tmp_path):
     WRITERS["v7"](path := tmp_path / "frame.mat", {"Y": Y, "S": S})
     content = bytearray(path.read_bytes())

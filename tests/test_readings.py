@@ -79,10 +79,10 @@ def test_one_antenna_at_which_no_user_stands_out_alone(read):
     assert advice(read, *arrays)[0] == {"conjugate": True}
 
 
-@pytest.mark.parametrize("book", [None, 1])
+@pytest.mark.parametrize("pilot_seed", [None, 1])
 @pytest.mark.parametrize(("subcarriers", "order"), [(1, "NGM"), (3, "PNGM")])
-def test_frames_in_the_place_of_subcarriers(read, subcarriers, order, book):
-    frame = frames(4, 12, users=30, subcarriers=subcarriers, pilot_seed=book)
+def test_frames_in_the_place_of_subcarriers(read, subcarriers, order, pilot_seed):
+    frame = frames(4, 12, users=30, subcarriers=subcarriers, pilot_seed=pilot_seed)
     arrays = [np.einsum(f"NPGM->{order}", each.numpy()) for each in frame[:2]]
     assert advice(read, *arrays)[0] == {"axes": order}
 
@@ -148,3 +148,10 @@ def test_gains_that_may_be_by_frame_or_by_site(tmp_path):
     np.savez(tmp_path / "frames.npz", Y=received, S=pilots, gains=np.ones((40, 2)))
     with pytest.raises(ua.InputError, match="by frame or by site"):
         ua.read_capture(tmp_path / "frames.npz", {"gains": "gains"})
+
+
+def test_a_capture_keeps_its_gains_when_it_is_changed(tmp_path):
+    received, pilots = (each.numpy() for each in frames(2)[:2])
+    np.savez(tmp_path / "frames.npz", Y=received, S=pilots, gains=np.arange(40.0))
+    capture = ua.read_capture(tmp_path / "frames.npz")._replace(channel=None)
+    assert capture.gains.tolist() == [[[gain] for gain in range(40)]] * 2

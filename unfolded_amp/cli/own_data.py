@@ -53,18 +53,18 @@ def run_on_file(config: EvaluateConfig, path: Path) -> None:
     capture, files, python, notes = read(
         path, config.variables, config.axes, limit, dtype, config.conjugate, config.offset
     )
-    told = _side_information(config, receiver, capture, notes)
+    known = _side_information(config, receiver, capture, notes)
     capture = _first_slots(capture, config.slots)
     identity = {
         "scheme": describe(receiver),
         "input_sha256": "+".join(map(_sha256, files)),
         "variables": {
-            role: each for role, each in capture.names.items() if role != "gains" or role in told
+            role: each for role, each in capture.names.items() if role != "gains" or role in known
         },
         "axes": capture.order,
         **config.model_dump(include={"slots", "precision"}),
         **{key: value for key in ("conjugate", "offset") if (value := getattr(config, key))},
-        **({"told": list(told)} if told else {}),
+        **({"told": list(known)} if known else {}),
     }
     folder = destination(config.output_dir).folder(f"{path.stem}-{name}", identity)
     require_folder(folder)
@@ -79,14 +79,14 @@ def run_on_file(config: EvaluateConfig, path: Path) -> None:
         f"Axes {capture.order}: N={frames} frame(s), P={subcarriers} subcarriers, G={slots} slots, "
         f"M={antennas} antennas, K={capture.pilots.shape[-1]} users"
     )
-    for role, values in told.items():
+    for role, values in known.items():
         sizes = f", for {values.shape[-1]} site(s)" * (role == "gains")
         print(f"Told {name} the {role} from {capture.names[role]}{sizes}")
     for note in (*notes, *doubts(capture)):
         print(f"Note: {note}")
     with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("ignore", SET_ASIDE)  # it is printed with each frame
-        estimate = _estimate(receiver, capture, told, config.device)
+        estimate = _estimate(receiver, capture, known, config.device)
     for message in dict.fromkeys(str(each.message) for each in caught):
         print(f"Note: {message}")
     _print_estimate(estimate, capture, first=0 if python else 1)
@@ -111,7 +111,7 @@ def _side_information(
     config: EvaluateConfig, receiver: Receiver, capture: Capture, notes: list[str]
 ) -> dict[str, Tensor]:
     """What the user asks for, by a key or by naming its variable, and what the scheme needs."""
-    usable, told = receiver.side_information(), {}
+    usable, known = receiver.side_information(), {}
     held = {"gains": capture.gains, "noise_variance": capture.noise_variance}
     for role, values in held.items():
         if len(choices := dict(config)[role]) > 1:
@@ -127,10 +127,10 @@ def _side_information(
         if choices[0] or usable.get(role) or (named and not is_truth):
             if values is None:
                 raise InputError(f"found no usable {role}: name them with variables.{role}=NAME")
-            told[role] = values
+            known[role] = values
         elif role in usable and values is not None and not given:
-            notes.append(f"add {role}=true to tell the scheme the file's {capture.names[role]}")
-    return checked(receiver, told.get("gains"), told.get("noise_variance"))
+            notes.append(f"add {role}=true to give the scheme the file's {capture.names[role]}")
+    return checked(receiver, known.get("gains"), known.get("noise_variance"))
 
 
 def _sha256(path: Path) -> str:
@@ -151,7 +151,7 @@ def _first_slots(capture: Capture, slots: list[int] | None) -> Capture:
 
 @torch.no_grad()
 def _estimate(
-    receiver: Receiver, capture: Capture, told: dict[str, Tensor], device: str
+    receiver: Receiver, capture: Capture, known: dict[str, Tensor], device: str
 ) -> Estimate:
     """A few frames at a time, so that a long stack needs no more working memory."""
     step = 4 * torch.get_num_threads()
@@ -161,7 +161,7 @@ def _estimate(
             each[start : start + step].to(device) if torch.is_tensor(each) else each
             for each in capture
         ]
-        own = {role: values[start : start + step] for role, values in told.items()}
+        own = {role: values[start : start + step] for role, values in known.items()}
         estimates.append(receiver.run_on(Capture._make(part), **own).map(torch.Tensor.cpu))
     return Estimate.concatenate(estimates)
 
@@ -214,7 +214,7 @@ def export_frames(config: EvaluateConfig, path: Path) -> None:
         raise InputError("these frames pass MATLAB's 2 GB limit: add export_format=v7.3")
     simulator = Simulator(system, build_channel(config.channel, config.max_input_gb), config.seed)
     frames = simulator.frames(range(config.trials), slots, DTYPES[config.precision])
-    known = ["gains"] * simulator.channel.has_even_powers()
-    told = simulator.side_information(range(config.trials), frames, known)
-    write_frames(path, frames, file_format, **told)
+    names = ["gains"] * simulator.channel.has_even_powers()
+    known = simulator.side_information(range(config.trials), frames, names)
+    write_frames(path, frames, file_format, **known)
     print(f"Wrote {config.trials} frame(s) of {slots} slots to {path}")

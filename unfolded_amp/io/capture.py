@@ -132,7 +132,8 @@ class _Reader:
         found = {role: self._found(role) for role in ("received", "pilots")}
         self._take(self._choose(found), dtype)
         self.arrays["received"] = without_offset(self.arrays["received"], offset)
-        notes = list(self._other_pilots())
+        notes = [f"{name} is left out: it cannot be read" for name in self.contents.damaged]
+        notes += self._other_pilots()
         for role in TRUTH if could_fit(self.arrays, self.axes) else ():
             try:
                 if self.given.get(role) != "none" and (sources := self._found(role)):

@@ -62,13 +62,15 @@ class Contents:
         self.path, self.files = path, files
         self.variables: dict[str, Variable] = {}
         self.unread: dict[str, str] = {}  # what the others are
+        self.damaged: list[str] = []  # those of them whose insides could not be listed
         for name, node in root.items() if isinstance(root, Fields) else [(path.stem, root)]:
             try:
                 for route, leaf, cells in islice(_leaves(node, (), ()), MAX_INSIDE):
                     if leaf is not None:
                         self._add(".".join((name, *route)), node, route, leaf, cells)
-            except Exception as error:  # which matters only if this variable is needed
-                self.unread[name] = f"damaged: {error!s:.80}"
+            except Exception as error:  # which stops nothing unless this variable is needed
+                self.unread[name] = f"truncated or damaged ({error!s:.80})"
+                self.damaged.append(name)
         self.bare = not isinstance(root, Fields) and set(self.variables) <= {path.stem}
 
     def _add(
