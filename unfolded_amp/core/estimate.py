@@ -28,7 +28,7 @@ class Stage(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """Who sent, and through which channels. Read the fields by name: more may be added.
+    """The active users and their channels. Read the fields by name: more may be added.
 
     Model: the receiver's. `channel` estimates X in Y = S X + N, for all K users.
     Assumes: that `status` is read before the rest is trusted.
@@ -46,7 +46,7 @@ class Estimate(NamedTuple):
     noise_variance: Tensor | None = None  # [...] the receiver's own estimate, if it makes one
     probability: Tensor | None = None  # [..., K] of being active, if it is calibrated
     predicted_nmse_db: Tensor | None = None  # [...] the error that the receiver expects of itself
-    # Masks of the dead "subcarriers", "slots", "antennas" and "users", such as [..., P].
+    # Masks of the null or faulty "subcarriers", "slots", "antennas" and "users", as [..., P].
     set_aside: dict[str, Tensor] | None = None
     extra_channel: Tensor | None = None  # [..., E, K, M] on further subcarriers, if asked for
 

@@ -1,4 +1,4 @@
-"""What the signal says of each user's power in each cell, with its own prior left out."""
+"""What the signal says of each user's power in each group, with its own prior left out."""
 
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ class Likelihood(NamedTuple):
     energy: Tensor  # |C|²/D²
 
     def pooled(self) -> "Likelihood":
-        """Of one power for all the cells of a site."""
+        """Of one power for all the groups of a site."""
         return Likelihood(*(each.sum(-1, keepdim=True) for each in self))
 
     def samples(self) -> Tensor:
@@ -69,10 +69,10 @@ class Cavity(NamedTuple):
     variance: Tensor  # v [K, S, N], under which that was taken
     unexplained: Tensor  # 1 - q v [P, K, S, N]
     likelihood: Likelihood  # [K, S, N], as are the rest
-    # Means over the cell, with the weights of Fisher scoring from v.
+    # Means over the group, with the weights of Fisher scoring from v.
     observed: Tensor  # |C|²
     resolution: Tensor  # D
-    share: Tensor  # q v: how much of the cell's G dimensions the user takes up
+    share: Tensor  # q v: how much of the group's G dimensions the user takes up
     sensitivity: Tensor  # q
 
     def shrunk(self, variance: Tensor, users: Tensor | slice = slice(None)) -> Tensor:

@@ -63,11 +63,11 @@ def no_pilot_stands_out(received: Tensor, pilots: Tensor, false_alarm: float) ->
     return energy_along(pilots, received).sum(-2).amax(-1) < limit
 
 
-def activity_statistic(cells: Likelihood) -> Tensor:
+def activity_statistic(groups: Likelihood) -> Tensor:
     """The GLRT's [K], over sites and bins. For a silent user, P(it exceeds t) is about exp(-t)."""
-    by_link = cells.pooled().statistic()[..., 0]
-    by_cell = cells.statistic().amax(-1) - math.log(cells.energy.shape[-1])
-    return torch.maximum(by_link, by_cell).amax(-1) - math.log(by_link.shape[-1])
+    by_link = groups.pooled().statistic()[..., 0]
+    by_group = groups.statistic().amax(-1) - math.log(groups.energy.shape[-1])
+    return torch.maximum(by_link, by_group).amax(-1) - math.log(by_link.shape[-1])
 
 
 @torch.no_grad()
@@ -196,7 +196,7 @@ def explained(
     look = problem.solver(variance, noise, users)
 
     def cavities(of: Tensor) -> Iterator[Cavity]:
-        for some in problem.groups(of):
+        for some in problem.chunks(of):
             yield leave_out(look(some), variances_of(some, variance, users), problem.dtype)
 
     left = _Left(*map(torch.cat, zip(*map(_left, cavities(silent)), strict=True)))
@@ -240,12 +240,12 @@ class _Left(NamedTuple):
 
 
 def _left(cavity: Cavity) -> _Left:
-    cells, solved = cavity.likelihood, cavity.posterior
+    groups, solved = cavity.likelihood, cavity.posterior
     u = torch.view_as_real(solved.correlation)
     energy = torch.linalg.vector_norm(u.flatten(3), dim=-1).square().sum(0) / u.shape[-2]
     return _Left(
-        statistic=activity_statistic(cells),
-        score=cells.pooled().standard_score(),
+        statistic=activity_statistic(groups),
+        score=groups.pooled().standard_score(),
         energy=energy @ (solved.floor / solved.noise_ratio),
         expected=solved.sensitivity.sum(-1).sum(0) @ solved.floor,
     )
@@ -256,9 +256,9 @@ def _one_is_left(suspects: Iterable[Cavity], scores: Tensor, bar: float) -> bool
     # Channels that are alike across bins or subcarriers widen the scatter of all the scores.
     scatter = (scores - scores.median(0).values).abs().median() / 0.6745  # 1 for a standard normal
     for cavity in suspects:
-        cells = cavity.likelihood
-        energy = cells.precision.lerp(cells.energy, 1 / scatter.clamp_min(1))
-        if activity_statistic(cells._replace(energy=energy)).max() > bar:
+        groups = cavity.likelihood
+        energy = groups.precision.lerp(groups.energy, 1 / scatter.clamp_min(1))
+        if activity_statistic(groups._replace(energy=energy)).max() > bar:
             return True
     return False
 

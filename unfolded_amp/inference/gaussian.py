@@ -1,9 +1,9 @@
-"""The exact posterior under a Gaussian stand-in prior.
+"""The exact posterior under a Gaussian surrogate prior.
 
-The M columns of a frame fall into cells that share a variance for each user: one cell for a site,
-or one for each of its angular bins. Cells are indexed [S, N], by site and within it.
+The M columns of a frame fall into groups that share a variance for each user: one for a site, or
+one for each of its angular bins. Groups are indexed [S, N], by site and within it.
 
-Subcarriers are independent, unless there is a grid of `Delays`. Then each cell has a variance for
+Subcarriers are independent, unless there is a grid of `Delays`. Then each group has a variance for
 every delay, so that N counts (bin, delay) atoms, and bands take the place of the subcarriers.
 """
 
@@ -22,9 +22,9 @@ from unfolded_amp.numerics.signals import power
 
 PASSING_ENTRIES = 2**21  # of any temporary that is formed a part at a time
 AT_ONCE = 2**18  # entries of a posterior, which stay in the processor's cache
-JITTER = 1e-12  # of a cell's power: outweighs the rounding of Σ
-FEW_CELLS = 8  # up to which the users' outer products are not worth forming
-FEW_SENDERS = 0.9  # for each slot: up to this, a smaller system repays the change of basis
+JITTER = 1e-12  # of a group's power: outweighs the rounding of Σ
+FEW_GROUPS = 8  # up to which the users' outer products are not worth forming
+FEW_ACTIVE = 0.9  # for each slot: up to this, a smaller system repays the change of basis
 FEW_MATRICES = 4  # below which the kernel's lanes would idle
 
 Users = Tensor | slice  # their indices
@@ -35,9 +35,9 @@ Look = Callable[[Users], tuple[Tensor, Tensor]]  # gives their u and q
 class Posterior(NamedTuple):
     """With Σ = σI + S diag(v) Sᴴ. An entry's mean is v u, and its variance is v (1 - q v)."""
 
-    correlation: Tensor  # u = sᴴ Σ⁻¹ r [P, K, S, N, columns of a cell]
+    correlation: Tensor  # u = sᴴ Σ⁻¹ r [P, K, S, N, columns of a group]
     sensitivity: Tensor  # q = sᴴ Σ⁻¹ s [P, K, S, N]
-    fit: Tensor  # rᴴ Σ⁻¹ r / G [S, cells]: 1 where the scale of Σ has the greatest likelihood
+    fit: Tensor  # rᴴ Σ⁻¹ r / G [S, groups]: 1 where the scale of Σ has the greatest likelihood
     noise_ratio: Tensor  # |Σ⁻¹ r|² / tr Σ⁻¹ [S]: 1 where σ has
     floor: Tensor  # G / tr Σ⁻¹ [S]: near σ if the users leave any direction free
 
@@ -57,9 +57,9 @@ class Problem(NamedTuple):
     dtype: torch.dtype  # of the evidence
     delays: Delays | None = None  # if the subcarriers are tied together
 
-    def heard(self, cells: tuple[int, ...]) -> Tensor:
-        """The signal's mean power in each of the cells [S, N]."""
-        return power(self.received).mean((0, 1)).view(*cells, -1).mean(-1).to(self.dtype)
+    def heard(self, groups: tuple[int, ...]) -> Tensor:
+        """The signal's mean power in each of the groups [S, N]."""
+        return power(self.received).mean((0, 1)).view(*groups, -1).mean(-1).to(self.dtype)
 
     def solve(self, variance: Tensor, noise: Tensor, users: Users = EVERYONE) -> Posterior:
         """The Gaussian step, as if there were only these users, whose variances those are."""
@@ -69,7 +69,7 @@ class Problem(NamedTuple):
         """Like `solve`, but it can look at the other users too."""
         return solver(self.received, self.pilots, users, variance, noise, self.delays)
 
-    def groups(self, users: Tensor) -> Iterator[Tensor]:
+    def chunks(self, users: Tensor) -> Iterator[Tensor]:
         """Those users, a few at a time."""
         subcarriers, _, antennas = self.received.shape
         rows = len(self.delays.bands) * self.delays.size if self.delays else subcarriers
@@ -96,24 +96,24 @@ def posterior(
 def solver(
     received: Tensor,
     pilots: Tensor,
-    senders: Users,
+    active: Users,
     variance: Tensor,
     noise: Tensor,
     delays: Delays | None,
 ) -> Callable[[Users], Posterior]:
-    """The `posterior` of any users, from one Σ⁻¹. Only the `senders` have a variance."""
+    """The `posterior` of any users, from one Σ⁻¹. Only the `active` users have a variance."""
     atoms, shape = variance.flatten(1).to(pilots.real.dtype), variance.shape[1:]
     totals = atoms.sum(0).view(shape[0], -1, delays.size if delays else 1).sum(-1)
     diagonal = (noise[:, None] + JITTER * totals).reshape(-1, 1, 1)
-    system = received, pilots, senders, atoms, diagonal
+    system = received, pilots, active, atoms, diagonal
     look, sums = _by_band(*system, delays) if delays else _by_subcarrier(*system)
     fit, energy, trace = sums.view(3, *totals.shape) / len(pilots)
     energy, trace = energy.mean(1), trace.mean(1)
 
     def of(users: Users) -> Posterior:
         u, q = look(users)
-        by_cell = u.unflatten(-1, (*shape, -1)), q.unflatten(-1, shape)
-        return Posterior(*by_cell, fit, noise_ratio=energy / trace, floor=1 / trace)
+        by_group = u.unflatten(-1, (*shape, -1)), q.unflatten(-1, shape)
+        return Posterior(*by_group, fit, noise_ratio=energy / trace, floor=1 / trace)
 
     return of
 
@@ -121,7 +121,7 @@ def solver(
 def _by_band(
     received: Tensor,
     pilots: Tensor,
-    senders: Users,
+    active: Users,
     atoms: Tensor,
     diagonal: Tensor,
     delays: Delays,
@@ -129,10 +129,10 @@ def _by_band(
     Kind = FusedBand if _is_batched(diagonal) and len(diagonal) == received.shape[-1] else _Band
     looks, sums = list[Look](), atoms.new_zeros(3, len(diagonal))
     for band in delays.bands:
-        solved = Kind(received, pilots, senders, atoms, diagonal, delays, band)
-        # If all users are senders, they are looked at now, so that only one Σ⁻¹ is held at a time.
-        at_once = senders is EVERYONE
-        looks.append(partial(_picked, *solved.look(senders)) if at_once else solved.look)
+        solved = Kind(received, pilots, active, atoms, diagonal, delays, band)
+        # If all users have a variance, they are looked at now, so only one Σ⁻¹ is held at a time.
+        at_once = active is EVERYONE
+        looks.append(partial(_picked, *solved.look(active)) if at_once else solved.look)
         sums = sums + solved.sums
 
     def look(users: Users) -> tuple[Tensor, Tensor]:
@@ -150,7 +150,7 @@ class _Band:
         self,
         received: Tensor,
         pilots: Tensor,
-        senders: Users,
+        active: Users,
         atoms: Tensor,
         diagonal: Tensor,
         delays: Delays,
@@ -158,7 +158,7 @@ class _Band:
     ) -> None:
         self.products = Lagged(pilots, delays, band)
         signal = self.products.stack(_columns(received[band.positions], len(diagonal)))
-        self.inverse = _inverse(self.products.of(senders).covariance(atoms), diagonal)
+        self.inverse = _inverse(self.products.of(active).covariance(atoms), diagonal)
         self.whitened = self.inverse @ signal
         self.sums = len(band.positions) * _sums(signal, self.whitened, self.inverse)
 
@@ -169,17 +169,17 @@ class _Band:
 
 
 def _by_subcarrier(
-    received: Tensor, pilots: Tensor, senders: Users, atoms: Tensor, diagonal: Tensor
+    received: Tensor, pilots: Tensor, active: Users, atoms: Tensor, diagonal: Tensor
 ) -> tuple[Look, Tensor]:
     subcarriers, slots, users = pilots.shape
-    if isinstance(senders, Tensor):
-        atoms = atoms.new_zeros(users, atoms.shape[1]).index_copy(0, senders, atoms)
+    if isinstance(active, Tensor):
+        atoms = atoms.new_zeros(users, atoms.shape[1]).index_copy(0, active, atoms)
     # Filled in place: small results kept between large temporaries would fragment the heap.
     u, q = (
         (blank if is_fusing() else each.new_empty)(subcarriers, users, size, dtype=each.dtype)
         for each, size in ((received, received.shape[-1]), (atoms, atoms.shape[1]))
     )
-    if _is_batched(diagonal) and 0 < (heard := atoms.any(1)).sum() <= FEW_SENDERS * slots:
+    if _is_batched(diagonal) and 0 < (heard := atoms.any(1)).sum() <= FEW_ACTIVE * slots:
         sums = _solve_in_span(received, pilots, heard, atoms, diagonal, u, q)
     else:
         sums = _solve(received, pilots, atoms, diagonal, u, q)
@@ -193,21 +193,21 @@ def _picked(u: Tensor, q: Tensor, users: Users) -> tuple[Tensor, Tensor]:
 
 
 def _is_batched(diagonal: Tensor) -> bool:
-    """Whether many cells share each subcarrier's pilots, and no gradient is wanted."""
+    """Whether many groups share each subcarrier's pilots, and no gradient is wanted."""
     return is_fusing() and len(diagonal) >= FEW_MATRICES
 
 
 def _solve_in_span(
     received: Tensor,
     pilots: Tensor,
-    senders: Tensor,
+    active: Tensor,
     atoms: Tensor,
     diagonal: Tensor,
     u: Tensor,
     q: Tensor,
 ) -> Tensor:
-    """`_solve` in the span of the senders' pilots. Outside it, Σ is the noise alone."""
-    basis, slots = torch.linalg.qr(pilots[..., senders]).Q, pilots.shape[1]
+    """`_solve` in the span of the active users' pilots. Outside it, Σ is the noise alone."""
+    basis, slots = torch.linalg.qr(pilots[..., active]).Q, pilots.shape[1]
     signal, seen = basis.mH @ received, basis.mH @ pilots
     sums = _solve(signal, seen, atoms, diagonal, u, q)
 
@@ -225,14 +225,14 @@ def _solve(
     received: Tensor, pilots: Tensor, atoms: Tensor, diagonal: Tensor, u: Tensor, q: Tensor
 ) -> Tensor:
     """Fills u and q, and returns the `_sums`."""
-    cells = len(diagonal)
-    if _is_batched(diagonal) and cells == received.shape[-1]:
+    groups = len(diagonal)
+    if _is_batched(diagonal) and groups == received.shape[-1]:
         return _solve_fused(received, pilots, atoms, diagonal, u, q)
-    sums, senders = atoms.new_zeros(3, cells), _senders(atoms)
-    for some in _parts(len(pilots), cells * pilots.shape[1] ** 2 * 4):
-        products = (_Direct if cells <= FEW_CELLS else _Packed)(pilots[some])
-        signal = _columns(received[some], cells)
-        inverse = _inverse(products.of(senders).covariance(atoms[senders]), diagonal)
+    sums, active = atoms.new_zeros(3, groups), _nonzero(atoms)
+    for some in _parts(len(pilots), groups * pilots.shape[1] ** 2 * 4):
+        products = (_Direct if groups <= FEW_GROUPS else _Packed)(pilots[some])
+        signal = _columns(received[some], groups)
+        inverse = _inverse(products.of(active).covariance(atoms[active]), diagonal)
         whitened = inverse @ signal
         u[some] = products.correlations(whitened)
         q[some] = products.quadratic(inverse).clamp_min(MIN_SENSITIVITY)
@@ -240,13 +240,13 @@ def _solve(
     return sums
 
 
-def _columns(received: Tensor, cells: int) -> Tensor:
-    """[P, cells, G, columns]"""
-    return received.unflatten(-1, (cells, -1)).movedim(2, 1)
+def _columns(received: Tensor, groups: int) -> Tensor:
+    """[P, groups, G, columns]"""
+    return received.unflatten(-1, (groups, -1)).movedim(2, 1)
 
 
 def _sums(signal: Tensor, whitened: Tensor, inverse: Tensor) -> Tensor:
-    """Each cell's rᴴ Σ⁻¹ r, |Σ⁻¹ r|² and tr Σ⁻¹, over the size of Σ, as [3, cells]."""
+    """Each group's rᴴ Σ⁻¹ r, |Σ⁻¹ r|² and tr Σ⁻¹, over the size of Σ, as [3, groups]."""
     fit, energy = (signal.conj() * whitened).real.mean((2, 3)), power(whitened).mean((2, 3))
     return torch.stack([fit, energy, inverse.diagonal(0, -2, -1).real.mean(-1)]).sum(1)
 
@@ -261,7 +261,7 @@ def _solve_fused(
     return torch.from_numpy(solve(*arrays, MIN_SENSITIVITY, u.numpy(), q.numpy())) / pilots.shape[1]
 
 
-def _senders(atoms: Tensor) -> Tensor | slice:
+def _nonzero(atoms: Tensor) -> Tensor | slice:
     """Those who add to Σ, if they are few enough to be worth picking."""
     users = atoms.any(1).index_fill(0, atoms.new_zeros(1, dtype=torch.int64), True).nonzero()[:, 0]
     return users if 2 * len(users) < len(atoms) else slice(None)
@@ -287,7 +287,7 @@ def _parts(count: int, entries_each: int) -> list[slice]:
 
 
 class _Direct:
-    """S diag(v) Sᴴ [P, cells, G, G] and sᴴ A s [P, K, cells], a cell at a time."""
+    """S diag(v) Sᴴ [P, groups, G, G] and sᴴ A s [P, K, groups], a group at a time."""
 
     def __init__(self, pilots: Tensor) -> None:
         self.pilots = pilots
@@ -307,7 +307,7 @@ class _Direct:
 
 
 class _Packed(_Direct):
-    """The same for all cells at once, as real products with each user's s sᴴ.
+    """The same for all groups at once, as real products with each user's s sᴴ.
 
     A Hermitian matrix is packed as its real plus its imaginary part, which loses nothing
     and keeps inner products.
@@ -315,8 +315,8 @@ class _Packed(_Direct):
 
     def __init__(self, pilots: Tensor) -> None:
         subcarriers, self.slots, users = pilots.shape
-        self.pilots, self.groups = pilots, _parts(users, subcarriers * self.slots**2)
-        self.kept = packed_outer_products(pilots) if len(self.groups) == 1 else None
+        self.pilots, self.chunks = pilots, _parts(users, subcarriers * self.slots**2)
+        self.kept = packed_outer_products(pilots) if len(self.chunks) == 1 else None
 
     def covariance(self, variance: Tensor) -> Tensor:
         terms = (variance[users].T @ outer.mT for users, outer in self._outer_products())
@@ -328,7 +328,7 @@ class _Packed(_Direct):
         return torch.cat([outer.mT @ packed for _, outer in self._outer_products()], 1)
 
     def _outer_products(self) -> Iterator[tuple[slice, Tensor]]:
-        for users in self.groups:
+        for users in self.chunks:
             kept = self.kept
             yield users, packed_outer_products(self.pilots[..., users]) if kept is None else kept
 

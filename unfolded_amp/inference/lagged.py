@@ -20,7 +20,7 @@ class Lagged:
     """The products of the Gaussian step for one band, whose B G values form one vector.
 
     Two subcarriers' covariance depends on their lag alone, through the DFT of the variances. So a
-    lag costs one matrix product, for all cells at once.
+    lag costs one matrix product, for all groups at once.
     """
 
     def __init__(self, pilots: Tensor, delays: Delays, band: Band) -> None:
@@ -52,10 +52,12 @@ class Lagged:
         return blocks.transpose(2, 3).flatten(3).flatten(1, 2)[None]
 
     def correlations(self, whitened: Tensor) -> Tensor:
-        cells = whitened.shape[1]
+        groups = whitened.shape[1]
         by_subcarrier = whitened[0].unflatten(1, self.pilots.shape[:2]).permute(1, 2, 0, 3)
         matched = (self.pilots.mH @ by_subcarrier.flatten(2)).movedim(0, -1)
-        return self.delays.analyse(matched, self.band).unflatten(1, (cells, -1)).mT.flatten(1)[None]
+        return (
+            self.delays.analyse(matched, self.band).unflatten(1, (groups, -1)).mT.flatten(1)[None]
+        )
 
     def quadratic(self, matrices: Tensor) -> Tensor:
         blocks = matrices[0].view(-1, *self.pilots.shape[:2] * 2).transpose(2, 3)
@@ -82,13 +84,13 @@ def _pairs(offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 class FusedBand:
-    """One band's Σ⁻¹ on the kernels, if each cell is one column."""
+    """One band's Σ⁻¹ on the kernels, if each group is one column."""
 
     def __init__(
         self,
         received: Tensor,
         pilots: Tensor,
-        senders: Tensor | slice,
+        active: Tensor | slice,
         atoms: Tensor,
         diagonal: Tensor,
         delays: Delays,
@@ -96,29 +98,29 @@ class FusedBand:
     ) -> None:
         from unfolded_amp.kernels.lagged import MATRICES, covariance, whiten  # Numba is slow
 
-        slots, self.cells, self.delays = pilots.shape[1], len(diagonal), delays.size
+        slots, self.groups, self.delays = pilots.shape[1], len(diagonal), delays.size
         signal, own = (each[band.positions].flatten(0, 1) for each in (received, pilots))
         self.pilots, self.lanes = pad(own, (0, 0, 0, 1), value=1), MATRICES
         self.inverse, self.whitened, on_diagonal = _entries(tuple(band.offsets.tolist()), slots)
-        tiles, count = -(-self.cells // MATRICES), len(self.whitened.rows)
+        tiles, count = -(-self.groups // MATRICES), len(self.whitened.rows)
         values = blank(tiles, count, 2, MATRICES, dtype=torch.float64)
         self.values = values.numpy()
-        spectrum = torch.fft.rfft(atoms.unflatten(1, (self.cells, -1))).numpy()
-        covariance(self._parts(self.pilots[:, senders]), self.inverse, spectrum, self.values)
+        spectrum = torch.fft.rfft(atoms.unflatten(1, (self.groups, -1))).numpy()
+        covariance(self._parts(self.pilots[:, active]), self.inverse, spectrum, self.values)
 
-        floors = pad(diagonal.flatten(), (0, -self.cells % MATRICES), value=1).view(tiles, -1)
+        floors = pad(diagonal.flatten(), (0, -self.groups % MATRICES), value=1).view(tiles, -1)
         r = torch.from_numpy(self._parts(signal)).unflatten(-1, (tiles, -1)).movedim(2, 0)
         whiten(self.whitened, r.contiguous().numpy(), floors.numpy(), self.values)
         w = values[:, -len(signal) :]
         sums = (r * w).sum((1, 2)), w.square().sum((1, 2)), values[:, on_diagonal, 0].sum(1)
-        self.sums = torch.stack(sums).flatten(1)[:, : self.cells] / slots
+        self.sums = torch.stack(sums).flatten(1)[:, : self.groups] / slots
 
     def look(self, users: Tensor | slice) -> tuple[Tensor, Tensor]:
-        """Their u and q, [1, K, cells x D]."""
+        """Their u and q, [1, K, groups x D]."""
         from unfolded_amp.kernels.lagged import correlate
 
         pilots = self.pilots[:, users]
-        parts, shape = self._parts(pilots), (pilots.shape[1], self.cells)
+        parts, shape = self._parts(pilots), (pilots.shape[1], self.groups)
         by_place, by_lag = (
             blank(*shape, size, dtype=pilots.dtype).zero_()
             for size in (self.delays, self.delays // 2 + 1)

@@ -37,7 +37,7 @@ class Covariance(Screened):
 
     Model: each user's entries are independent CN(0, its power), and a silent user's power is 0.
     Assumes: many antennas or subcarriers. Any gains and any array serve, but several sites count
-        as one. It estimates the `noise_variance` unless it is told it.
+        as one. It estimates the `noise_variance` unless that is known.
     Settings: `CovarianceSettings`; chiefly `standard_errors` and `dynamic_range_db`.
     Shapes: [..., P, G, M] and [..., P, G, K] in; an `Estimate` of [..., P, K, M] out.
     """

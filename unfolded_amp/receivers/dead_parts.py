@@ -15,7 +15,7 @@ from unfolded_amp.numerics.signals import normalise, power
 
 FADE = 1e-6  # the chance that fading alone makes a part weak enough
 WHITE, BUSY, CLEARLY_BUSY = 5.0, 6.0, 25.0  # John's standard scores
-# The most power that a dead part has, over the usual one. For an antenna or a slot:
+# The most power that an unused part has, over the usual one. For an antenna or a slot:
 WEAK = 0.1
 # For a subcarrier, beside others that look white too, that are busy, and that clearly are:
 FAINT, WEAK_SUBCARRIER, WEAK_BESIDE_BUSY = 0.12, 0.35, 0.6
@@ -87,7 +87,7 @@ def _above_noise(received: Tensor, pilots: Tensor, sparse: Tensor) -> tuple[Tens
 
 
 def _over_usual(powers: Tensor) -> Tensor:
-    """Over a level that neither many dead parts nor a few jammed ones would move."""
+    """Over a level that neither many unused parts nor a few jammed ones would move."""
     place = round(0.7 * (powers.shape[1] - 1))
     return powers / powers.sort().values[:, place, None].clamp_min(1e-30)
 

@@ -123,7 +123,7 @@ def _log_odds(sectors: Sectors, powers: Tensor, verdicts: Tensor) -> Tensor:
 
 
 def _fit(sectors: Sectors, powers: Tensor, noise: Tensor) -> tuple[Likelihood, Tensor, Tensor]:
-    """Each user's likelihood [B, K, 1], and a step of the powers and the noise to the likeliest."""
+    """Each user's likelihood [B, K, 1], and a step of the powers and the noise to the ML ones."""
     received, pilots, profile, bins, outside, spare = sectors
     variance = profile * powers[:, None, None]
     whiten = _whitening(pilots, variance, noise)

@@ -121,7 +121,7 @@ class SompSettings(Settings):
 
 
 class OfKnownSize(Greedy):
-    """Told how many users are active, so that it has no noise to mistake for more."""
+    """Knows how many users are active, so that it has no noise to mistake for more."""
 
     settings: SompSettings
     told = ("active",)
@@ -145,7 +145,7 @@ class Somp(OfKnownSize):
     """Simultaneous orthogonal matching pursuit: adds a user a step, G at most.
 
     Model: exactly Ka rows of X are not zero. Their values have no prior.
-    Assumes: it is told Ka, and G exceeds that. Any array serves.
+    Assumes: it knows Ka, and G exceeds that. Any array serves.
     Settings: `active`, which a sweep fills in.
     Shapes: [..., P, G, M] and [..., P, G, K] in; an `Estimate` of [..., P, K, M] out.
     """
@@ -171,7 +171,7 @@ class Gsp(OfKnownSize):
     """Generalised subspace pursuit: revises a support of Ka users while the residual falls.
 
     Model: exactly Ka rows of X are not zero. Their values have no prior.
-    Assumes: it is told Ka, and G exceeds that. Any array serves.
+    Assumes: it knows Ka, and G exceeds that. Any array serves.
     Settings: `active`, which a sweep fills in; `iterations` and `second_pass`.
     Shapes: [..., P, G, M] and [..., P, G, K] in; an `Estimate` of [..., P, K, M] out.
     """
@@ -201,7 +201,7 @@ class Dsamp(Greedy, Screened):
 
     Model: few rows of X are not zero. Each stage is a subspace pursuit with one user more, until
         the weakest falls below a floor that the noise sets.
-    Assumes: it is told the SNR but not Ka, and G exceeds Ka. Any array serves.
+    Assumes: it knows the SNR but not Ka, and G exceeds Ka. Any array serves.
     Settings: `snr_db`, which a sweep fills in; `iterations` and `mute_noise`.
     Shapes: [..., P, G, M] and [..., P, G, K] in; an `Estimate` of [..., P, K, M] out.
     """

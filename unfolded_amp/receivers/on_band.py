@@ -13,7 +13,7 @@ from unfolded_amp.receivers.on_array import OnArray
 
 
 class OnBand(OnArray):
-    """It is told the live subcarriers' `indices`."""
+    """It knows the live subcarriers' `indices`."""
 
     settings: BandSettings
 

@@ -1,4 +1,4 @@
-"""Yardsticks that see the truth. No other receiver does."""
+"""Genie-aided bounds, which see the truth. No other receiver does."""
 
 from abc import abstractmethod
 from functools import partial
@@ -73,17 +73,17 @@ class Oracle(Receiver):
         count, subcarriers, slots, users = pilots.shape
         channel = received.new_zeros(count, subcarriers, users, received.shape[-1])
         active = known["active"][part.trials][:, part.users].bool()
-        for trial, senders in enumerate(active):
-            if senders.any():
+        for trial, own_users in enumerate(active):
+            if own_users.any():
                 own = {name: values[part.trials][trial] for name, values in known.items()}
                 if "channel" in own:
-                    live = own["channel"][:, part.users[senders]][part.subcarriers]
+                    live = own["channel"][:, part.users[own_users]][part.subcarriers]
                     own["channel"] = live[..., part.antennas]
                 if "noise_variance" in own:
                     own["noise_variance"] = own["noise_variance"][part.subcarriers]
                 own |= self.told_of_part({}, part)
-                channel[trial][:, senders] = self.channels(
-                    received[trial], pilots[trial][..., senders], own
+                channel[trial][:, own_users] = self.channels(
+                    received[trial], pilots[trial][..., own_users], own
                 )
         ones = torch.ones(count, dtype=torch.int64, device=received.device)
         score = active.to(received.real.dtype)
@@ -101,7 +101,7 @@ class OracleLs(Oracle):
     """Least squares on the active users.
 
     Model: their channels have no prior. With G below Ka, it takes the solution of least norm.
-    Assumes: it is told who is active.
+    Assumes: it knows who is active.
     Settings: none.
     Shapes: [..., P, G, M], [..., P, G, K] and a `Frame` in; an `Estimate` of [..., P, K, M] out.
     """
@@ -114,7 +114,7 @@ class OracleMmse(Oracle, OnArray):
     """LMMSE in the angular domain.
 
     Model: each entry is an independent Gaussian, with one variance for all subcarriers.
-    Assumes: it is told the noise, and each user's power in each bin of the `array`.
+    Assumes: it knows the noise, and each user's power in each bin of the `array`.
     Settings: `array`.
     Shapes: [..., P, G, M], [..., P, G, K] and a `Frame` in; an `Estimate` of [..., P, K, M] out.
     """

@@ -29,7 +29,7 @@ def as_told(
         wanted = f"[..., K] or [..., K, sites], with K = {users} and sites that share M evenly"
         told["gains"] = _first_fit("gains", gains, readings, batch, 2, wanted)
         if not told["gains"].flatten(1).any(1).all():
-            raise InputError("gains are all zero: give each user's power when it sends")
+            raise InputError("gains are all zero: give each user's power when it is active")
     if (noise := told.get("noise_variance")) is not None:
         readings = [noise[..., None], *[noise] * (noise.shape[-1:] in ((1,), (subcarriers,)))]
         if noise.shape == batch == (subcarriers,) and len(noise.unique()) > 1:

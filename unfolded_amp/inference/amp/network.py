@@ -155,7 +155,7 @@ class GmmvAmp(Unrolled):
         problem, prior, units = self._prepare(received, pilots, array)
         solution = self._solve(problem, prior)
         diverged = _per_trial(solution.status == Status.DIVERGED)
-        # A user with no pilot would be left with the prior, which is no evidence that it sent.
+        # A user with no pilot would be left with the prior, which is no evidence that it is active.
         void = diverged | (problem.pilot_power.sum((1, 2)) == 0)[:, None, :, None]
         solution = solution._replace(
             channel=solution.channel.masked_fill(void, 0),

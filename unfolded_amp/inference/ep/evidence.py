@@ -20,7 +20,7 @@ from unfolded_amp.inference.gaussian import Problem
 from unfolded_amp.inference.networks.elementwise import elementwise
 from unfolded_amp.inference.networks.features import ratio, score
 
-CELL_FEATURES, LINK_FEATURES, SITE_FEATURES = 12, 29, 28
+GROUP_FEATURES, LINK_FEATURES, SITE_FEATURES = 12, 29, 28
 ANCHORS = 4
 FILLED = 0.2  # the share of the bins that a user fills, in one hypothesis among the features
 TINY = 1e-14
@@ -29,25 +29,25 @@ TINY = 1e-14
 class Evidence(NamedTuple):
     """For the candidates. A link is a user at one site."""
 
-    cells: Tensor  # [K, S, N, CELL_FEATURES]
+    groups: Tensor  # [K, S, N, GROUP_FEATURES]
     links: Tensor  # [K, S, LINK_FEATURES]
     sites: Tensor  # [S, SITE_FEATURES]
     anchors: Tensor  # [K, S, ANCHORS] logs of guesses at a link's power
-    reference: Tensor  # [K, S, N] the power that the cell seems to have
+    reference: Tensor  # [K, S, N] the power that the group seems to have
     log_ratio: Tensor  # [K] of being one of the population, against silence
     chance: Tensor  # [K] of being active, by the last layer
     prior_odds: Tensor  # the log of the odds that any user is active
 
 
 class _Sums(NamedTuple):
-    """Over a link's cells."""
+    """Over a link's groups."""
 
     reference: Tensor
     variance: Tensor
     share: Tensor
-    rescaled: Tensor  # the energy, over the misfit of its cell
-    own_ratio: Tensor  # the log-likelihood ratio of filling some cells, at the link's own level
-    median_ratio: Tensor  # and at that of the median sender
+    rescaled: Tensor  # the energy, over the misfit of its group
+    own_ratio: Tensor  # the log-likelihood ratio of filling some groups, at the link's own level
+    median_ratio: Tensor  # and at that of the median active user
 
 
 def gather_evidence(problem: Problem, state: State, cavity: Cavity, layer: int) -> Evidence:
@@ -60,7 +60,7 @@ def gather_evidence(problem: Problem, state: State, cavity: Cavity, layer: int) 
     atoms = tuple(population.atoms[..., place, None] for place in (WEAKEST, WEAK, MEDIAN, STRONG))
     heard = problem.heard(cavity.variance.shape[1:]) + TINY
 
-    cells, reference, terms = _cell_features(
+    groups, reference, terms = _group_features(
         level,
         cavity.variance,
         cavity.likelihood,
@@ -77,34 +77,34 @@ def gather_evidence(problem: Problem, state: State, cavity: Cavity, layer: int) 
         (heard.mean(-1, keepdim=True), level.sum(1, keepdim=True), log_odds[:, None, None]),
         state.structure.by_link[users].split(1, -1),
     )
-    senders = state.log_odds.sigmoid().sum()
+    active_users = state.log_odds.sigmoid().sum()
     return Evidence(
-        cells=cells,
+        groups=groups,
         links=links[:, :, 0],
         sites=_site_features(problem, state, cavity, population, heard, layer),
         anchors=anchors[:, :, 0],
         reference=reference,
         log_ratio=population.log_ratio.sum((1, 2)),
         chance=chance,
-        prior_odds=((senders + 0.5) / (len(state.log_odds) - senders + 2)).log(),
+        prior_odds=((active_users + 0.5) / (len(state.log_odds) - active_users + 2)).log(),
     )
 
 
 @elementwise
-def _cell_features(
+def _group_features(
     level: Tensor,
     variance: Tensor,
-    cell: Likelihood,
+    group: Likelihood,
     means: tuple[Tensor, ...],
     context: tuple[Tensor, ...],
 ) -> tuple[list[Tensor], Tensor, list[Tensor]]:
-    """And the power that the cell seems to have, and the terms of `_Sums`."""
+    """And the power that the group seems to have, and the terms of `_Sums`."""
     (observed, resolution, share), (heard, fit, slot_noise, median) = means, context
-    error, total, fit = cell.standard_error(), resolution + variance, fit + TINY
+    error, total, fit = group.standard_error(), resolution + variance, fit + TINY
     reference = ((observed - resolution).relu() + error).clamp_max(4 * heard) + TINY
     # Where many users share a misfit, each would otherwise claim all of it.
-    rescaled = cell._replace(energy=cell.energy / fit)
-    narrow = cell.log_ratio(level / FILLED)
+    rescaled = group._replace(energy=group.energy / fit)
+    narrow = group.log_ratio(level / FILLED)
     features = [
         ratio(reference, level),
         ratio(error, level),
@@ -112,19 +112,19 @@ def _cell_features(
         ratio(resolution, slot_noise),
         ratio(observed + 0.05 * total, total),
         ratio(variance + 0.01 * level, level),
-        score(cell.standard_score()),
+        score(group.standard_score()),
         score(rescaled.standard_score()),
-        score(cell.log_ratio(level)),
+        score(group.log_ratio(level)),
         score(narrow),
         share,
         ratio(fit, 1),
     ]
-    ratios = _if_sparse(narrow), _if_sparse(cell.log_ratio(median / FILLED))
+    ratios = _if_sparse(narrow), _if_sparse(group.log_ratio(median / FILLED))
     return features, reference, [reference, variance, share, rescaled.energy, *ratios]
 
 
 def _if_sparse(log_ratio: Tensor) -> Tensor:
-    """The same for a cell that is filled with the chance FILLED."""
+    """The same for a group that is filled with the chance FILLED."""
     odds = log_ratio + math.log(FILLED / (1 - FILLED))
     return odds.relu() + (-odds.abs()).exp().log1p() + math.log(1 - FILLED)
 
@@ -140,14 +140,14 @@ def _link_features(
     structure: tuple[Tensor, ...],
 ) -> tuple[list[Tensor], list[Tensor]]:
     """And the anchors."""
-    weakest, weak, median, strong, as_sender, typical = population
+    weakest, weak, median, strong, as_active, typical = population
     (scale, told, bins), (heard, of_user, log_odds) = facts, context
     error, seeming = link.standard_error(), sums.reference / bins
     features = [
         score(link.standard_score()),
         score(link._replace(energy=sums.rescaled).standard_score()),
         link.standard_score().clamp(-8, 8) / 4,
-        *map(score, (link.log_ratio(level), as_sender, sums.own_ratio, sums.median_ratio)),
+        *map(score, (link.log_ratio(level), as_active, sums.own_ratio, sums.median_ratio)),
         *(ratio(level, each) for each in (error, seeming, typical, weakest, weak, median, strong)),
         *(ratio(each, median) for each in (error, seeming)),
         ratio(error, weakest),
@@ -204,11 +204,11 @@ def _measured(
     solved: tuple[Tensor, ...],
     sizes: tuple[Any, ...],
 ) -> tuple[list[Tensor]]:
-    (heard, taken), (senders, doubt, strong, weak) = by_site, crowd
+    (heard, taken), (active_users, doubt, strong, weak) = by_site, crowd
     (fit, noise_ratio, floor, noise), (users, slots, entries) = solved, sizes
     features = [
-        *(ratio(senders, each) for each in (users / 10, slots, 20)),
-        ratio(doubt + 0.03, senders),
+        *(ratio(active_users, each) for each in (users / 10, slots, 20)),
+        ratio(doubt + 0.03, active_users),
         ratio(strong, weak),
         *(score(3 * each) for each in structure[:2]),
         ratio(structure[2], 0.1),

@@ -18,14 +18,14 @@ class Belief(NamedTuple):
     """Of the candidates. All but the first and the last field hold if the user is active."""
 
     log_odds: Tensor  # [K] of being active
-    slab: Tensor  # [K, S, N] the variance of a cell that is filled
+    slab: Tensor  # [K, S, N] the variance of a group that is filled
     filled: Tensor  # [K, S, N] the chance that it is
     power: Tensor  # [K, S, N] that is expected
     error: Tensor  # [K, S] the mean squared error that is expected of `channel`
     noise_variance: Tensor  # [S]
 
     def variance(self) -> Tensor:
-        """[K, S, N] of the stand-in prior that it calls for."""
+        """[K, S, N] of the surrogate prior that it calls for."""
         return self.log_odds.clamp_min(-30).sigmoid()[:, None, None] * self.power
 
     def channel(self, cavity: Cavity, users: Tensor | slice = slice(None)) -> Tensor:
@@ -54,11 +54,11 @@ class EpLayer(nn.Module):
 
 @elementwise
 def _by_bayes(
-    observed: Tensor, resolution: Tensor, cell: Likelihood, prior: tuple[Tensor, ...]
+    observed: Tensor, resolution: Tensor, group: Likelihood, prior: tuple[Tensor, ...]
 ) -> tuple[Tensor, ...]:
     """Bayes' rule makes a strong user's estimate exact, however rough the network's prior."""
     log_slab, odds, log_power = prior
-    slab, filled = log_slab.clamp(-40, 10).exp(), (odds + 2 * cell.snr().log1p()).sigmoid()
+    slab, filled = log_slab.clamp(-40, 10).exp(), (odds + 2 * group.snr().log1p()).sigmoid()
     gain = slab / (slab + resolution)
     found, doubt = gain.square() * observed, gain * resolution
     power = filled * (found + doubt) * factor(log_power) + TINY

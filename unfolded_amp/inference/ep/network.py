@@ -38,7 +38,7 @@ SHORTLIST = Shortlist(least=-7.0, fewest=1, first_review=OPENING + 3, review_eve
 # The change of Σ in one layer, relative to itself. Further layers gain some hundredths of a dB.
 SETTLED = 1.5e-2
 # The same if the sites stay whole. What follows is a slow drift in which faint users vouch for
-# each other: it raises every probability, and seldom finds a sender.
+# each other: it raises every probability, and seldom finds an active user.
 SETTLED_COARSE = 3e-2
 LEARNING_EVERY = 3  # layers, in one step of training
 
@@ -67,7 +67,7 @@ class Propagation(Solver[Step[AnyBelief]], ABC):
 
         def review(dropped: Tensor) -> Tensor:
             statistics = torch.zeros_like(dropped, dtype=problem.dtype)
-            for some in problem.groups(dropped.nonzero()[:, 0]):
+            for some in problem.chunks(dropped.nonzero()[:, 0]):
                 silent = state.variance.new_zeros(len(some), *state.variance.shape[1:])
                 cavity = leave_out(posterior(some), silent, problem.dtype)
                 statistics[some] = activity_statistic(cavity.likelihood)

@@ -25,8 +25,12 @@ def layer_loss(
 ) -> Tensor:
     """Proper scoring rules, so the network learns posterior means, and is calibrated."""
     loss = activity_and_noise_loss(step, truth, detection)
-    senders = truth.active[step.candidates].nonzero()[:, 0]
-    return loss + channel * _channel_loss(step, truth, senders, slots) if len(senders) else loss
+    active_users = truth.active[step.candidates].nonzero()[:, 0]
+    return (
+        loss + channel * _channel_loss(step, truth, active_users, slots)
+        if len(active_users)
+        else loss
+    )
 
 
 def weighed_entropy(log_odds: Tensor, active: Tensor) -> Tensor:
@@ -49,19 +53,19 @@ def activity_and_noise_loss(step: Step[Proposal], truth: Truth, detection: float
     return loss + 0.3 * (smooth_l1_loss(noise, true_noise, beta=0.1) + 0.2).log()
 
 
-def _channel_loss(step: Step[Belief], truth: Truth, senders: Tensor, slots: int) -> Tensor:
+def _channel_loss(step: Step[Belief], truth: Truth, active_users: Tensor, slots: int) -> Tensor:
     belief, cavity = step.belief, step.cavity
-    true = truth.channel[:, step.candidates[senders]]
-    guess, resolution = belief.power[senders], cavity.resolution[senders]
+    true = truth.channel[:, step.candidates[active_users]]
+    guess, resolution = belief.power[active_users], cavity.resolution[active_users]
 
-    def by_cell(values: Tensor) -> Tensor:
+    def by_group(values: Tensor) -> Tensor:
         return power(values).mean(0).view(*guess.shape, -1).mean(-1).to(guess)
 
-    powers, errors = by_cell(true), by_cell(belief.channel(cavity, senders) - true)
+    powers, errors = by_group(true), by_group(belief.channel(cavity, active_users) - true)
     divergence = guess - powers + powers.xlogy(powers / guess + 1e-20)
-    # In these units, a cell's errors add up to the slots that they waste.
+    # In these units, a group's errors add up to the slots that they waste.
     shares = divergence / (resolution + guess.detach()), errors / resolution
-    wasted, missed = (each.sum(0).mean() / min(slots, len(senders) + 2) for each in shares)
-    misjudged = (errors.detach().mean(-1) + 1e-14) / belief.error[senders]
+    wasted, missed = (each.sum(0).mean() / min(slots, len(active_users) + 2) for each in shares)
+    misjudged = (errors.detach().mean(-1) + 1e-14) / belief.error[active_users]
     misjudged = (misjudged - misjudged.log() - 1).mean()
     return (wasted + 0.02).log() + 2 * (missed + 0.1).log() + 0.3 * (misjudged + 0.3).log()

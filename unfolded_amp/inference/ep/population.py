@@ -1,4 +1,4 @@
-"""The distribution of the senders' powers, fitted to the frame itself."""
+"""The distribution of the active users' powers, fitted to the frame itself."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from torch import Tensor
 from unfolded_amp.inference.cavity import Likelihood
 from unfolded_amp.inference.networks.elementwise import elementwise
 
-# The shares of the senders that its atoms stand for, from the weakest up.
+# The shares of the active users that its atoms stand for, from the weakest up.
 ATOMS = (0.01, 0.03, 0.06, 0.1, 0.1, 0.1, 0.2, 0.2, 0.15, 0.05)
 WEAKEST, WEAK, MEDIAN, STRONG = 0, 3, 6, 8
 
@@ -20,7 +20,7 @@ class Population(NamedTuple):
 
 
 def fit_population(level: Tensor, chance: Tensor, scale: Tensor, link: Likelihood) -> Population:
-    """From each link's `level` over its `scale`, such as a told gain, and each user's `chance`."""
+    """From each link's `level` over its `scale`, such as a known gain, and each user's `chance`."""
     relative, order = (level / scale).flatten().sort()
     mass = (chance[:, None].expand(level.shape[:2]).flatten()[order] + 1e-12).cumsum(0)
     shares = level.new_tensor(ATOMS)

@@ -1,4 +1,7 @@
-"""A small network over cells, links and users, in place of a model of the channel."""
+"""A small network over groups, links and users, in place of a model of the channel.
+
+The names of its weights, which checkpoints hold, say `cell` for a group.
+"""
 
 from typing import NamedTuple
 
@@ -8,7 +11,7 @@ from torch import Tensor, nn
 from unfolded_amp.core.array import AntennaArray
 from unfolded_amp.inference.ep.evidence import (
     ANCHORS,
-    CELL_FEATURES,
+    GROUP_FEATURES,
     LINK_FEATURES,
     SITE_FEATURES,
     Evidence,
@@ -21,14 +24,14 @@ WIDTH = 48  # for a link, a user or a site
 
 
 class Opinion(NamedTuple):
-    """The network's prior for each cell, a spike and a slab, and its corrections to Bayes' rule."""
+    """The network's spike and slab for each group, and its corrections to Bayes' rule."""
 
     log_odds: Tensor  # [K] of being active; the next four hold if so
     log_slab: Tensor  # [K, S, N] its variance
     filled: Tensor  # [K, S, N] the log-odds of the slab
-    log_power: Tensor  # [K, S, N] a factor on the cell's expected power
+    log_power: Tensor  # [K, S, N] a factor on the group's expected power
     log_error: Tensor  # [K, S] a factor on the link's expected error
-    log_noise: Tensor  # [S, 2] factors on the likeliest noise and on the floor
+    log_noise: Tensor  # [S, 2] factors on the maximum-likelihood noise and on the floor
 
 
 def perceptron(inputs: int) -> nn.Sequential:
@@ -36,7 +39,7 @@ def perceptron(inputs: int) -> nn.Sequential:
 
 
 class LearnedPrior(nn.Module):
-    """Looks at neighbouring cells, then at the whole user, then at the other users, and back."""
+    """Looks at neighbouring groups, then at the whole user, then at the other users, and back."""
 
     def __init__(self, width: int, by_bin: bool) -> None:
         super().__init__()
@@ -44,7 +47,7 @@ class LearnedPrior(nn.Module):
             perceptron(SITE_FEATURES),
             nn.Linear(LINK_FEATURES, WIDTH),
         )
-        self.embed_cell, self.brief = Alone(CELL_FEATURES, width), nn.Linear(WIDTH, width)
+        self.embed_cell, self.brief = Alone(GROUP_FEATURES, width), nn.Linear(WIDTH, width)
         self.near, self.far, self.last = (
             AlongBins(width, n, n) if by_bin else Alone(width, width) for n in (1, 2, 1)
         )
@@ -63,24 +66,24 @@ class LearnedPrior(nn.Module):
                 nn.init.zeros_(parameter)
 
     def forward(self, evidence: Evidence, array: AntennaArray) -> Opinion:
-        given = evidence.cells
+        given = evidence.groups
         evidence = Evidence(*(like(each, self.of_user.weight) for each in evidence))
         sites = self.embed_site(evidence.sites)
         links = (self.embed_link(evidence.links) + sites).relu()
-        cells = self.embed_cell.rectified(evidence.cells, self.brief(links)[:, :, None])
-        cells = self.near.rectified(cells, array=array, residual=True)
-        cells = self.far.rectified(cells, array=array, residual=True)
+        groups = self.embed_cell.rectified(evidence.groups, self.brief(links)[:, :, None])
+        groups = self.near.rectified(groups, array=array, residual=True)
+        groups = self.far.rectified(groups, array=array, residual=True)
 
-        summary = pooled(cells, 2)
-        mean = summary[..., : cells.shape[-1]]
+        summary = pooled(groups, 2)
+        mean = summary[..., : groups.shape[-1]]
         links = links + self.summarise(torch.cat([links, summary], -1))
         users = self.gather(pooled(links, 1))
-        senders = evidence.chance @ users / (evidence.chance.sum() + 1)
-        others = self.survey(torch.cat([senders, users.mean(0)]))
+        active = evidence.chance @ users / (evidence.chance.sum() + 1)
+        others = self.survey(torch.cat([active, users.mean(0)]))
         users = users + self.compare(users + others)
 
-        # Log-likelihood ratios add up over the cells and the sites.
-        votes = self.link_votes(links) + self.cell_votes(mean) * cells.shape[2] / 16
+        # Log-likelihood ratios add up over the groups and the sites.
+        votes = self.link_votes(links) + self.cell_votes(mean) * groups.shape[2] / 16
         own, trust = self.of_user(users).unbind(-1)
         log_odds = evidence.prior_odds + trust.sigmoid() * evidence.log_ratio.clamp(-16, 16)
         log_odds = log_odds + 2 * own + votes.sum((1, 2))
@@ -91,9 +94,9 @@ class LearnedPrior(nn.Module):
             [ANCHORS, 1, 1, 1, 1], -1
         )
         log_level = (blend.softmax(-1) * evidence.anchors).sum(-1, keepdim=True) + factor
-        cells = self.last.rectified(cells, self.advise(links)[:, :, None], array=array)
-        by_cell = self.of_cell(cells).unbind(-1)
-        slab, filled, power = _priors(evidence.reference, by_cell, log_level, filled, log_power)
+        groups = self.last.rectified(groups, self.advise(links)[:, :, None], array=array)
+        by_group = self.of_cell(groups).unbind(-1)
+        slab, filled, power = _priors(evidence.reference, by_group, log_level, filled, log_power)
         opinion = Opinion(log_odds, slab, filled, power, log_error[..., 0], noise)
         return Opinion(*(like(each, given) for each in opinion))
 
@@ -102,6 +105,6 @@ class LearnedPrior(nn.Module):
 def _priors(
     reference: Tensor, own: tuple[Tensor, ...], log_level: Tensor, filled: Tensor, log_power: Tensor
 ) -> tuple[Tensor, ...]:
-    """A cell's fields of the `Opinion`, from its `own` outputs and those of its link."""
+    """A group's fields of the `Opinion`, from its `own` outputs and those of its link."""
     log_slab = log_level.lerp(reference.log(), own[0].sigmoid()) + own[1]
     return log_slab, filled + 2 * own[2], (log_power + own[3]) / 2

@@ -18,7 +18,7 @@ SWING = 0.05  # the least `_pull` that counts as an overshoot
 
 
 class State(NamedTuple):
-    variance: Tensor  # v [candidates, S, N] of the stand-in prior
+    variance: Tensor  # v [candidates, S, N] of the surrogate prior
     noise_variance: Tensor  # σ [S]
     log_odds: Tensor  # [K] of being active
     level: Tensor  # [K, S, 1] each link's mean power, if its user is active

@@ -26,7 +26,7 @@ class Structure(NamedTuple):
 
 
 def measure_structure(flat: Cavity, slots: int) -> Structure:
-    """From a cavity with one cell for each site."""
+    """From a cavity with one group for each site."""
     energy = power(flat.posterior.correlation[:, :, :, 0]).to(flat.share.dtype) + 1e-20
     subcarriers, _, _, bins = energy.shape
     profile = (energy / energy.mean(-1, keepdim=True)).mean(0) - 1

@@ -1,4 +1,4 @@
-"""Linear layers over a user's cells and their neighbours, and pooling over them.
+"""Linear layers over a user's bins and their neighbours, and pooling over them.
 
 Cells are [K, S, N, width] by user, site and bin, or [K, S, N, D, width] with delays.
 """
@@ -13,11 +13,11 @@ from torch.nn.functional import conv2d
 from unfolded_amp.core.array import LINE, AntennaArray
 from unfolded_amp.numerics.fusing import blank, is_fusing
 
-# The cells that one block of the weights multiplies, as their sum. Each is given by how far it
+# The bins that one block of the weights multiplies, as their sum. Each is given by how far it
 # lies along the polarisations, rows and columns, all of which wrap around.
 Tap = tuple[tuple[int, int, int], ...]
 CENTRE: Tap = ((0, 0, 0),)
-NARROWEST = 8  # values of a cell, in or out, that fill a vector of the kernel
+NARROWEST = 8  # values of a bin, in or out, that fill a vector of the kernel
 WIDEST = 16  # and that fill whole vectors on any processor
 
 
@@ -31,7 +31,7 @@ class Mixing(nn.Module):
     def rectified(
         self, cells: Tensor, *added: Tensor, array: AntennaArray = LINE, residual: bool = False
     ) -> Tensor:
-        """The ReLU of the layer's output plus the `added`; if `residual`, on top of the cells."""
+        """The ReLU of the layer's output plus the `added`; if `residual`, on top of the bins."""
         array = array if cells.shape[2] > 1 else LINE
         taps, weights, bias = self.terms(array)
         if not _fused(cells) or len(bias) < NARROWEST:
@@ -170,7 +170,7 @@ def _fused(values: Tensor) -> bool:
 
 @lru_cache(maxsize=64)
 def stencil(taps: tuple[Tap, ...], polarisations: int, rows: int, bins: int) -> np.ndarray:
-    """[a site's cells, taps, members]: the cells of each tap, filled up with -1."""
+    """[a site's bins, taps, members]: the bins of each tap, filled up with -1."""
     cells = np.arange(bins).reshape(polarisations, rows, -1)
     found = np.full((cells.size, len(taps), max(map(len, taps))), -1)
     for index, tap in enumerate(taps):

@@ -11,7 +11,7 @@ from unfolded_amp.inference.networks.features import factor
 from unfolded_amp.inference.networks.mixing import AlongBins
 from unfolded_amp.numerics.precision import like
 
-CELL, WIDE, RECALLED = 16, 48, 4  # the widths for a cell, for the rest, and of a cell's memory
+CELL, WIDE, RECALLED = 16, 48, 4  # the widths for a bin, for the rest, and of a bin's memory
 DEPTH = 20  # layers that it tells apart
 
 
@@ -20,7 +20,7 @@ def _perceptron(inputs: int, outputs: int = WIDE) -> nn.Sequential:
 
 
 class NeuralDenoiser(Denoiser):
-    """Looks at neighbouring cells, then at the user, then at the other users, and back."""
+    """Looks at neighbouring bins, then at the user, then at the other users, and back."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -86,8 +86,8 @@ class NeuralDenoiser(Denoiser):
         users = users + self.summarise(
             torch.cat([users, cells.mean((2, 3)), cells.amax((2, 3))], -1)
         )
-        senders = (chance[..., None] * users).sum(1) / (chance.sum(1, keepdim=True) + 1)
-        others = self.survey(torch.cat([senders, frame], -1))
+        active = (chance[..., None] * users).sum(1) / (chance.sum(1, keepdim=True) + 1)
+        others = self.survey(torch.cat([active, frame], -1))
         users = users + self.compare(users + others[:, None])
 
         mixed = self.second(cells.flatten(0, 1), array).view_as(cells)

@@ -60,9 +60,9 @@ def gather_evidence(seen: Observation) -> Evidence:
     chance = prior.sparsity.expand(batch, -1, users, -1).mean((1, 3))
 
     snr, gain = observed / resolution, variance / (variance + resolution)
-    senders = chance.sum(1, keepdim=True) + 0.5
+    active = chance.sum(1, keepdim=True) + 0.5
     level = variance.mean((2, 3))
-    typical = level.sum(1, keepdim=True) / senders
+    typical = level.sum(1, keepdim=True) / active
     excess = score((observed * precision * believed / residual - 1) * subcarriers**0.5)
     cells = [
         excess,
@@ -104,13 +104,13 @@ def gather_evidence(seen: Observation) -> Evidence:
     known = snr.new_tensor(facts(array, subcarriers, slots, everyone, antennas))
     relative = (residual / noise).log()
     measured = [
-        *(ratio(senders[:, 0], each) for each in (everyone / 10, slots)),
-        ratio((chance * (1 - chance)).sum(1) + 0.03, senders[:, 0]),
+        *(ratio(active[:, 0], each) for each in (everyone / 10, slots)),
+        ratio((chance * (1 - chance)).sum(1) + 0.03, active[:, 0]),
         (noise / signal.mean(-1, keepdim=True)).log().mean((1, 2, 3)) / 4 + 1,
         score(relative.mean((1, 2, 3))),
         score(relative.amin(-1).mean((1, 2))),
         ratio(load.mean((1, 2, 3)) + 0.01, 0.5),
-        ratio(heard.square().sum(1) + TINY**3, heard.sum(1).square() / senders[:, 0] + TINY**3),
+        ratio(heard.square().sum(1) + TINY**3, heard.sum(1).square() / active[:, 0] + TINY**3),
     ]
     by_em = by_bin(update_noise(seen.residual_power, seen.factor_variance, prior.noise_variance))
     return Evidence(

@@ -48,10 +48,8 @@ def gather_evidence(model: GaussianModel, state: State, layer: int) -> Evidence:
     # The slope and the curvature of the log-likelihood in the entry's power, at v and at zero.
     slope, curvature = (energy - q).sum(1), q.square().sum(1)
     standard_at_zero = (precision * (snr - 1)).sum(1) * precision.square().sum(1).rsqrt()
-    likeliest = (variance + slope / curvature).relu()  # one step of Fisher scoring
-    reference = (
-        torch.minimum(likeliest + resolution / subcarriers**0.5, 4 * model.bin_power) + 1e-12
-    )
+    fitted = (variance + slope / curvature).relu()  # one step of Fisher scoring
+    reference = torch.minimum(fitted + resolution / subcarriers**0.5, 4 * model.bin_power) + 1e-12
     gain = precision * reference[:, None]
     llr = (snr * gain / (1 + gain) - gain.log1p()).sum(1)  # of that power against none
 
@@ -69,15 +67,15 @@ def gather_evidence(model: GaussianModel, state: State, layer: int) -> Evidence:
         llr.asinh() / 2,
         1 - unexplained.mean(1),
     ]
-    senders = state.log_odds.sigmoid().sum(1) + 0.5
+    active = state.log_odds.sigmoid().sum(1) + 0.5
     sizes = (subcarriers / 3, variance.shape[-1] / 32, slots / 16)
     frame = [
-        *(torch.full_like(senders, math.log(size) / 2) for size in sizes),
-        torch.full_like(senders, 2 / (layer + 1)),
-        2 * _log(10 * senders / users),
-        2 * _log(senders / slots),
+        *(torch.full_like(active, math.log(size) / 2) for size in sizes),
+        torch.full_like(active, 2 / (layer + 1)),
+        2 * _log(10 * active / users),
+        2 * _log(active / slots),
         _log(100 * state.noise_variance[:, 0, 0]),
-        2 * _log(typical[:, 0, 0] * senders),
+        2 * _log(typical[:, 0, 0] * active),
         (10 * state.posterior.noise_ratio[:, 0, 0].clamp_min(1e-6).log()).asinh(),
     ]
     return Evidence(torch.stack(bins, -1), torch.stack(frame, -1), reference, resolution)

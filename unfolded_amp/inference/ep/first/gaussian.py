@@ -1,4 +1,4 @@
-"""The exact posterior under a Gaussian stand-in prior, for each subcarrier and angular bin."""
+"""The exact posterior under a Gaussian surrogate prior, for each subcarrier and angular bin."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -35,7 +35,7 @@ class Step(NamedTuple):
 
 
 class EpLayer(nn.Module):
-    """Weigh the evidence, move the stand-in variances and the noise, and solve again."""
+    """Weigh the evidence, move the surrogate variances and the noise, and solve again."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -48,9 +48,9 @@ class EpLayer(nn.Module):
         evidence = gather_evidence(model, state, index)
         proposal, resolution = self.prior(evidence, state.log_odds), evidence.resolution
         del evidence  # its features are the size of the solve that follows
-        # A fixed-point step towards the likeliest noise variance, with the learned correction.
-        likeliest = state.noise_variance * state.posterior.noise_ratio.clamp(0.25, 4)
-        log_noise = likeliest.log() + proposal.noise_correction
+        # A fixed-point step towards the maximum-likelihood noise, with the learned correction.
+        fitted = state.noise_variance * state.posterior.noise_ratio.clamp(0.25, 4)
+        log_noise = fitted.log() + proposal.noise_correction
 
         passed = proposal.log_power, log_noise, proposal.log_odds
         following = self._advance(

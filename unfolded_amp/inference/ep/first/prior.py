@@ -14,7 +14,7 @@ WIDTH, USER_WIDTH = 16, 48
 class Proposal(NamedTuple):
     log_odds: Tensor  # [B, K] of being active
     log_power: Tensor  # [B, K, M] of each entry's expected power
-    noise_correction: Tensor  # [B, 1, 1] the log of a factor on the likeliest noise
+    noise_correction: Tensor  # [B, 1, 1] the log of a factor on the maximum-likelihood noise
 
 
 class AlongBins(nn.Module):

@@ -17,7 +17,7 @@ from unfolded_amp.inference.networks.elementwise import elementwise
 from unfolded_amp.inference.networks.features import ratio, score
 
 ATOM_FEATURES, CELL_FEATURES, TAP_FEATURES, LINK_FEATURES, SITE_FEATURES = 8, 11, 5, 17, 25
-FAINT = 1e-5  # of a cell's resolution: the least variance that counts
+FAINT = 1e-5  # of a bin's resolution: the least variance that counts
 
 
 class Atoms(NamedTuple):
@@ -67,10 +67,10 @@ def gather_evidence(
 ) -> Evidence:
     users, dtype = state.candidates, problem.dtype
     given = state.variance, cavity.resolution, cavity.observed, *cavity.likelihood
-    stand_in, resolution, observed, *cell = (x.unflatten(-1, (-1, delays.size)) for x in given)
-    q, heard, snr = _heard(stand_in, resolution, observed, Likelihood(*cell))
+    surrogate, resolution, observed, *cell = (x.unflatten(-1, (-1, delays.size)) for x in given)
+    q, heard, snr = _heard(surrogate, resolution, observed, Likelihood(*cell))
     sharpness = q.mean(-1)
-    v, share, claimed, gain = _shares(stand_in, q, heard, snr, delays.size * sharpness[..., None])
+    v, share, claimed, gain = _shares(surrogate, q, heard, snr, delays.size * sharpness[..., None])
     odds = torch.stack([state.log_odds[users], opening[users]], -1)
     chance = odds[:, 0].sigmoid()
 
@@ -78,7 +78,7 @@ def gather_evidence(
     width, bins = len(delays.indices) / bands, v.shape[2]
     signal = problem.heard(v.shape[1:3]) + TINY
     fit, noise = cavity.posterior.fit.to(dtype) + TINY, state.noise_variance.to(dtype)[:, None]
-    # Each is by cell: the power, the dimensions that it takes up, and those that it would fill.
+    # Each is by bin: the power, the dimensions that it takes up, and those that it would fill.
     powers, taken, filled = v.sum(-1), share.sum(-1), claimed.sum(-1)
     level, loudest = powers.mean(-1, keepdim=True), snr.amax(-1)
     excess = vecdot(heard, q) / delays.size / sharpness - 1
@@ -163,7 +163,7 @@ def _site_features(
     solved, array = cavity.posterior, problem.array
     bands, _, sites, _, columns = solved.correlation.shape
     width, chance, noise = subcarriers / bands, state.log_odds.sigmoid(), state.noise_variance
-    senders, fit = chance.sum() + 0.5, solved.fit.mean(-1)
+    active, fit = chance.sum() + 0.5, solved.fit.mean(-1)
     sizes = width / 10, bands, slots / 6, taken.shape[-1] / 16, columns, delays.size / width / 3
     facts = [
         *(math.log(size) / 2 for size in sizes),
@@ -172,8 +172,8 @@ def _site_features(
         math.log(len(state.candidates) / users) / 3,
     ]
     measured = [
-        *(ratio(senders, each) for each in (users / 10, slots, slots * width)),
-        ratio((chance * (1 - chance)).sum() + 0.03, senders),
+        *(ratio(active, each) for each in (users / 10, slots, slots * width)),
+        ratio((chance * (1 - chance)).sum() + 0.03, active),
         *score(2 * state.structure.typical),
         ratio(state.structure.standard_error[0] + 1e-3, 0.1),
         ratio(fit + TINY, 1),

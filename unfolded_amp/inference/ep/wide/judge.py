@@ -1,7 +1,7 @@
 """The error to expect in each bin, from how crowded its solution is.
 
 Where the paths take up nearly all of a bin's dimensions, other sets of paths fit as well. No one
-cell shows that, nor does the posterior under the stand-in.
+user's bin shows that, nor does the posterior under the surrogate.
 """
 
 import torch
@@ -17,7 +17,7 @@ BIN_FEATURES, HIDDEN = 11, 24
 
 
 class Judge(nn.Module):
-    """Corrects the cells' own errors, and adds a share of the bin's power for misplaced paths."""
+    """Corrects the users' own errors, and adds a share of the bin's power for misplaced paths."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -44,10 +44,10 @@ def bin_features(
 ) -> Tensor:
     """[S, N, BIN_FEATURES], from the variances that the layer was given and that it `proposed`."""
     v, q, *_ = atoms
-    cells, *terms = (each.sum(-1) for each in _terms(v, q, proposed))
+    by_user, *terms = (each.sum(-1) for each in _terms(v, q, proposed))
     left, squares, moved = (each.sum(0) for each in terms)
     power = v.sum(-1).sum(0) + TINY
-    taken = cells.sum(0)
+    taken = by_user.sum(0)
     load = taken / dimensions
     columns = [
         4 * load - 2,
@@ -59,8 +59,8 @@ def bin_features(
         ratio(moved / dimensions + 1e-4, 0.05),
         ratio(power, power.mean(-1, keepdim=True)),
         ratio(noise[:, None], power),
-        4 * torch.einsum("k,ksn->sn", 1 - chance, cells) / taken,
-        ratio(cells.square().sum(0) + TINY**2, taken),
+        4 * torch.einsum("k,ksn->sn", 1 - chance, by_user) / taken,
+        ratio(by_user.square().sum(0) + TINY**2, taken),
     ]
     return torch.stack(columns, -1)
 

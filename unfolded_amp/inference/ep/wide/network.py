@@ -28,8 +28,8 @@ from unfolded_amp.inference.ep.settings import EpSettings, WidebandSettings
 from unfolded_amp.inference.ep.state import Step, advance, change
 from unfolded_amp.inference.ep.structure import Structure
 from unfolded_amp.inference.ep.wide.extra import on_other_subcarriers
-from unfolded_amp.inference.ep.wide.layer import PlaneBelief, PlaneLayer
-from unfolded_amp.inference.ep.wide.objective import plane_loss
+from unfolded_amp.inference.ep.wide.layer import GridBelief, GridLayer
+from unfolded_amp.inference.ep.wide.objective import grid_loss
 from unfolded_amp.inference.ep.wide.structure import measure_delay_structure
 from unfolded_amp.inference.gaussian import Problem
 from unfolded_amp.numerics.precision import like
@@ -59,14 +59,14 @@ class Start(NamedTuple):
 
 
 @dataclass
-class AngleDelayEp(Propagation[PlaneBelief]):
+class AngleDelayEp(Propagation[GridBelief]):
     """If `isolated`, a gradient passes only to the next layer's means."""
 
     start: Start
 
     shortlist = SHORTLIST._replace(first_review=4, review_every=5)
 
-    def init(self) -> Step[PlaneBelief]:
+    def init(self) -> Step[GridBelief]:
         state, size = self.start.narrow.state, self.start.delays.size
         flat = (state.variance / size)[..., None].expand(-1, -1, -1, size).flatten(2)
         state = state._replace(
@@ -74,7 +74,7 @@ class AngleDelayEp(Propagation[PlaneBelief]):
         )
         return self._first(state, self.start.narrow.cavity)
 
-    def step(self, last: Step[PlaneBelief], index: int) -> Step[PlaneBelief]:
+    def step(self, last: Step[GridBelief], index: int) -> Step[GridBelief]:
         problem, (state, cavity, reviewed) = self.problem, self.gaussian_step(last, index)
         before, seen = (_detached(state), _detached(cavity)) if self.isolated else (state, cavity)
         belief = self.layer(problem, before, seen, self.start.narrow.state.log_odds, index)
@@ -84,7 +84,7 @@ class AngleDelayEp(Propagation[PlaneBelief]):
         return Step(before.candidates, cavity, belief, state, pace, before.log_odds, calm, settled)
 
 
-class PlaneNetwork(PlaneLayer, Unrolled):
+class PlaneNetwork(GridLayer, Unrolled):
     """Its methods are those of EP's `Network`, with the subcarriers' `indices` [1, P] too."""
 
     side_information = Network.side_information
@@ -144,7 +144,7 @@ class PlaneNetwork(PlaneLayer, Unrolled):
                 next(course)
         truth, slots = true_values(frame, start.problem, start.units), frame.pilots.shape[-2]
         terms = [
-            plane_loss(next(course).state, truth, start.delays, slots, weights, random)
+            grid_loss(next(course).state, truth, start.delays, slots, weights, random)
             for _ in range(count)
         ]
         return like(torch.stack(terms).mean(), frame.noise_variance)
@@ -155,7 +155,7 @@ class PlaneNetwork(PlaneLayer, Unrolled):
         start = self.start(settings, received, pilots, **told)
         problem, units, _, found, delays, structure = start
         _warn_of_scraps(delays, settings.band_limit(pilots.shape[-2]))
-        step: Step[Belief | PlaneBelief] = start.narrow
+        step: Step[Belief | GridBelief] = start.narrow
         amplitudes = None
         if len(delays.bands) < len(delays.indices) and not structure.ruled_out():
             last, layers, _ = solve(self.solver(start, settings))

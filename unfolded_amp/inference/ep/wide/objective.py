@@ -6,14 +6,14 @@ from torch import Tensor
 from unfolded_amp.inference.delays import Delays
 from unfolded_amp.inference.ep.objective import Truth, activity_and_noise_loss
 from unfolded_amp.inference.ep.state import Step
-from unfolded_amp.inference.ep.wide.layer import PlaneBelief
+from unfolded_amp.inference.ep.wide.layer import GridBelief
 from unfolded_amp.numerics.signals import power
 
-SAMPLED = 10  # the subcarriers of a band on which the stand-in's likelihood is taken
+SAMPLED = 10  # the subcarriers of a band on which the surrogate's likelihood is taken
 
 
-def plane_loss(
-    step: Step[PlaneBelief],
+def grid_loss(
+    step: Step[GridBelief],
     truth: Truth,
     delays: Delays,
     slots: int,
@@ -21,21 +21,21 @@ def plane_loss(
     random: torch.Generator,
 ) -> Tensor:
     channel, detection = weights
-    belief, senders = step.belief, truth.active[step.candidates].nonzero()[:, 0]
+    belief, active = step.belief, truth.active[step.candidates].nonzero()[:, 0]
     loss = activity_and_noise_loss(step, truth, detection)
-    if not len(senders):
+    if not len(active):
         return loss
     true = truth.channel[:, step.candidates]
     found = delays.synthesise(belief.amplitudes(step.cavity, delays))
     errors = power(found - true).mean((0, 2)).to(loss) + 1e-14
     # The first is the NMSE, and the second keeps the weak users from being forgotten.
-    missed = errors.sum().log() + errors[senders].log().mean()
-    wasted = _wasted(step, true[:, senders], senders, delays, random) / min(slots, len(senders) + 2)
+    missed = errors.sum().log() + errors[active].log().mean()
+    wasted = _wasted(step, true[:, active], active, delays, random) / min(slots, len(active) + 2)
     misjudged = _misjudged(step, truth.channel, found.detach())
     return loss + channel * (3 * missed + (wasted + 0.02).log() + misjudged)
 
 
-def _misjudged(step: Step[PlaneBelief], true: Tensor, found: Tensor) -> Tensor:
+def _misjudged(step: Step[GridBelief], true: Tensor, found: Tensor) -> Tensor:
     """Of the expected error, by bin and for the frame. Users that were dropped count too."""
     expected = step.belief.error
     errors = power(true.index_add(1, step.candidates, -found)).mean(0).sum(0)
@@ -47,18 +47,18 @@ def _misjudged(step: Step[PlaneBelief], true: Tensor, found: Tensor) -> Tensor:
 
 
 def _wasted(
-    step: Step[PlaneBelief], true: Tensor, senders: Tensor, delays: Delays, random: torch.Generator
+    step: Step[GridBelief], true: Tensor, active: Tensor, delays: Delays, random: torch.Generator
 ) -> Tensor:
-    """The slots that the stand-in wastes: its divergence from the channel, seen through the noise.
+    """The slots that the surrogate wastes: its divergence from the channel, seen through the noise.
 
-    It is least where the stand-in's covariance is the channel's expected h hᴴ.
+    It is least where the surrogate's covariance is the channel's expected h hᴴ.
     """
     row = int(torch.randint(len(delays.bands), (), generator=random))
     band = delays.bands[row]
     width = len(band.offsets)
     some = torch.randperm(width, generator=random)[:SAMPLED]
-    guess = step.belief.power[senders].unflatten(-1, (-1, delays.size)).double()
-    sharpness = step.cavity.posterior.sensitivity[row, senders].detach().view_as(guess).mean(-1)
+    guess = step.belief.power[active].unflatten(-1, (-1, delays.size)).double()
+    sharpness = step.cavity.posterior.sensitivity[row, active].detach().view_as(guess).mean(-1)
     unit = sharpness[..., None] / len(some)
     lags = band.offsets[some, None] - band.offsets[some]
     identity = torch.eye(len(some)).to(guess)

@@ -1,4 +1,4 @@
-"""A small network over each link's plane of angles and delays, in place of a channel model."""
+"""A small network over each link's angle-delay grid, in place of a channel model."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from unfolded_amp.inference.networks.elementwise import elementwise
 from unfolded_amp.inference.networks.mixing import Alone, AlongBins, OverPlane, pooled
 from unfolded_amp.numerics.precision import like
 
-ATOM, CELL = 16, 24  # the widths for an atom or a tap, and for a cell
+ATOM, CELL = 16, 24  # the widths for an atom or a tap, and for a bin
 ATOMS_AT_ONCE = 2**17  # whose features stay in the processor's cache
 BOLDEST = 3.0  # the greatest weight on what an atom hears
 # The log-odds of the weights on four guesses at an atom's variance. Untrained, the first prevails,
@@ -22,14 +22,14 @@ UNTRAINED = (-0.7, -4.0, -9.0, -5.0)
 
 
 class Opinion(NamedTuple):
-    variance: Tensor  # [K, S, N, D] what the stand-in should be
+    variance: Tensor  # [K, S, N, D] what the surrogate should be
     weight: Tensor  # [K, S, N, D] a factor on an atom's mean
-    log_error: Tensor  # [K, S, N] a factor on the cell's expected error
+    log_error: Tensor  # [K, S, N] a factor on the bin's expected error
     log_odds: Tensor  # [K] of being active
-    log_noise: Tensor  # [S, 2] factors on the likeliest noise and on the floor
+    log_noise: Tensor  # [S, 2] factors on the maximum-likelihood noise and on the floor
 
 
-class PlanePrior(nn.Module):
+class GridPrior(nn.Module):
     """Looks at neighbouring atoms, then along each bin and delay, then at the user, and back."""
 
     def __init__(self) -> None:
@@ -115,13 +115,13 @@ class PlanePrior(nn.Module):
 def _proposal(
     atoms: Atoms, means: tuple[Tensor, ...], own: tuple[Tensor, ...], by_cell: tuple[Tensor, ...]
 ) -> tuple[Tensor, Tensor]:
-    """An atom's variance and weight, from the network's outputs for it and for its cell."""
+    """An atom's variance and weight, from the network's outputs for it and for its bin."""
     (v, q, heard, _), (mean_v, mean_q) = atoms, means
     *logs, correction = (first + second for first, second in zip(own, by_cell, strict=True))
     step, keep, jump, even = (
         (odds + at_first).sigmoid() for odds, at_first in zip(logs, UNTRAINED, strict=True)
     )
-    # Evening a cell out stops at the resolution, or it would set a floor on the error.
+    # Evening a bin out stops at the resolution, or it would set a floor on the error.
     # Less than all of the old variances is passed on, so only the signal can raise them.
     old = (even / (1 / mean_v + q)).lerp(v, keep)
     variance = old + BOLDEST * heard * (step * v + jump / q)

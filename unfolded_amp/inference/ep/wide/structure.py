@@ -13,7 +13,7 @@ HEAVIEST = 256  # the users whose estimates are looked at
 
 @torch.no_grad()
 def measure_delay_structure(narrow: Cavity, delays: Delays, slots: int) -> Structure:
-    """From EP's cavity: the variance over the delays of a cell's power, and of a link's.
+    """From EP's cavity: the variance over the delays of a bin's power, and of a link's.
 
     Both are for a mean of 1, and less what the same magnitudes would give with independent phases.
     """
