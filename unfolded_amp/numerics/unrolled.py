@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
@@ -31,6 +32,8 @@ class Unrolled(nn.Module):
 
         def keeping_real(weights: Tensor) -> Tensor:
             moved = fn(weights)
-            return moved if weights.is_complex() or not moved.is_complex() else moved.real.clone()
+            if weights.is_complex() or not moved.is_complex():
+                return moved
+            return moved.real.clone(memory_format=torch.contiguous_format)
 
         return super()._apply(keeping_real, recurse)
