@@ -8,7 +8,7 @@ system:
   power_control: 1.0 # from 0, the full path loss in a 1 km cell, to 1, perfect
   power_spread_db: 0.0 # a further spread of user powers, uniform in dB
   activity: null # each user's chance of sending, in place of an exact number
-  array: # the antennas' layout, which the schemes are told; the columns follow from M
+  array: # the antennas' layout, which the schemes know; the columns follow from M
     sites: 1
     polarisations: 1
     rows: 1
@@ -19,7 +19,7 @@ system:
   placement: area # users are spread evenly in area, or in distance
   nearest_km: 0.035
   pilot_type: gaussian # or qpsk, or zadoff_chu
-  pilot_seed: null # fixes one book of pilots for all frames
+  pilot_seed: null # fixes one pilot matrix for all frames
   pilot_file: null # or reads it from a file
   pilot_variable: null # its name there, if the file has several
 

@@ -7,7 +7,7 @@ batch_size: 1
 learning_rate: 0.002
 optimizer: muon
 trainer:
-  gradient_clip_val: 15.0 # seldom reached: clipping plays down the surprises that calibrate it
+  gradient_clip_val: 15.0 # seldom reached: clipping plays down the rare errors that calibrate it
 loss:
   detection: 1.5
 validate_every: 1500

@@ -1,5 +1,5 @@
 # @package _global_
-# LAMP's matrix and shrinkage, for a fixed book of pilots.
+# LAMP's matrix and shrinkage, for one fixed pilot matrix.
 system:
   pilot_seed: 0
 steps: 1000

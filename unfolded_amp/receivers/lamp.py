@@ -19,11 +19,11 @@ from unfolded_amp.numerics.signals import normalise, power
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.weights import fill, tensors_of, weights_of
 
-SAME = 1e-4  # the greatest difference between two copies of a book of unit power
+SAME = 1e-4  # the greatest difference between two copies of a pilot matrix of unit power
 ACTIVITY = 0.1  # that the untrained shrinkage assumes
 MATRIX_PACE = 0.03  # beside the scalars', since each entry's gradient is far noisier
 SHIPPED = (
-    "The shipped book is that of system.subcarriers=1 system.pilot_seed=0 slots=58 with 500 users"
+    "The shipped one is that of system.subcarriers=1 system.pilot_seed=0 slots=58 with 500 users"
 )
 
 
@@ -78,12 +78,12 @@ class LampLayers(nn.Module):
 
 
 class Lamp(Receiver):
-    """AMP whose matched filter is a matrix that was learned for one book of pilots.
+    """AMP whose matched filter is a matrix that was learned for one pilot matrix.
 
     Model: a user's entries are all zero, or all Gaussian with one variance for every user.
     Assumes: the pilots that it was trained on, at any scale. It refuses others. Its activity and
         its SNR are those of its training too.
-    Settings: `LampSettings`; `iterations` and `weights`, which hold the book.
+    Settings: `LampSettings`; `iterations` and `weights`, which hold the pilot matrix.
     Shapes: [..., P, G, M] and [..., P, G, K] in; an `Estimate` of [..., P, K, M] out.
     """
 
@@ -105,7 +105,7 @@ class Lamp(Receiver):
         return super().current_settings() | (_weights(self.layers) if self.layers else {})
 
     def for_training(self, frame: Frame) -> Receiver:
-        """An untrained one takes on the frame's book."""
+        """An untrained one takes on the frame's pilot matrix."""
         layers, book = self.layers, normalise(frame.pilots[0])[0]
         if layers is None:
             book = book[:1] if (book == book[0]).all() else book
@@ -130,7 +130,7 @@ class Lamp(Receiver):
         if not (fits and (pilots - book).abs().max() < SAME):
             hint = f". {SHIPPED}" * (self.settings.weights == "shipped")
             raise InputError(
-                f"lamp serves only the pilots that it was trained on, a book of P x G x K = "
+                f"lamp serves only the pilots that it was trained on, a matrix of P x G x K = "
                 f"{list(book.shape)}, and these are others. Fix yours with system.pilot_seed or "
                 f"system.pilot_file, and run train.py model=lamp on them{hint}"
             )

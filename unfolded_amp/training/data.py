@@ -17,7 +17,7 @@ from unfolded_amp.simulation.simulator import Simulator, Split
 
 
 class Batch(NamedTuple):
-    """Frames, and what the receiver is told of them."""
+    """Frames, and the receiver's side information."""
 
     frame: Frame
     told: dict[str, Tensor]

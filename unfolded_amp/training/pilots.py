@@ -1,4 +1,4 @@
-"""A book of pilots that is learned through the receiver."""
+"""A pilot matrix that is learned through the receiver."""
 
 import torch
 from torch import Tensor, nn

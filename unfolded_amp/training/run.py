@@ -58,7 +58,9 @@ def fit(job: Job, channel_name: str | None) -> Trained | None:
     """Only the first process returns a result."""
     config = job.config
     if config.learn_pilots and not job.folder:
-        raise InputError("learn_pilots needs an output_dir, which gets the book as pilots.npy")
+        raise InputError(
+            "learn_pilots needs an output_dir, which gets the pilot matrix as pilots.npy"
+        )
     cases = _cases(config, job.channel)
     _require_side_information(job.receiver, cases)
     with ExitStack() as stack:
@@ -171,12 +173,15 @@ def _module(job: Job, data: FrameData) -> Unfolding:
 
 
 def _require_memory(config: TrainSettings, module: Unfolding, cases: list[Conditions]) -> None:
-    kept_layers = config.layers / (6 if config.gradient_checkpointing else 1) + 1
+    # `layers` has its default in `ua.train`, whatever the receiver.
+    own = dict(module.receiver.settings).get("iterations")
+    layers = min(config.layers, own) if isinstance(own, int) else config.layers
+    kept_layers = layers / (6 if config.gradient_checkpointing else 1) + 1
     for system, slots in (case.corner(1) for case in cases):
         frame = module.receiver.memory(system.subcarriers, slots, system.users, system.antennas)
         require_memory(
             int(frame * config.batch_size * kept_layers),
-            f"training this system with layers={config.layers}, batch_size={config.batch_size} "
+            f"training this system with layers={layers}, batch_size={config.batch_size} "
             f"and gradient_checkpointing={config.gradient_checkpointing}",
         )
 

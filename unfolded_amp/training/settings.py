@@ -45,7 +45,7 @@ class Case(Settings):
     channel_settings: dict[str, Any] = {}
     system: dict[str, Any] = {}
     slots: Any = None
-    # The shares of its batches in which the receiver is told these; by default the run's.
+    # The shares of its batches in which the receiver knows these; by default the run's.
     gains: Share | None = None
     noise_variance: Share | None = None
     array: Share = 1.0  # in the others, it takes the antennas for one line
