@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfolded_amp.inference.gaussian import MIN_NOISE
 from unfolded_amp.numerics.signals import power
 
-MIN_NOISE = 1e-10  # of the signal's power
 # With few samples of each slot, every fitted power soaks up about this many entries' worth of
 # noise, and plain maximum likelihood would end with none. Both numbers are from simulations.
 SOAKED_ENTRIES, FEW_SAMPLES = 4.5, 32

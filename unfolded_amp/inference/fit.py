@@ -16,8 +16,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from unfolded_amp.inference.cavity import Cavity, Likelihood, leave_out
-from unfolded_amp.inference.covariance import MIN_NOISE
-from unfolded_amp.inference.gaussian import Problem, variances_of
+from unfolded_amp.inference.gaussian import MIN_NOISE, Problem, variances_of
 from unfolded_amp.numerics.precision import like
 from unfolded_amp.numerics.signals import correlations, energy_along, normalise, power
 

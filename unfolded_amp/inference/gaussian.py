@@ -22,6 +22,7 @@ from unfolded_amp.numerics.signals import power
 
 PASSING_ENTRIES = 2**21  # of any temporary that is formed a part at a time
 AT_ONCE = 2**18  # entries of a posterior, which stay in the processor's cache
+MIN_NOISE = 1e-10  # of the signal's power
 JITTER = 1e-12  # of a group's power: outweighs the rounding of Σ
 FEW_GROUPS = 8  # up to which the users' outer products are not worth forming
 FEW_ACTIVE = 0.9  # for each slot: up to this, a smaller system repays the change of basis

@@ -10,12 +10,11 @@ from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.inference.cavity import Likelihood, leave_out
 from unfolded_amp.inference.covariance import (
-    MIN_NOISE,
     PowerFit,
     load_kernel,
     maximum_likelihood,
 )
-from unfolded_amp.inference.gaussian import posterior
+from unfolded_amp.inference.gaussian import MIN_NOISE, posterior
 from unfolded_amp.numerics.linear import lmmse
 from unfolded_amp.numerics.precision import like
 from unfolded_amp.numerics.signals import even_noise, normalise

@@ -20,10 +20,10 @@ from unfolded_amp.inference.amp.network import AmpSettings
 from unfolded_amp.inference.amp.neural.denoiser import DEPTH, NeuralDenoiser
 from unfolded_amp.inference.amp.neural.fused import NeuralLoop
 from unfolded_amp.inference.amp.state import Solution
-from unfolded_amp.inference.covariance import MIN_NOISE
 from unfolded_amp.inference.ep.frames import prepare
 from unfolded_amp.inference.ep.objective import weighed_entropy
 from unfolded_amp.inference.fit import explained_roughly
+from unfolded_amp.inference.gaussian import MIN_NOISE
 from unfolded_amp.numerics.fusing import fusable, fusing
 from unfolded_amp.numerics.learning import seeded
 from unfolded_amp.numerics.precision import among_doubles, in_double

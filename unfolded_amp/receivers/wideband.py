@@ -10,12 +10,11 @@ from torch import Tensor, nn
 from unfolded_amp.core.estimate import Estimate, Stage
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.shapes import Pilots, Received
-from unfolded_amp.inference.covariance import MIN_NOISE
 from unfolded_amp.inference.delays import OVERSAMPLING, Delays
 from unfolded_amp.inference.ep.settings import BandSettings, WidebandSettings
 from unfolded_amp.inference.ep.wide.network import PlaneNetwork
 from unfolded_amp.inference.ep.wide.paths import path_powers
-from unfolded_amp.inference.gaussian import posterior
+from unfolded_amp.inference.gaussian import MIN_NOISE, posterior
 from unfolded_amp.numerics.precision import in_double, like
 from unfolded_amp.numerics.signals import even_noise, normalise
 from unfolded_amp.receivers.base import each_trial

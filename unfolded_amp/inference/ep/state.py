@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from unfolded_amp.inference.cavity import Cavity
-from unfolded_amp.inference.covariance import MIN_NOISE
 from unfolded_amp.inference.ep.structure import Structure
 from unfolded_amp.inference.gaussian import (
+    MIN_NOISE,
     Problem,
     variances_of,
 )
