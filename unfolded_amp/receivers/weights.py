@@ -5,7 +5,7 @@ from functools import cache
 
 import torch
 from torch import Tensor
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
+from torch.nn.utils import vector_to_parameters
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.weights import SUFFIX, Weights, read_weights
@@ -38,7 +38,6 @@ def _shipped(network: str) -> Weights:
     return read_weights(SHIPPED[network] + SUFFIX)
 
 
-@torch.no_grad()
 def fill(parameters: Mapping[str, Tensor], tensors: Mapping[str, Tensor] | None) -> None:
     if tensors is None:
         return
@@ -46,11 +45,11 @@ def fill(parameters: Mapping[str, Tensor], tensors: Mapping[str, Tensor] | None)
         own, given = (list(x[name].shape) if name in x else "absent" for x in (parameters, tensors))
         if own != given:
             raise InputError(f"the weights do not fit: {name} is {given} in them, and {own} here")
-        if tensors[name].is_complex() or not tensors[name].isfinite().all():
-            raise InputError(f"the weights must be real and finite, and {name} is not")
-        parameters[name].copy_(tensors[name])
-    # Into one block. A product's last bit depends on the alignment, and stored results have these.
-    vector_to_parameters(parameters_to_vector(parameters.values()), parameters.values())
+    # One block: a product's last bit depends on the alignment, and stored results have this one.
+    block = torch.cat([tensors[name].flatten() for name in parameters])
+    if block.is_complex() or not block.float().isfinite().all():
+        raise InputError("the weights must be real and finite")
+    vector_to_parameters(block.float(), parameters.values())
 
 
 def weights_of(network: str, parameters: Mapping[str, Tensor]) -> Weights:
