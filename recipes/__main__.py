@@ -12,11 +12,11 @@ import unfolded_amp as ua
 from unfolded_amp.cli.failures import one_line_errors
 from unfolded_amp.core.folders import OutputFolder
 from unfolded_amp.core.weights import Weights, read_weights, written_to
-from unfolded_amp.core.yaml_text import from_yaml
+from unfolded_amp.core.yaml_text import read_yaml
 from unfolded_amp.experiments.scenarios import merged
 from unfolded_amp.receivers.catalogue import CONF
 
-RECIPES = from_yaml(Path(__file__).with_name("shipped.yaml").read_text(encoding="utf-8"))
+RECIPES = read_yaml(Path(__file__).with_name("shipped.yaml"))
 
 
 class Snapshots(Callback):

@@ -33,6 +33,7 @@ MAX_JOBS = 10_000
 # Their values are free text, which Hydra's grammar would refuse unless quoted.
 TEXT_KEYS = {"input", "output_dir", "checkpoint", "export", "label", "channel.path", "ray_address"}
 TEXT_KEYS |= {f"variables.{role}" for role in USUAL_NAMES} | {"system.pilot_file"}
+TEXT_KEYS |= {"scheme.weights", "scheme.ep_weights", "model.receiver.weights"}
 # Their sub-keys are checked by the class that they configure, not by Hydra.
 OPEN_GROUPS = ("scheme.", "channel.", "model.receiver.", "trainer.")
 # What people write, in lower case, for keys that are not spelt alike.

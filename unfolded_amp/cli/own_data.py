@@ -26,6 +26,7 @@ from unfolded_amp.receivers import optional
 from unfolded_amp.receivers.base import Receiver, checked
 from unfolded_amp.receivers.catalogue import build_channel, describe
 from unfolded_amp.receivers.live import SET_ASIDE
+from unfolded_amp.receivers.migration import with_named_weights
 from unfolded_amp.simulation.simulator import Simulator
 
 ADVICE = {
@@ -103,7 +104,7 @@ def _require_replaceable(
     for target in filter(Path.exists, targets):
         if any(map(target.samefile, inputs)):
             raise InputError(f"{target} is an input of this run: choose another output_dir")
-        if not (overwrite or ours.matches(Identity(estimate_settings(target)))):
+        if not (overwrite or ours.matches(Identity(with_named_weights(estimate_settings(target))))):
             raise InputError(f"{target} exists: choose another output_dir, or add overwrite=true")
 
 

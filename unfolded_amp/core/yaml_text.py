@@ -1,12 +1,13 @@
-"""YAML through libyaml, if it is there: PyYAML's own code takes a second over some weights."""
+"""YAML through libyaml, if it is there: PyYAML's own code takes six times as long."""
 
+from pathlib import Path
 from typing import Any
 
 import yaml
 
 
-def from_yaml(text: str) -> Any:
-    return yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+def read_yaml(path: Path) -> Any:
+    return yaml.load(path.read_bytes(), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
 
 
 def to_yaml(record: Any, **options: Any) -> str:

@@ -20,7 +20,7 @@ from unfolded_amp.core.recipe import (
     target_of,
 )
 from unfolded_amp.core.weights import found_in, read_weights
-from unfolded_amp.core.yaml_text import from_yaml
+from unfolded_amp.core.yaml_text import read_yaml
 from unfolded_amp.receivers import optional
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.simulation.channels import ChannelModel
@@ -44,7 +44,7 @@ def options(group: str) -> list[str]:
 def entry(group: str, name: str) -> dict[str, Any]:
     if name not in options(group):
         raise unknown(group, name, options(group))
-    content = from_yaml((CONF / group / f"{name}.yaml").read_text(encoding="utf-8"))
+    content = read_yaml(CONF / group / f"{name}.yaml")
     return dict(each_leaf(partial(found_in, CONF / group), content or {}))
 
 

@@ -13,7 +13,7 @@ import torch
 
 from unfolded_amp.core.recipe import each_leaf
 from unfolded_amp.core.weights import Weights
-from unfolded_amp.core.yaml_text import from_yaml
+from unfolded_amp.core.yaml_text import read_yaml
 
 NETWORKS = {"": "ep", "2": "ep", "w1": "wideband", "n1": "neural_amp", "l1": "lamp"}  # by tag
 _TEXT = re.compile(r"(?:(2|w1|n1):|(l1):(\d+)x(\d+)x(\d+)x(\d+):)?([A-Za-z0-9+/]{32,}=*)")
@@ -47,4 +47,4 @@ def _of_lamp(layers: int, *book: int) -> dict[str, list[int]]:
 
 @cache
 def _positions() -> Any:
-    return from_yaml(Path(__file__).with_name("positions.yaml").read_text(encoding="utf-8"))
+    return read_yaml(Path(__file__).with_name("positions.yaml"))

@@ -8,7 +8,7 @@ from typing import Any
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.settings import Settings
-from unfolded_amp.core.yaml_text import from_yaml
+from unfolded_amp.core.yaml_text import read_yaml
 from unfolded_amp.experiments.naming import named_channels, named_receivers
 from unfolded_amp.experiments.scenarios import merged, refuse_loose_system, usual_settings
 from unfolded_amp.numerics.threads import using_threads
@@ -94,8 +94,7 @@ def _is_given(settings: Any, key: str) -> bool:
 def _defaults(scenario: str) -> dict[str, Any]:
     usual: dict[str, Any] = {"channel": "one_ring_grid", "model": {"receiver": {}}}
     for name in ("common", "train"):
-        text = (catalogue.CONF / f"{name}.yaml").read_text(encoding="utf-8")
-        usual = merged(usual, from_yaml(text))
+        usual = merged(usual, read_yaml(catalogue.CONF / f"{name}.yaml"))
     usual = merged(usual, usual_settings(scenario))
     usual["slots"] = as_range(usual["slots"])
     return {name: value for name, value in usual.items() if name not in ("defaults", "hydra")}
