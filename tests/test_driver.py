@@ -36,8 +36,8 @@ def test_the_frames_of_a_batch_end_one_by_one_in_their_last_sound_state():
 
 
 def test_a_run_stops_when_its_solver_does_unless_all_steps_are_wanted():
-    assert [int(run.steps) for run in iterate(Scaling(0.5))] == [1, 2, 3]
-    assert len(list(iterate(Scaling(0.5), stop=False))) == 5
+    assert [int(run.steps) for run in iterate(Scaling([0.5]))] == [1, 2, 3]
+    assert len(list(iterate(Scaling([0.5]), stop=False))) == 5
 
 
 def test_divergence_outranks_a_bad_fit_and_that_outranks_convergence():

@@ -28,25 +28,26 @@ class Solver(Protocol[State]):
 
 class Run(NamedTuple, Generic[State]):
     state: State
-    steps: Tensor  # a number, or [B]
-    status: Tensor
+    steps: Any  # an int and a `Status`, or for a batch two tensors [B]
+    status: Any
 
 
 def iterate(solver: Solver[State], stop: bool = True) -> Iterator[Run[State]]:
     """The run after each step. Without `stop` it takes them all, as training may need."""
-    state = solver.init()
+    run, running = Run(solver.init(), 0, RUNNING), torch.tensor(True)
     for index in range(solver.max_steps):
-        new = solver.step(state, index)
-        verdict = torch.as_tensor(solver.terminate(state, new) if stop else RUNNING)
-        if index == 0:
-            steps, status = torch.zeros_like(verdict), torch.full_like(verdict, RUNNING)
-        running = status == RUNNING
-        steps, status = steps + running, verdict.where(running, status)
-        if status.ndim:  # a frame that has ended, or diverges, keeps its last sound state
-            new = _select(running & (status != Status.DIVERGED), new, state)
-        state = new
-        yield Run(state, steps, status)
-        if not (status == RUNNING).any():
+        state = solver.step(run.state, index)
+        status = solver.terminate(run.state, state) if stop else RUNNING
+        if isinstance(status, Tensor):  # a frame that has ended keeps its last sound state
+            running = running.to(status.device).expand_as(status)
+            status = status.where(running, run.status)
+            state = _select(running & (status != Status.DIVERGED), state, run.state)
+            run, running = Run(state, run.steps + running, status), status == RUNNING
+            ended = not running.any()
+        else:
+            run, ended = Run(state, index + 1, status), status != RUNNING
+        yield run
+        if ended:
             return
 
 

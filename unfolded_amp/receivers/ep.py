@@ -1,4 +1,4 @@
-"""Expectation propagation with a learned prior, on a fixed or an adaptive number of slots."""
+"""Expectation propagation with a learned prior, on a fixed or an adaptive pilot length."""
 
 from collections.abc import Iterator
 from functools import cache
@@ -35,7 +35,7 @@ class Ep(OnArray):
         evidence, alike in all bins unless the frame shows structure in angle. It also gives
         `probability`, whose log-odds are `score`.
     Assumes: white noise, and the `array`. It needs neither Ka, nor the channel model, nor the
-        `gains` and the `noise_variance`, but uses the last two if it is told them.
+        `gains` and the `noise_variance`, but uses the last two if they are known.
     Settings: `EpSettings`; chiefly `array`, `iterations`, `belief_threshold` and `weights`.
     Shapes: [..., P, G, M] and [..., P, G, K] in; an `Estimate` of [..., P, K, M] out.
     """

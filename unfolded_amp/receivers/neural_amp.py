@@ -43,7 +43,7 @@ JUDGED_EVERY, EARLY_WEIGHT = 4, 0.15  # layers; and what one counts beside the l
 class NeuralAmpSettings(ArraySettings, ScreenSettings):
     iterations: PositiveInt = DEPTH
     belief_threshold: Probability = 0.5
-    test_fit: bool = True  # EP's, which is the one step that is not linear in G
+    test_fit: bool = True  # EP's goodness-of-fit test, the one step that is not linear in G
     weights: WeightsSetting = "shipped"
     learn: bool = False
     fused: bool = True  # use the CPU kernels wherever they apply
@@ -53,7 +53,7 @@ class NeuralAmp(Screened, OnArray):
     """AMP on the angular bins, with a network in place of the spike and slab.
 
     Model: each (user, angular bin) is CN(0, v) on all subcarriers, and the network sets v.
-    Assumes: pilots that look independent, the `array`, and few users in a bin. It is told nothing.
+    Assumes: pilots that look independent, the `array`, and few users in a bin.
     Settings: `NeuralAmpSettings`; `array`, `belief_threshold`, `test_fit` and `weights`.
     Shapes: [..., P, G, M] and [..., P, G, K] in; an `Estimate` of [..., P, K, M] out.
     """

@@ -1,4 +1,4 @@
-"""Expectation propagation over angle and delay, on a fixed or an adaptive number of slots."""
+"""Expectation propagation over angle and delay, on a fixed or an adaptive pilot length."""
 
 from collections.abc import Iterator
 from typing import ClassVar
@@ -12,7 +12,7 @@ from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.inference.delays import OVERSAMPLING, Delays
 from unfolded_amp.inference.ep.settings import BandSettings, WidebandSettings
-from unfolded_amp.inference.ep.wide.network import PlaneNetwork
+from unfolded_amp.inference.ep.wide.network import GridNetwork
 from unfolded_amp.inference.ep.wide.paths import path_powers
 from unfolded_amp.inference.gaussian import MIN_NOISE, posterior
 from unfolded_amp.numerics.precision import in_double, like
@@ -36,7 +36,7 @@ class Wideband(OnBand, Ep):
         A network sets each v from the evidence. If the frame shows no structure in delay, the
         estimate is EP's.
     Assumes: what EP does, and evenly spaced subcarriers unless it has `subcarrier_indices`.
-        It is told no delay spread.
+        It needs no delay spread.
     Settings: `WidebandSettings`; EP's, `subcarrier_indices`, `extra_indices`, `largest_system`.
     Shapes: [..., P, G, M] and [..., P, G, K] in; an `Estimate` of [..., P, K, M] out.
         Its `extra_channel` is [..., E, K, M], for E `extra_indices`.
@@ -46,7 +46,7 @@ class Wideband(OnBand, Ep):
     settings: WidebandSettings
 
     def _network(self) -> nn.Module:
-        network, settings = PlaneNetwork(), self.settings
+        network, settings = GridNetwork(), self.settings
         own, ep = (dict(each.named_parameters()) for each in (network.learned(), network.ep))
         fill(own, tensors_of(settings.weights, "wideband"))
         fill(ep, tensors_of(settings.ep_weights, "ep", "ep_weights"))
@@ -144,7 +144,7 @@ class OracleWideband(OnBand, Oracle):
     """LMMSE over angle and delay.
 
     Model: each (user, angular bin, delay) is an independent Gaussian path.
-    Assumes: it is told the noise and those paths' powers. They come from a sparse fit to the true
+    Assumes: it knows the noise and those paths' powers. They come from a sparse fit to the true
         channel, on a grid of eight delays for each subcarrier.
     Settings: `array`, `subcarrier_indices` and `largest_system`.
     Shapes: [..., P, G, M], [..., P, G, K] and a `Frame` in; an `Estimate` of [..., P, K, M] out.

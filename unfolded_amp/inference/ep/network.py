@@ -174,7 +174,7 @@ class Network(EpLayer, Unrolled):
     def find(self, problem: Problem, settings: EpSettings) -> tuple[Step[Belief], Found]:
         step, layers, _ = solve(self.solver(problem, settings))
         steady = step.same_decisions()
-        return step, Found(_mean(step), _predicted_nmse(step), int(layers) - OPENING, steady)
+        return step, Found(_mean(step), _predicted_nmse(step), layers - OPENING, steady)
 
 
 def _mean(step: Step[Belief]) -> Tensor:

@@ -29,7 +29,7 @@ class NeuralLoop(GmmvAmp):
             return super()._solve(problem, prior)
         iteration = _FusedIteration(self, problem, prior)
         _, steps, status = solve(iteration)
-        return iteration.solution(steps[None], status[None])
+        return iteration.solution(torch.tensor([steps]), torch.tensor([status]))
 
 
 class _FusedIteration(Solver[bool]):

@@ -84,7 +84,7 @@ class AngleDelayEp(Propagation[GridBelief]):
         return Step(before.candidates, cavity, belief, state, pace, before.log_odds, calm, settled)
 
 
-class PlaneNetwork(GridLayer, Unrolled):
+class GridNetwork(GridLayer, Unrolled):
     """Its methods are those of EP's `Network`, with the subcarriers' `indices` [1, P] too."""
 
     side_information = Network.side_information
@@ -162,10 +162,10 @@ class PlaneNetwork(GridLayer, Unrolled):
             means = last.belief.amplitudes(last.cavity, delays)
             by_bin, error = delays.synthesise(means), last.belief.error.mean()
             nmse = error / (error + power(by_bin).mean((0, 2)).sum())
-            found = found._replace(layers=found.layers + int(layers))
+            found = found._replace(layers=found.layers + layers)
             if nmse < found.nmse:
                 problem, step, amplitudes = start.wide_problem(), last, means
-                found = Found(by_bin, nmse, found.layers, int(layers) > 1 and last.same_decisions())
+                found = Found(by_bin, nmse, found.layers, layers > 1 and last.same_decisions())
 
         estimate = conclude(problem, units, step, found, settings, received, pilots)
         if settings.extra_indices is None or estimate.status == Status.DIVERGED:
