@@ -12,7 +12,7 @@ from test_released import MatchedFilter
 import unfolded_amp as ua
 from unfolded_amp.receivers.dead_parts import live_parts
 
-pytestmark = pytest.mark.filterwarnings("ignore:set aside as dead")
+pytestmark = pytest.mark.filterwarnings("ignore:set aside")
 
 WHOLE = frames(2, 26, **SIZE | {"subcarriers": 6})
 NOISE = WHOLE.received - WHOLE.pilots @ WHOLE.channel
@@ -113,7 +113,7 @@ def test_the_command_says_what_it_set_aside(evaluate, tmp_path):
     frame = spoilt(NOISE)
     np.savez("frame.npz", **{name: each[0] for name, each in zip("YSH", frame, strict=False)})
     printed = evaluate("scheme=angular", "input=frame.npz", "output_dir=.")
-    assert "subcarriers set aside as dead, being null or only noise: 2 5\n" in printed
+    assert "subcarriers set aside, being null or only noise: 2 5\n" in printed
     assert "0 missed, 0 false alarms" in printed
     assert float(printed.split("NMSE ")[1].split()[0]) < -25
     assert np.load(tmp_path / "estimate.npz")["set_aside_antennas"].nonzero()[0].tolist() == [3]

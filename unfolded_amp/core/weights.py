@@ -30,7 +30,8 @@ class Weights(str):
         own, digest = {k: v.detach().cpu().clone() for k, v in tensors.items()}, hashlib.sha256()
         for key, each in sorted(_for_a_file(own).items()):
             digest.update(f"{key} {each.dtype} {list(each.shape)}".encode())
-            digest.update(each.flatten().view(torch.uint8).numpy().tobytes())
+            flat = each.flatten().clone(memory_format=torch.contiguous_format)
+            digest.update(flat.view(torch.uint8).numpy().tobytes())
         weights = cls(f"{name}-{digest.hexdigest()[:16]}{SUFFIX}")
         weights.tensors = own
         return weights

@@ -11,7 +11,7 @@ from unfolded_amp.core.estimate import Estimate
 from unfolded_amp.receivers.dead_parts import Masks, has_holes, live_parts
 
 UNHEARD_SCORE = -30.0  # at most; as log-odds, all but certainly silent
-SET_ASIDE = "set aside as dead"
+SET_ASIDE = "set aside"
 DEAF = (
     "some antennas are zero, and those zeros are taken as heard, since the array needs every "
     "place filled: leave out their row or site, and describe the rest with array="
