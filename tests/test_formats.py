@@ -156,4 +156,6 @@ def test_a_setting_that_trained_constants_overrule_is_refused():
 
 
 def test_a_checkpoint_that_names_a_class_which_has_moved_opens():
-    assert ua.load(SECOND / "parts.ckpt").amp.layer(1).refinement.domain == "spatial"
+    receiver = ua.load(SECOND / "parts.ckpt")
+    assert receiver.amp.layer(1).refinement.domain == "spatial"
+    assert receiver.settings.detector == "gain"  # the default then, which it did not store

@@ -217,3 +217,10 @@ def test_a_config_holds_weights_of_ones_own_or_is_refused(evaluate, refusal):
     # As earlier releases wrote it.
     path.write_text(yaml.safe_dump(record | {"scheme": {"Scaled": catalogue.describe(receiver)}}))
     assert "lacks its weights" in refusal(evaluate, "-cn", path, "output_dir=other")
+
+
+def test_the_config_of_a_moved_run_goes_on_where_it_now_lies(evaluate, tmp_path, no_pictures):
+    evaluate(*SMALL, "scheme=gsp", "slots=6", "trials=2", "output_dir=old")
+    (tmp_path / "old").rename(tmp_path / "new")
+    assert "Reusing 2 trials" in evaluate("--config-name=new/config.yaml", "trials=3")
+    assert not (tmp_path / "old").exists()

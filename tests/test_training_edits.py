@@ -1,6 +1,7 @@
 """A folder never passes off its run as that of other code, other weights or other data."""
 
 import importlib
+import os
 import shutil
 import sys
 from pathlib import Path
@@ -161,3 +162,15 @@ def test_an_earlier_releases_run_keeps_the_detector_that_it_began_with():
     for _ in range(2):
         assert train(amp(), output_dir="moved").settings == whole.settings
     assert torch.equal(weights("moved/last.ckpt"), weights("whole/last.ckpt"))
+
+
+def test_an_edit_that_shows_only_late_in_a_run_is_found(monkeypatch):
+    class Warming(Scaled):
+        def training_loss(self, frame, weights, step):
+            return super().training_loss(frame, weights, step) * (1 + step * int(os.environ["W"]))
+
+    monkeypatch.setenv("W", "0")
+    train(Warming())
+    monkeypatch.setenv("W", "1")
+    with pytest.raises(ua.InputError, match="training loss"):
+        train(Warming())

@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 import yaml
@@ -47,6 +48,18 @@ def test_what_is_given_holds_in_every_case_of_a_model(cases, model):
         assert type(case.channel).__name__ == "Rayleigh"
         given = [case.settings[name] for name in ("slots", "antennas", "snr_db")]
         assert (given, case.told["gains"]) == ([[9, 11], 32, [5, 7]], 0.5)
+
+
+def test_your_own_bank_is_not_taken_for_the_arrays_of_a_models_cases(cases):
+    np.save("bank.npy", np.random.default_rng(0).normal(size=(700, 16)))
+    found = cases("model=neural", "channel=file", "channel.path=bank.npy", "system.antennas=16")
+    random = np.random.default_rng(0)
+    assert {case.draw(random)[0].array for case in found * 5} == {ua.System().array}
+
+
+def test_a_choice_that_cannot_be_drawn_is_refused_before_training(command, refusal):
+    choices = "system.antennas={one_of:[16,15,32]}"
+    assert "15" in refusal(command, main, choices, "system.array.rows=2")
 
 
 def test_a_channels_setting_and_the_papers_scenario_count_too(cases):

@@ -11,7 +11,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from unfolded_amp.cli.studies import GIVEN, REFERS_TO_ITSELF, RUN, STUDY, dotted
 from unfolded_amp.core.errors import InputError
-from unfolded_amp.core.folders import folder_name
+from unfolded_amp.core.folders import CHECKPOINTS, STORE, folder_name
 from unfolded_amp.core.iterators import as_list
 from unfolded_amp.receivers.catalogue import entry, options
 
@@ -25,9 +25,13 @@ class Destination(NamedTuple):
         return parent / folder_name(name, settings) if self.subfolder else parent
 
 
-def destination(output_dir: str | None) -> Destination:
+def destination(output_dir: str | None, is_parent: bool = False) -> Destination:
     if output_dir is None:
         return Destination("outputs", subfolder=True)
+    run = None if is_parent or is_meant("output_dir") else repeated_run()
+    holds_run = run and any((run / name).exists() for name in (STORE, *CHECKPOINTS))
+    if holds_run and run != Path(output_dir).expanduser().resolve():
+        output_dir = str(run)  # it has been moved since it wrote its config.yaml
     return Destination(output_dir, subfolder=HydraConfig.get().mode == RunMode.MULTIRUN)
 
 

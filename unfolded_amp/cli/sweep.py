@@ -64,7 +64,7 @@ def _sets(case: Case, key: str) -> bool:
 
 def sweep_arguments(config: EvaluateConfig) -> dict[str, Any]:
     receivers = build_receivers(config)
-    place = destination(config.output_dir)
+    place = destination(config.output_dir, is_parent=config.subfolder)
     if rank("subfolder") >= max(rank("output_dir"), 1):
         place = place._replace(subfolder=config.subfolder or place.subfolder)
     return {name: value for name, value in config if name in SweepSettings.model_fields} | {

@@ -93,7 +93,17 @@ def from_a_file(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
     files = {name: checked(name, tensors) for name, tensors in record.pop(FILES, {}).items()}
     record = each_leaf(lambda x: files.get(x, x) if isinstance(x, str) else x, record)
     recipes = {name: with_named_weights(record[name]) for name in ("trained", "untrained")}
+    if record["format_version"] < 3:
+        recipes = {name: _with_its_detector(each, record) for name, each in recipes.items()}
     return {**checkpoint, KEY: with_current_paths(record | recipes)}
+
+
+def _with_its_detector(recipe: dict[str, Any], record: Mapping[str, Any]) -> dict[str, Any]:
+    """A scheme with a user's parts stored only its arguments, and this default has changed."""
+    began = record.get("trained_on", {}).get("model", {}).get("receiver", {})
+    if "detector" in began and str(recipe[TARGET]).startswith("unfolded_amp."):
+        return {"detector": began["detector"]} | recipe
+    return recipe
 
 
 def read_record(path: str | Path) -> dict[str, Any]:

@@ -31,6 +31,9 @@ class Conditions:
         # The corner with the most active users among the fewest, and the opposite one.
         for end in (0, 1):
             Simulator(self.corner(end, users=1 - end)[0], self.channel)
+        for name, value in self.settings.items():
+            for index in range(2, len(_form(name, value)[1])):  # the choices between the ends
+                Simulator(self.corner(0, **{name: index})[0], self.channel)
 
     def corner(self, end: int, **ends: int) -> tuple[System, int]:
         """The system and G with every setting at its first (0) or last (1) value."""

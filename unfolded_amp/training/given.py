@@ -59,6 +59,8 @@ def _set_by(case: Case) -> dict[str, Any]:
 
 def _without(case: Case, keys: set[str]) -> Case:
     keys = keys | ({"channel_settings"} if "channel" in keys else set())
+    # A case's layout of antennas was chosen for its own channel, and for its own number of them.
+    keys |= {"system.array", "array"} if keys & {"channel", "system.antennas"} else set()
     keys |= {"system.activity"} if "system.active" in keys else set()
     system = {name: each for name, each in case.system.items() if f"system.{name}" not in keys}
     return Case(**case.model_dump(exclude={*keys, "system"}), system=system)

@@ -117,7 +117,8 @@ def _comparable(values: Any) -> Any:
 
 def as_it_began(record: Record, config: TrainSettings, receiver: Receiver) -> Receiver:
     """With the defaults, and a scheme with the weights, that the same names stood for then."""
-    start, now = record["untrained"], receiver.current_settings()
+    began, now = record["trained_on"]["model"]["receiver"], receiver.current_settings()
+    start = {name: began[name] for name in NEW_DEFAULTS & began.keys()} | record["untrained"]
     old = {name: start[name] for name in now if start.get(name, now[name]) != now[name]}
     if (scheme := config.model.scheme) is None:
         # Such a record does not tell a default from what the user gave.

@@ -47,7 +47,9 @@ def measure(
             for part, mode in modes.items():
                 part.training = mode
         with torch.enable_grad(), seeded(seed):
-            loss = module.loss_of(batch(Split.TRAINING, 0), step=0)
+            # At both ends of the run, since a loss may follow a schedule.
+            first, steps = batch(Split.TRAINING, 0), {0, module.steps - 1}
+            loss = torch.stack([module.loss_of(first, step=step) for step in steps]).mean()
             gradient = _gradient(loss, [each for each in module.parameters() if each.requires_grad])
     module.load_state_dict(buffers, strict=False)  # such as running means
     found = {

@@ -19,7 +19,7 @@ def conclude(trained: Trained, label: str, folder: Path | None, made_by: str) ->
         {"": name, "NMSE dB": f"{each['nmse_db']:.2f}", "Pe": f"{each['pe']:.2e}"}
         for name, each in metrics.items()
     ]
-    gain = metrics["untrained"]["nmse_db"] - metrics["trained"]["nmse_db"]
+    gain = metrics["start"]["nmse_db"] - metrics["trained"]["nmse_db"]
     if gain < 0:
         print("\nTraining made the NMSE worse. Try a lower learning_rate, or more steps.")
     print(
@@ -34,7 +34,8 @@ def conclude(trained: Trained, label: str, folder: Path | None, made_by: str) ->
 def _print_next_steps(record: dict[str, Any], folder: Path) -> None:
     if "pilots" in record:
         print(f"For a sweep: {shlex.quote(f'system.pilot_file={folder / PILOT_FILE}')}")
-    modules = {each.rpartition(".")[0] for each in targets_in(importable(record["trained"]))}
+    used = importable([record["trained"], record["trained_on"]["channel"]])
+    modules = {each.rpartition(".")[0] for each in targets_in(used)}
     own = sorted(each for each in modules if not each.startswith("unfolded_amp."))
     keys = [f"checkpoint={folder}/best.ckpt", *[f"imports=[{','.join(own)}]"] * bool(own)]
     print(

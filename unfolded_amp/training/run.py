@@ -49,7 +49,7 @@ class Job(NamedTuple):
 
 class Trained(NamedTuple):
     record: dict[str, Any]  # the best checkpoint's
-    scores: dict[str, Scores]  # of the "untrained" and the "trained" receiver, on test frames
+    scores: dict[str, Scores]  # of the "start" and the "trained" receiver, on test frames
     skipped: int  # steps that were not finite
     receiver: Receiver  # the trained one
 
@@ -207,7 +207,7 @@ def _tested(folder: RunFolder, module: Unfolding, data: FrameData) -> Trained:
     untrained, trained = (module.rebuilt(record[name]) for name in ("untrained", "trained"))
     batches = data.test_dataloader()
     scores = {
-        "untrained": score(untrained, batches, module.loss),
+        "start": score(untrained, batches, module.loss),
         "trained": score(
             trained, (sent_with(record.get("pilots"), b) for b in batches), module.loss
         ),
