@@ -5,6 +5,7 @@ import math
 import re
 import runpy
 import shlex
+import shutil
 import sys
 from contextlib import redirect_stdout
 from functools import partial
@@ -56,6 +57,7 @@ def test_the_snippets_run(page, command, tmp_path, monkeypatch, no_pictures):
     for name, active in (("capture.mat", 5), ("bank.mat", 60)):
         size = [*SYSTEM, f"system.active={active}", "slots=24", "trials=1"]
         command(evaluate.main, *size, f"export={name}")
+    shutil.copy(*ROOT.glob("unfolded_amp/shipped/ep-*"), tmp_path / "mine.safetensors")
 
     namespace = {"ua": ua}
     for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
