@@ -1,6 +1,5 @@
 """`evaluate.py input=FILE` and `export=FILE`."""
 
-import hashlib
 import warnings
 from pathlib import Path
 
@@ -11,6 +10,7 @@ from unfolded_amp.cli.config import EvaluateConfig, build_receivers
 from unfolded_amp.cli.job import destination, given_keys
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Status
+from unfolded_amp.core.files import file_digest
 from unfolded_amp.core.folders import require_folder
 from unfolded_amp.core.identity import Identity, as_stored, at_default
 from unfolded_amp.experiments.plan import systems
@@ -58,7 +58,7 @@ def run_on_file(config: EvaluateConfig, path: Path) -> None:
     capture = _first_slots(capture, config.slots)
     identity = {
         "scheme": describe(receiver),
-        "input_sha256": "+".join(map(_sha256, files)),
+        "input_sha256": "+".join(map(file_digest, files)),
         "variables": {
             role: each for role, each in capture.names.items() if role != "gains" or role in known
         },
@@ -132,11 +132,6 @@ def _side_information(
         elif role in usable and values is not None and not given:
             notes.append(f"add {role}=true to give the scheme the file's {capture.names[role]}")
     return checked(receiver, known.get("gains"), known.get("noise_variance"))
-
-
-def _sha256(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _first_slots(capture: Capture, slots: list[int] | None) -> Capture:

@@ -18,6 +18,7 @@ from torch import Tensor, nn
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.recipe import CALL
 from unfolded_amp.core.settings import Settings
+from unfolded_amp.core.weights import as_bytes
 
 # What every module has, and what the package sets, without bearing on a result.
 BOOKKEEPING = {*vars(nn.Module()), "scheme_name", "recompute", CALL} - {
@@ -35,9 +36,8 @@ def sha256(value: Any) -> str:
 def _digest(values: Tensor) -> Any:
     if nn.parameter.is_lazy(values):
         raise InputError("a lazy module has no weights yet: run the receiver on one frame first")
-    flat = values.detach().cpu().to_dense().resolve_conj().resolve_neg().flatten()
-    flat = flat.clone(memory_format=torch.contiguous_format)
-    return values.shape, hashlib.sha256(flat.view(torch.uint8).numpy().tobytes()).hexdigest()
+    plain = values.detach().cpu().to_dense().resolve_conj().resolve_neg()
+    return values.shape, hashlib.sha256(as_bytes(plain)).hexdigest()
 
 
 class Contents:

@@ -1,6 +1,5 @@
 """An output folder, in which a job replaces only what it wrote, and the name that one gets."""
 
-import hashlib
 import json
 import shutil
 from collections.abc import Iterable, Iterator
@@ -9,7 +8,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from unfolded_amp.core.errors import InputError
-from unfolded_amp.core.files import atomic, write_text
+from unfolded_amp.core.files import atomic, file_digest, write_text
 from unfolded_amp.core.identity import digest
 
 STORE, CHECKPOINTS = "run.sqlite", ("last.ckpt", "best.ckpt")
@@ -30,7 +29,7 @@ class OutputFolder(NamedTuple):
         written = self._ledger().get(self.job, {})
         for name in names:
             file = self.path / name
-            if file.exists() and _sha256(file) not in written.get(name, ()):
+            if file.is_dir() or (file.exists() and file_digest(file) not in written.get(name, ())):
                 how = "has been edited" if name in written else "is not from this run"
                 raise InputError(
                     f"{file} {how}, and would be replaced: move it, or choose another output_dir"
@@ -46,7 +45,7 @@ class OutputFolder(NamedTuple):
         found = {}
         for file in (self.path / name for name in names):
             if file.is_file() and any(map(file.read_bytes().__contains__, MARKS)):
-                found[file.name] = [content := _sha256(file)]
+                found[file.name] = [content := file_digest(file)]
                 with atomic(self.path / KEPT / f"{file.stem}.{content[:6]}{file.suffix}") as copy:
                     shutil.copy2(file, copy)
         self._record(found)
@@ -60,7 +59,7 @@ class OutputFolder(NamedTuple):
             yield scratch
             self.require_own([name])
             # Both, until the new one is in place.
-            self._record({name: [_sha256(each) for each in (scratch, file) if each.exists()]})
+            self._record({name: [file_digest(each) for each in (scratch, file) if each.exists()]})
 
     def write_text(self, name: str, text: str) -> None:
         content, file = text.encode(), self.path / name
@@ -85,10 +84,6 @@ class OutputFolder(NamedTuple):
         ledger: dict[str, Any] = {"format_version": 1} | self._ledger()
         ledger[self.job] = ledger.get(self.job, {}) | digests
         write_text(self.path / LEDGER, json.dumps(ledger))
-
-
-def _sha256(file: Path) -> str:
-    return hashlib.sha256(file.read_bytes()).hexdigest() if file.is_file() else ""
 
 
 def require_folder(folder: Path) -> None:

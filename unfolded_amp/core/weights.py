@@ -20,6 +20,12 @@ COMPLEX, SPARSE = ":complex", ":sparse"  # end the names of tensors that safeten
 _NAMED = re.compile(r"(\w+)-[0-9a-f]{16}\.safetensors")
 
 
+def as_bytes(values: Tensor) -> bytes:
+    """Of any type. A lone entry keeps its stride even in `contiguous`, which the view refuses."""
+    flat = values.flatten().clone(memory_format=torch.contiguous_format)
+    return flat.view(torch.uint8).numpy().tobytes()
+
+
 class Weights(str):
     """As text it is the name of their file, so a description holds that and not the numbers."""
 
@@ -30,8 +36,7 @@ class Weights(str):
         own, digest = {k: v.detach().cpu().clone() for k, v in tensors.items()}, hashlib.sha256()
         for key, each in sorted(_for_a_file(own).items()):
             digest.update(f"{key} {each.dtype} {list(each.shape)}".encode())
-            flat = each.flatten().clone(memory_format=torch.contiguous_format)
-            digest.update(flat.view(torch.uint8).numpy().tobytes())
+            digest.update(as_bytes(each))
         weights = cls(f"{name}-{digest.hexdigest()[:16]}{SUFFIX}")
         weights.tensors = own
         return weights

@@ -31,20 +31,18 @@ def result_rows(outcomes: Sequence[Outcome]) -> list[Row]:
     """A row for each detector of each point, and for `active` unless it repeats one throughout."""
     own = {each.point.scheme for each in outcomes if not each.tally.repeats_a_detector}
     return [
-        (
-            {
-                "scheme": outcome.point.scheme,
-                "detector": detector,
-                "slots": outcome.point.slots,
-                **outcome.tally.summary(detector, outcome.point.true_power()),
-                **dict(zip(MEDIAN, map(decibels, outcome.median_nmse or UNKNOWN), strict=True)),
-                "stopped_by": outcome.stopped_by,
-                "channel": outcome.point.channel,
-                **point_columns(outcome.point),
-                "predicted_mse": (outcome.prediction or [math.nan])[-1],
-                "format_version": FORMAT_VERSION,
-            }
-        )
+        {
+            "scheme": outcome.point.scheme,
+            "detector": detector,
+            "slots": outcome.point.slots,
+            **outcome.tally.summary(detector, outcome.point.true_power()),
+            **dict(zip(MEDIAN, map(decibels, outcome.median_nmse or UNKNOWN), strict=True)),
+            "stopped_by": outcome.stopped_by,
+            "channel": outcome.point.channel,
+            **point_columns(outcome.point),
+            "predicted_mse": (outcome.prediction or [math.nan])[-1],
+            "format_version": FORMAT_VERSION,
+        }
         for outcome in outcomes
         for detector in outcome.tally.detectors
         if detector or outcome.point.scheme in own
