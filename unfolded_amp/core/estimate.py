@@ -7,6 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.faults import describe
+
 
 class Status(IntEnum):
     """How a trial ended. `Estimate.status` holds these values."""
@@ -49,6 +52,15 @@ class Estimate(NamedTuple):
     # Masks of the null or faulty "subcarriers", "slots", "antennas" and "users", as [..., P].
     set_aside: dict[str, Tensor] | None = None
     extra_channel: Tensor | None = None  # [..., E, K, M] on further subcarriers, if asked for
+    faults: dict[str, Tensor] | None = None  # of the radio, by the names in `core/faults.py`
+    delay: Tensor | None = None  # [..., K] whole slots, if the frame has guard slots
+
+    def describe_faults(self, *frame: int) -> list[str]:
+        """A phrase for each fault that was found. For a batch, give the frame's index."""
+        if len(frame) != self.status.ndim:
+            raise InputError(f"name one frame of the batch {list(self.status.shape)} by its index")
+        faults = {name: values[frame] for name, values in (self.faults or {}).items()}
+        return list(describe(faults)) if faults else []
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Estimate":
         """Apply a function to every tensor, such as `lambda tensor: tensor.cpu()`."""

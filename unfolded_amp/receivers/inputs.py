@@ -62,9 +62,8 @@ def require_estimate(estimate: object, what: str, frames: int | None = None) -> 
         raise InputError(f"{what} must be a ua.Estimate, not {type(estimate).__name__}")
     for name, value in estimate._asdict().items():
         left_out = value is None and name in Estimate._field_defaults
-        kind, words = (
-            (dict, "a dict") if name in ("detections", "set_aside") else (Tensor, "a tensor")
-        )
+        by_name = name in ("detections", "set_aside", "faults")
+        kind, words = (dict, "a dict") if by_name else (Tensor, "a tensor")
         if not left_out and not isinstance(value, kind):
             raise InputError(f"estimate.{name} must be {words}, not {type(value).__name__}")
         if frames and isinstance(value, Tensor) and value.shape[:1].numel() != frames:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfolded_amp.core.errors import InputWarning
 from unfolded_amp.core.estimate import Estimate
+from unfolded_amp.core.faults import AXES
 from unfolded_amp.receivers.dead_parts import Masks, has_holes, live_parts
 
 UNHEARD_SCORE = -30.0  # at most; as log-odds, all but certainly silent
@@ -80,7 +81,10 @@ def put_back(estimate: Estimate, part: Part, whole: Masks) -> Estimate:
             widened(channel, 2, part.users, whole.users), 3, part.antennas, whole.antennas
         )
 
-    extra = estimate.extra_channel
+    def by_axis(values: Tensor, axis: str | None) -> Tensor:
+        return widened(values, 1, getattr(part, axis), getattr(whole, axis)) if axis else values
+
+    extra, faults = estimate.extra_channel, estimate.faults
     return estimate._replace(
         active=by_user(estimate.active),
         score=by_user(estimate.score, min(UNHEARD_SCORE, float(estimate.score.detach().min()))),
@@ -89,4 +93,5 @@ def put_back(estimate: Estimate, part: Part, whole: Masks) -> Estimate:
         probability=None if estimate.probability is None else by_user(estimate.probability),
         set_aside=None,
         extra_channel=None if extra is None else by_link(extra),
+        faults=faults and {name: by_axis(each, AXES[name]) for name, each in faults.items()},
     )

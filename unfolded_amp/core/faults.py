@@ -1,0 +1,50 @@
+"""The faults of a radio that a receiver reports, and their words. Zero always means none."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+from torch import Tensor
+
+# What the last axis of each counts. Powers are over that of all the users' signal.
+AXES = {
+    "common_offset": None,  # turns a slot
+    "frequency_offsets": "users",  # the same, beyond the common one
+    "antenna_gain_db": "antennas",
+    "antenna_phase_deg": "antennas",
+    "dc_offset": "subcarriers",  # a power, as are the next three
+    "subcarrier_noise": "subcarriers",
+    "slot_noise": "slots",
+    "interference": "antennas",
+    "impulses": "slots",  # a count of samples
+    "understated_noise_db": None,  # how far the frame's noise lies above the one given
+}
+
+
+def describe(faults: Mapping[str, Tensor]) -> Iterator[str]:
+    """Those of one frame."""
+    if turns := float(faults["common_offset"]):
+        yield f"a common frequency offset of {turns:.3f} turns a slot"
+    if turns := float(faults["frequency_offsets"].abs().max()):
+        yield f"users' frequency offsets of up to {turns:.3f} turns a slot"
+    gain, phase = (faults[f"antenna_{name}"].square().mean() for name in ("gain_db", "phase_deg"))
+    if gain or phase:
+        yield f"antenna gains that scatter by {gain.sqrt():.1f} dB and {phase.sqrt():.0f} degrees"
+    for name, words in (
+        ("dc_offset", "a DC offset on subcarrier"),
+        ("subcarrier_noise", "noise on subcarrier"),
+        ("slot_noise", "noise in slot"),
+    ):
+        for place in faults[name].nonzero()[:, 0]:
+            yield f"{words} {place}, {_level(faults[name][place])}"
+    if (heard := faults["interference"]).any():
+        alone = heard.max() > 0.9 * heard.sum()
+        source = f"noise on antenna {heard.argmax()}" if alone else "an interferer"
+        yield f"{source}, {_level(heard.max() if alone else heard.mean())}"
+    if count := int(faults["impulses"].sum()):
+        yield f"impulses in {count} of the samples"
+    if excess := float(faults["understated_noise_db"]):
+        yield f"noise {excess:.0f} dB above the noise_variance that was given"
+
+
+def _level(power: Tensor) -> str:
+    return f"at {round(10 * math.log10(power)):+d} dB against the signal"
