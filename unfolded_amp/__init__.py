@@ -20,6 +20,8 @@ from unfolded_amp.receivers.catalogue import channel, receiver
 from unfolded_amp.receivers.checkpoints import load
 from unfolded_amp.report.results import read_results
 from unfolded_amp.simulation.channels import ChannelModel, OneRing, OneRingGrid
+from unfolded_amp.simulation.impairment import Impairment
+from unfolded_amp.simulation.impairments import impairment
 from unfolded_amp.simulation.simulator import Simulator
 from unfolded_amp.simulation.system import System
 from unfolded_amp.training.train import train
@@ -32,6 +34,7 @@ __all__ = [
     "Estimate",
     "Frame",
     "GmmvAmp",
+    "Impairment",
     "InputError",
     "InputWarning",
     "Observation",
@@ -45,6 +48,7 @@ __all__ = [
     "Status",
     "System",
     "channel",
+    "impairment",
     "load",
     "read_capture",
     "read_results",

@@ -16,10 +16,11 @@ from unfolded_amp.core.errors import InputError, unknown
 from unfolded_amp.core.folders import STORE, folder_name, folder_prefix, require_folder
 from unfolded_amp.core.identity import Identity
 from unfolded_amp.core.iterators import as_list
+from unfolded_amp.core.lists import require_few_points
 from unfolded_amp.experiments.curves import Curve, channel_identity, scheme_identity
 from unfolded_amp.experiments.jobs import Job
 from unfolded_amp.experiments.naming import named_channels, named_receivers
-from unfolded_amp.experiments.settings import Case, SweepSettings, require_few_points
+from unfolded_amp.experiments.settings import Case, SweepSettings
 from unfolded_amp.numerics.resources import (
     parse_device,
     require_device,

@@ -1,48 +1,23 @@
 """The arguments of a sweep, which are also keys of conf/evaluate.yaml."""
 
-import math
 import os
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-import numpy as np
 import torch
 from pydantic import BeforeValidator, Field, PositiveInt
-from torch import Tensor
 
-from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.iterators import as_list
+from unfolded_amp.core.lists import plain
 from unfolded_amp.core.settings import Seed, Settings, Text
 from unfolded_amp.report.panels import Panel, Width
 from unfolded_amp.store.points import Until
 
 DTYPES = {"single": torch.complex64, "double": torch.complex128}
-MAX_POINTS = 100_000  # of a sweep
-
-
-def require_few_points(count: int) -> None:
-    if count > MAX_POINTS:
-        raise InputError(
-            f"these lists make {count:,} points, and a sweep takes at most {MAX_POINTS:,}: "
-            "every combination of them is one"
-        )
-
-
-def _plain(value: Any) -> Any:
-    """Ranges, arrays and a `System`, as a YAML file would give them."""
-    if isinstance(value, Settings | Mapping):
-        return {name: _plain(each) for name, each in dict(value).items()}
-    if isinstance(value, np.ndarray | np.generic | Tensor):
-        require_few_points(math.prod(value.shape))
-        return value.tolist()
-    if isinstance(value, list | tuple | range):
-        require_few_points(len(value))
-        return list(map(_plain, value))
-    return value
 
 
 def _slots(slots: Any) -> Any:
-    if (slots := _plain(slots)) == []:
+    if (slots := plain(slots)) == []:
         raise ValueError("give at least one G")
     if any(isinstance(each, str) and not each.isdigit() for each in as_list(slots)):
         raise ValueError(f'write whole numbers as in slots="[10,12,14]", not {slots!r}')
@@ -62,11 +37,11 @@ def _until(until: Any) -> Any:
 
 
 def _figures(panels: Any) -> Any:
-    return panels if isinstance(panels, Mapping) else {"figure": as_list(_plain(panels))}
+    return panels if isinstance(panels, Mapping) else {"figure": as_list(plain(panels))}
 
 
 Slots = Annotated[list[PositiveInt] | None, BeforeValidator(_slots)]
-Conditions = Annotated[dict[str, Any], BeforeValidator(_plain)]
+Conditions = Annotated[dict[str, Any], BeforeValidator(plain)]
 Choices = Annotated[list[bool], BeforeValidator(as_list), Field(min_length=1)]
 FileStem = Annotated[str, Field(pattern=r"^[\w -]+$")]
 

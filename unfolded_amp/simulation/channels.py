@@ -138,16 +138,16 @@ class Multipath(ChannelModel):
         gains = complex_normal(random, panel.polarisations, users, self.max_paths)
         gains = gains * (np.arange(self.max_paths) < paths)
         delays = random.uniform(0, CYCLIC_PREFIX, (users, self.max_paths))
-        steering = _steering(self.directions(random, users, panel.columns), panel.columns)
+        response = steering(self.directions(random, users, panel.columns), panel.columns)
         if panel.rows > 1:
-            by_row = _steering(self.elevations(random, users, panel.rows), panel.rows)
-            steering = (by_row[..., None] * steering[..., None, :]).reshape(*delays.shape, -1)
+            by_row = steering(self.elevations(random, users, panel.rows), panel.rows)
+            response = (by_row[..., None] * response[..., None, :]).reshape(*delays.shape, -1)
         rotation = np.exp(-2j * np.pi * delays * pilot_frequencies(subcarriers)[:, None, None])
-        each = [np.einsum("pkl,klm->pkm", own * rotation, steering) for own in gains]
+        each = [np.einsum("pkl,klm->pkm", own * rotation, response) for own in gains]
         return np.concatenate(each, -1)
 
 
-def _steering(turns: np.ndarray, antennas: int) -> np.ndarray:
+def steering(turns: np.ndarray, antennas: int) -> np.ndarray:
     return np.exp(-2j * np.pi * turns[..., None] * np.arange(antennas))
 
 

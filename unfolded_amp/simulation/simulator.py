@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
@@ -22,6 +22,7 @@ from unfolded_amp.simulation.channels import (
     complex_normal,
     fitting,
 )
+from unfolded_amp.simulation.impairment import Chain, Impairment, Varied
 from unfolded_amp.simulation.pilots import draw_pilots, read_pilots
 from unfolded_amp.simulation.system import System
 
@@ -44,6 +45,7 @@ class _Streams(NamedTuple):
     noise: np.random.Generator
     silent_gains: np.random.Generator
     phases: np.random.Generator
+    impairments: np.random.SeedSequence  # the root of theirs
 
 
 class _Drop(NamedTuple):
@@ -58,8 +60,10 @@ class Simulator:
 
     Model: Y = S X + N on each subcarrier, with the rows of X from `channel`. A frame of G slots
         is the start of the same trial's longer frames, but for Zadoff-Chu pilots.
+        `impairments` act on that clean frame. Its pilots and noise variance stay the nominal ones.
     Assumes: new users, places, channels and noise in every trial, and pilots unless fixed.
-    Settings: a `System`, a `ChannelModel`, the `seed`, and a `split` that keeps training apart.
+    Settings: a `System`, a `ChannelModel`, the `seed`, a `split` that keeps training apart, and
+        a list of `impairments`.
     Shapes: `frames(trials, slots)` gives a `Frame` with one batch axis.
     """
 
@@ -67,6 +71,7 @@ class Simulator:
     channel: ChannelModel = field(default_factory=OneRingGrid)
     seed: int = 0
     split: Split = Split.TEST
+    impairments: Sequence[Impairment] = ()
 
     def __post_init__(self) -> None:
         if isinstance(self.channel, str):
@@ -74,6 +79,15 @@ class Simulator:
         system, sites = self.system, self.system.array.sites
         links = max(system.active, 1) * sites
         self.channel.check(links, system.antennas // sites, system.subcarriers)
+        several = isinstance(self.impairments, list | tuple)
+        vars(self)["impairments"] = tuple(self.impairments) if several else (self.impairments,)
+        for each in self.impairments:
+            if isinstance(each, Varied):
+                name = f"{each.kind.called()}.{each.varied[0]}"
+                raise InputError(f"{name}: a Simulator takes one value, and a sweep several")
+            if not isinstance(each, Impairment):
+                raise InputError(f"impairments are such as ua.impairment('tone'), not {each!r:.60}")
+            each.check(system)
 
     def frames(
         self, trials: Iterable[int], slots: int, dtype: torch.dtype = torch.complex64
@@ -138,8 +152,8 @@ class Simulator:
         if not indices or min(indices) < 0 or self.seed < 0:
             raise InputError("frames need seed >= 0 and at least one trial index >= 0")
         seeds = (np.random.SeedSequence(self.seed, spawn_key=(self.split, i)) for i in indices)
-        count = len(_Streams._fields)
-        return [_Streams(*map(np.random.default_rng, seed.spawn(count))) for seed in seeds]
+        spawned = (seed.spawn(len(_Streams._fields)) for seed in seeds)
+        return [_Streams._make([*map(np.random.default_rng, own), root]) for *own, root in spawned]
 
     @cached_property
     def _pilot_matrix(self) -> np.ndarray | None:
@@ -191,17 +205,22 @@ class Simulator:
         active = drop.order[: drop.active]
         fading = self._fading(random, drop.scales[: max(drop.active, 1)])
         channel = np.zeros((subcarriers, users, antennas), complex)
-        channel[:, active] = fading[:, : drop.active]
+        power = float((np.abs(fading) ** 2).sum(1).mean()) * self.pilot_power
+        impaired = Chain(self.impairments, random.impairments, system, active, slots, power)
+        channel[:, active] = impaired("on_channel", fading[:, : drop.active].copy())
         fixed = self._pilot_matrix
         pilots = draw_pilots(system, slots, random.pilots) if fixed is None else fixed[:, :slots]
+        sent = impaired("on_sent", pilots[..., active])
+        if guard := sent.shape[1] - slots:
+            pilots = np.pad(pilots, ((0, 0), (0, guard), (0, 0)))
 
         noise_variance = np.ones(subcarriers)
         if not system.fixed_noise:  # by the mean of |S X|² over the pilots, the same for every G
             signal_power = (np.abs(fading) ** 2).sum(1).mean(-1)
             noise_variance = signal_power * 10 ** (-system.snr_db / 10)
         noise_variance = noise_variance * self.pilot_power
-        noise = complex_normal(random.noise, slots, subcarriers, antennas).swapaxes(0, 1)
+        noise = complex_normal(random.noise, slots + guard, subcarriers, antennas).swapaxes(0, 1)
         # Unlike BLAS, einsum sums in an order that neither G nor the threads can change.
-        signal = np.einsum("pgk,pkm->pgm", pilots[..., active], channel[:, active])
-        received = signal + np.sqrt(noise_variance)[:, None, None] * noise
+        signal = np.einsum("pgk,pkm->pgm", sent, channel[:, active])
+        received = impaired("on_received", signal + np.sqrt(noise_variance)[:, None, None] * noise)
         return received, pilots, channel, np.isin(np.arange(users), active), noise_variance

@@ -1,0 +1,34 @@
+"""Settings that may be lists, each of which is an axis of a sweep."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.settings import Settings
+
+MAX_POINTS = 100_000  # of a sweep
+
+
+def require_few_points(count: int) -> None:
+    if count > MAX_POINTS:
+        raise InputError(
+            f"these lists make {count:,} points, and a sweep takes at most {MAX_POINTS:,}: "
+            "every combination of them is one"
+        )
+
+
+def plain(value: Any) -> Any:
+    """Ranges, arrays and a `System`, as a YAML file would give them."""
+    if isinstance(value, Settings | Mapping):
+        return {name: plain(each) for name, each in dict(value).items()}
+    if isinstance(value, np.ndarray | np.generic | Tensor):
+        require_few_points(math.prod(value.shape))
+        return value.tolist()
+    if isinstance(value, list | tuple | range):
+        require_few_points(len(value))
+        return list(map(plain, value))
+    return value

@@ -1,0 +1,123 @@
+"""What every impairment is, and how several act on one frame."""
+
+import re
+import zlib
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from pydantic import ConfigDict, TypeAdapter, ValidationError
+
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.lists import plain
+from unfolded_amp.core.settings import Settings
+from unfolded_amp.simulation.system import System
+
+
+class Trial(NamedTuple):
+    """What an impairment knows of the frame that it acts on."""
+
+    random: np.random.Generator  # its own, which no other draw disturbs
+    system: System
+    users: np.ndarray  # [Ka] the active users, in the order of the arrays
+    pilot_length: int  # G; any further slots follow the pilots
+    power: float  # of a clean received sample without noise, on average
+
+
+class Impairment(Settings):
+    """A fault of a real radio. A subclass implements one or more of the three stages.
+
+    Model: `on_received(on_sent(S) @ on_channel(X) + N)`, with the active users' S and X.
+    Assumes: that all chance comes from `trial.random`.
+    Settings: the subclass's fields. A list in place of a value is an axis of a sweep, or a range
+        to train on.
+    Shapes: each stage takes and gives a complex NumPy array. T is the number of slots.
+    """
+
+    last: ClassVar[bool] = False  # whether it acts after the others, wherever it is listed
+
+    def __new__(cls, **settings: Any) -> Any:
+        settings = plain(settings)
+        varied = tuple(name for name, value in settings.items() if _varies(cls, name, value))
+        return Varied(cls, settings, varied) if varied else super().__new__(cls)
+
+    @classmethod
+    def called(cls) -> str:
+        """Its name in tables: the class's, in snake case."""
+        return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", cls.__name__).lower()
+
+    def on_channel(self, channel: np.ndarray, trial: Trial) -> np.ndarray:
+        """[P, Ka, M]. What it gives is the true channel, against which estimates are scored."""
+        return channel
+
+    def on_sent(self, sent: np.ndarray, trial: Trial) -> np.ndarray:
+        """[P, T, Ka]. It may add slots at the end, where the frame's pilots are then zero."""
+        return sent
+
+    def on_received(self, received: np.ndarray, trial: Trial) -> np.ndarray:
+        """[P, T, M], with the noise."""
+        return received
+
+    def check(self, system: System) -> None:
+        """Raise `InputError` for a system that it cannot serve, before a run begins."""
+
+
+@dataclass(frozen=True)
+class Varied:
+    """An impairment with several values for some of its settings."""
+
+    kind: type[Impairment]
+    settings: dict[str, Any]
+    varied: tuple[str, ...]
+
+
+def _varies(kind: type[Impairment], name: str, value: Any) -> bool:
+    """Whether the value is several, of a setting that takes one."""
+    if name not in kind.model_fields or not isinstance(value, list | Mapping):
+        return False
+    lenient = ConfigDict(arbitrary_types_allowed=True)
+    try:
+        annotation: Any = kind.model_fields[name].annotation
+        TypeAdapter(list[annotation], config=lenient).validate_python([value])
+    except ValidationError:
+        return True
+    return False
+
+
+def names(kinds: Iterable[type[Impairment]]) -> list[str]:
+    """Of the impairments in one list. The second of a kind is "tone_2"."""
+    seen, found = Counter[str](), []
+    for name in (kind.called() for kind in kinds):
+        seen[name] += 1
+        found.append(name if seen[name] == 1 else f"{name}_{seen[name]}")
+    return found
+
+
+class Chain:
+    """The impairments of one trial, each on a stream that its name alone decides."""
+
+    def __init__(
+        self, impairments: Sequence[Impairment], seed: np.random.SeedSequence, *facts: Any
+    ) -> None:
+        def trial(name: str) -> Trial:
+            key = (*seed.spawn_key, zlib.crc32(name.encode()))
+            own = np.random.SeedSequence(seed.entropy, spawn_key=key)
+            return Trial(np.random.default_rng(own), *facts)
+
+        links = zip(impairments, map(trial, names(map(type, impairments))), strict=True)
+        self._links = sorted(links, key=lambda link: link[0].last)
+
+    def __call__(self, stage: str, values: np.ndarray) -> np.ndarray:
+        """The values after that stage of every impairment."""
+        for impairment, trial in self._links:
+            shape, method = values.shape, f"{type(impairment).__name__}.{stage}"
+            values = np.asarray(getattr(impairment, stage)(values, trial))
+            kept = values[:, : shape[1]] if stage == "on_sent" and values.ndim == 3 else values
+            if kept.shape != shape:
+                raise InputError(f"{method} must give the shape {shape}, not {values.shape}")
+            if not np.isfinite(values).all():
+                raise InputError(f"{method} gave values that are not finite")
+            values = values.astype(complex, copy=False)
+        return values
