@@ -16,12 +16,11 @@ from unfolded_amp.inference.amp.parts import Denoised, Denoiser, Observation, Re
 from unfolded_amp.io.capture import read_capture
 from unfolded_amp.metrics.scoring import score
 from unfolded_amp.receivers.base import Receiver
-from unfolded_amp.receivers.catalogue import channel, receiver
+from unfolded_amp.receivers.catalogue import channel, impairment, receiver
 from unfolded_amp.receivers.checkpoints import load
 from unfolded_amp.report.results import read_results
 from unfolded_amp.simulation.channels import ChannelModel, OneRing, OneRingGrid
 from unfolded_amp.simulation.impairment import Impairment
-from unfolded_amp.simulation.impairments import impairment
 from unfolded_amp.simulation.simulator import Simulator
 from unfolded_amp.simulation.system import System
 from unfolded_amp.training.train import train

@@ -24,6 +24,7 @@ from unfolded_amp.core.yaml_text import read_yaml
 from unfolded_amp.receivers import optional
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.simulation.channels import ChannelModel
+from unfolded_amp.simulation.impairment import Impairment
 
 # A wheel carries `conf` inside the package; a checkout has it alongside.
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -59,10 +60,11 @@ def target_class(target: str) -> Any:
 
 
 def defined_channel(target: str) -> type | None:
-    """As `defined`, for a channel. It imports nothing but the package's own."""
-    for name in options("channel"):
-        resolve_name(entry("channel", name)[TARGET])
-    classes: list[type] = [ChannelModel]
+    """As `defined`, for a channel or an impairment. It imports nothing but the package's own."""
+    for group in ("channel", "impairments"):
+        for name in options(group):
+            resolve_name(entry(group, name)[TARGET])
+    classes: list[type] = [ChannelModel, Impairment]
     for each in classes:
         classes.extend(each.__subclasses__())
     same = [each for each in classes if target == f"{each.__module__}.{each.__qualname__}"]
@@ -184,4 +186,10 @@ def receiver(name: str | int, **settings: Any) -> Receiver:
 def channel(name: str, **settings: Any) -> ChannelModel:
     """The channel model of that name. Keywords override its settings."""
     built: ChannelModel = build(entry("channel", name) | settings)
+    return built
+
+
+def impairment(name: str, **settings: Any) -> Impairment:
+    """The impairment of that name, at its usual size unless keywords say otherwise."""
+    built: Impairment = build(entry("impairments", name) | settings)
     return built

@@ -6,14 +6,14 @@ slot by slot, so that further slots leave the earlier ones as they were.
 
 import math
 from functools import cache
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import AfterValidator, Field, NonNegativeFloat, NonNegativeInt
 from scipy.optimize import minimize_scalar
 from scipy.special import ndtr
 
-from unfolded_amp.core.errors import InputError, unknown
+from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.settings import Share
 from unfolded_amp.simulation.channels import (
     CYCLIC_PREFIX,
@@ -215,22 +215,3 @@ def _best_step(half: int) -> float:
 
     bounds = math.log(1 / half), math.log(8 / half)
     return math.exp(minimize_scalar(error, bounds=bounds, options={"xatol": 1e-7}).x)
-
-
-KINDS: dict[str, type[Impairment]] = {
-    kind.called(): kind
-    for kind in (
-        FrequencyOffset, CommonOffset, TimingOffset, AntennaGains, DcOffset, Interferer, Tone,
-        Burst, Impulses, Adc, SlotDelays,
-    )
-}  # fmt: skip
-
-
-def impairment(name: str, **settings: Any) -> Impairment:
-    """The impairment of that name, at its usual size unless keywords say otherwise."""
-    if name not in KINDS:
-        raise unknown("impairment", name, KINDS)
-    try:
-        return KINDS[name](**settings)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None

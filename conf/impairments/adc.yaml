@@ -1,0 +1,2 @@
+# A quantiser of so many `bits`.
+_target_: unfolded_amp.simulation.impairments.Adc

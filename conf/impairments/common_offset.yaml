@@ -1,0 +1,2 @@
+# The base station's oscillator is off by `turns` a slot.
+_target_: unfolded_amp.simulation.impairments.CommonOffset

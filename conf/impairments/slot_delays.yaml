@@ -1,0 +1,2 @@
+# Each user starts up to so many `slots` late.
+_target_: unfolded_amp.simulation.impairments.SlotDelays
