@@ -10,6 +10,7 @@ from test_edges import SCHEMES, SIZE, run
 from test_released import MatchedFilter
 
 import unfolded_amp as ua
+from unfolded_amp.core.faults import AXES
 from unfolded_amp.receivers.dead_parts import live_parts
 
 pytestmark = pytest.mark.filterwarnings("ignore:set aside")
@@ -107,6 +108,67 @@ def test_fading_a_jammer_and_sparse_pilots_are_not_dead_parts():
     jammed[:, 0] += 300 * NOISE[:, 0]
     assert all(map(torch.all, live_parts(jammed, WHOLE.pilots)))
     assert all(map(torch.all, live_parts(WHOLE.channel, torch.eye(60).expand(2, 6, 60, 60) + 0j)))
+
+
+def loud(shape, *places, rank=None):
+    """A disturbance 20 dB above the signal, white or from so many directions, on some places."""
+    random = torch.Generator().manual_seed(0)
+    symbols, directions = (
+        torch.randn(size, dtype=torch.complex64, generator=random)
+        for size in ((*shape[:3], rank or 1), (rank or 1, shape[3]))
+    )
+    white = torch.randn(shape, dtype=torch.complex64, generator=random)
+    added = torch.zeros_like(white)
+    added[places] = (symbols @ directions if rank else white)[places]
+    return 10 * added
+
+
+ALL = slice(None)
+
+
+@pytest.mark.parametrize("rank", [None, 1], ids=["noise", "interferer"])
+@pytest.mark.parametrize("places", [(0,), (slice(3),), (ALL, slice(5)), (ALL, ALL, slice(7))])
+@pytest.mark.parametrize("active", [1, 30])
+def test_loud_parts_do_not_make_the_rest_null(active, places, rank):
+    received, pilots = frames(8, 7, active=active, subcarriers=4, snr_db=10)[:2]
+    received = received + received.std() * loud(received.shape, ALL, *places, rank=rank)
+    assert all(map(torch.all, live_parts(received, pilots)))
+
+
+def test_one_user_uneven_pilots_and_a_quiet_site_lose_nothing():
+    alone = frames(10, 100, active=1, subcarriers=16, pilots="identical", snr_db=20)
+    cell_free = {"antennas": 112, "array": {"sites": 7}, "fixed_noise": True, "snr_db": 17}
+    quiet = frames(10, 30, **cell_free, subcarriers=1, power_control=0.27, channel=ua.OneRing())
+    skipping = torch.rand(26, 60, generator=torch.Generator().manual_seed(0)) < 0.6
+    uneven = WHOLE.pilots * skipping, WHOLE.pilots * torch.logspace(-1, 1, 26)[:, None]
+    for received, pilots in (
+        alone[:2],
+        quiet[:2],
+        *((s @ WHOLE.channel + NOISE, s) for s in uneven),
+    ):
+        assert all(map(torch.all, live_parts(received, pilots)))
+
+
+@pytest.mark.parametrize(("active", "snr_db"), [(1, 30), (5, 10), (50, 10)])
+def test_guard_tones_are_found_at_the_papers_size(active, snr_db):
+    system = ua.System(active=active, snr_db=snr_db)
+    received, pilots, channel, *_ = ua.Simulator(system, ua.OneRing()).frames(range(3), 14)
+    received[:, [0, 7]] -= (pilots @ channel)[:, [0, 7]]
+    assert live_parts(received, pilots).subcarriers.tolist() == 3 * [[False, *6 * [True], False]]
+
+
+def test_faults_keep_their_places_in_the_whole_frame():
+    class Own(MatchedFilter):
+        def estimate(self, received, pilots):
+            _, *sizes = (*received.shape, pilots.shape[-1])
+            length = dict(zip(DEAD, sizes, strict=True))
+            faults = {name: torch.ones(1, *[length[of]] if of else []) for name, of in AXES.items()}
+            return super().estimate(received, pilots)._replace(faults=faults)
+
+    frame = spoilt(0 * NOISE)
+    faults = Own()(frame.received[0], frame.pilots[0]).faults
+    for name, along in AXES.items():
+        assert (faults[name] == 0).nonzero().flatten().tolist() == DEAD.get(along, [])
 
 
 def test_the_command_says_what_it_set_aside(evaluate, tmp_path):

@@ -1,7 +1,7 @@
-"""Finds the parts of a frame that carry nothing: zeros, or only noise beside parts that do.
+"""Finds the parts of a frame that carry nothing: zeros, or what is proved to be only noise.
 
-A part that has merely faded must stay, so one that is not zero has to be weaker than fading
-explains, and as far as can be told, unlike the rest.
+Weakness proves nothing, since the other parts may be loud with a burst or an interferer. Users
+show as coherence: the squared correlation of two slots, or two antennas, is about 1/Ka.
 """
 
 from typing import NamedTuple
@@ -10,16 +10,13 @@ import torch
 from scipy.special import gammaincinv
 from torch import Tensor
 
-from unfolded_amp.inference.fit import john_scores, no_pilot_stands_out
-from unfolded_amp.numerics.signals import normalise, power
+from unfolded_amp.numerics.signals import energy_along, normalise, power
 
-FADE = 1e-6  # the chance that fading alone makes a part weak enough
-WHITE, BUSY, CLEARLY_BUSY = 5.0, 6.0, 25.0  # John's standard scores
-# The most power that an unused part has, over the usual one. For an antenna or a slot:
-WEAK = 0.1
-# For a subcarrier, beside others that look white too, that are busy, and that clearly are:
-FAINT, WEAK_SUBCARRIER, WEAK_BESIDE_BUSY = 0.12, 0.35, 0.6
-NOTCH = 1e-3  # for one that need not be white, as with the leak at DC
+FADE = 1e-5  # the chance that fading alone leaves a part with so little signal
+SURE = 4.0  # standard errors
+WEAK, FAINT = 0.3, 0.12  # a part's power over that of the others
+NOTCH = 1e-3  # the same, for a subcarrier that need not be white, as with the leak at DC
+FEW = 0.1  # the largest share of null antennas: more may be a quiet site
 
 
 class Masks(NamedTuple):
@@ -34,93 +31,77 @@ class Masks(NamedTuple):
 @torch.no_grad()
 def live_parts(received: Tensor, pilots: Tensor) -> Masks:
     """A frame of which nothing would be left stays whole, for the receiver to judge."""
-    if all(each.real.count_nonzero() == each.numel() for each in (received, pilots)):
-        # The usual case: no zero to look for.
-        nowhere = torch.zeros_like(received[:, 0, :, 0], dtype=torch.bool)
-        users = torch.ones_like(pilots[:, 0, 0], dtype=torch.bool)
-        return Masks(*_above_noise(received, pilots, sparse=nowhere), users)
-
-    heard, sent = received != 0, pilots != 0
-    # With sparse pilots, a quiet slot is news: its few users are silent.
-    sparse = sent.any(1).sum(-1) <= pilots.shape[-1] / 2
+    heard, sent = power(normalise(received)[0]), pilots != 0
     subcarriers = heard.any((2, 3)) & sent.any((2, 3))
-    slots, antennas = (heard.any((1, 3)) | sparse) & sent.any((1, 3)), heard.any((1, 2))
-    masks = subcarriers, slots, antennas
-    for b in range(len(received)):
-        if all(mask[b].any() for mask in masks):
-            y, s = (each[b, subcarriers[b]][None, :, slots[b]] for each in (received, pilots))
-            found = _above_noise(y[..., antennas[b]], s, sparse[None, b, slots[b]])
-            for mask, live in zip(masks, found, strict=True):
-                mask[b, mask[b].clone()] = live[0]
+    heard *= subcarriers[..., None, None]
+    powers = heard.mean((2, 3)), heard.mean((1, 3)), heard.mean((1, 2))
+    # With sparse pilots, a silent slot is news: its few users are inactive.
+    sparse = sent.any(1).sum(-1) <= pilots.shape[-1] / 2
+    slots = ((powers[1] > 0) | sparse) & sent.any((1, 3))
+    antennas = (heard * slots[:, None, :, None]).any((1, 2))
+    uneven = torch.stack([each.amin(1) < WEAK * each.amax(1) for each in powers]).any(0)
+    for b in (uneven & antennas.any(1)).nonzero()[:, 0]:
+        for axis, mask in enumerate((subcarriers[b], slots[b], antennas[b])):
+            y, s = (each[b, subcarriers[b]][:, slots[b]] for each in (received, pilots))
+            mask[mask.clone()] = ~_only_noise(normalise(y[..., antennas[b]])[0], s, axis)
 
     users = (sent & subcarriers[..., None, None] & slots[:, None, :, None]).any((1, 2))
     nothing = ~(users.any(-1) & antennas.any(-1))[:, None]
     return Masks(*(mask | nothing for mask in (subcarriers, slots, antennas, users)))
 
 
-def _above_noise(received: Tensor, pilots: Tensor, sparse: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    received = normalise(received)[0]
-    powers = power(received)
-    of_subcarriers = powers.mean((2, 3))
-    by_subcarrier, by_slot, by_antenna = map(
-        _over_usual, (of_subcarriers, powers.mean((1, 3)), powers.mean((1, 2)))
-    )
-    guard = of_subcarriers < WEAK_BESIDE_BUSY * of_subcarriers.amax(1, keepdim=True)
-    if guard.any():
-        guard &= _guard_tones(received, pilots, of_subcarriers)
-    notch, blank, deaf = by_subcarrier < NOTCH, (by_slot < WEAK) & ~sparse, by_antenna < WEAK
-    if notch.any() or blank.any() or deaf.any():
-        # A part's power is a sum over about this many users.
-        covariance = received @ received.mH
-        trace = powers.sum((2, 3))
-        rank = trace.square().sum(1, keepdim=True) / power(covariance).sum((1, 2, 3))[:, None]
-        faded = _fade(rank)
-        # A faded antenna still hears what the others do. For noise this is near 1.
-        along = (received.conj() * (covariance @ received)).real.sum((1, 2))
-        along = along * received.shape[2] / (powers.sum(2) * trace[..., None]).sum(1)
-        guard |= notch & (by_subcarrier < faded)
-        blank &= by_slot < faded
-        deaf &= (by_antenna < faded) & (
-            along.nan_to_num() < 1 + WHITE / (rank * received.shape[1]).sqrt()
-        )
-    return ~guard, ~blank, ~deaf
+def _only_noise(received: Tensor, pilots: Tensor, axis: int) -> Tensor:
+    """Along an axis of [P, G, M]: weak and white, beside parts that are proved to hold users."""
+    across = [each for each in range(3) if each != axis]
+    heard = power(received).mean(across, keepdim=True)
+    sent = power(normalise(pilots)[0][..., pilots.any((0, 1))])
+    # By the geometric mean of its pilots, a slot that some users skip is never weak.
+    due = (sent.mean((1, 2)), sent.log().mean((0, 2)).exp(), 1)[axis]
+    level, even = heard.flatten() / due, received * heard.clamp_min(1e-30).rsqrt()
+    coherence, error = _coherence(even, axis)
+    notch = (level < NOTCH * level.quantile(0.7)) & (axis == 0)
+    null = (level < WEAK * level.max()) & (notch | (coherence < SURE * error))
+    if not null.any():
+        return null
+    rest = even.index_select(axis, (~null).nonzero()[:, 0])
+    usual, shared = level[~null].median(), coherence[~null].median()
+    among, doubt = (each.median() for each in _coherence(rest, axis))
+    few = 2 * null.sum() < len(null)
+    busy = among > (1 if few else 2) * SURE * doubt * ((2 if axis else 1) / (~null).sum()).sqrt()
+    unlike = shared - coherence > (SURE - 1) * error
+    # The fewest users that would have to fade together, and the most signal that they could leave.
+    users = float((1 - level[null].mean() / usual).square() / (among + SURE * doubt))
+    share = ((coherence.clamp_min(0) + SURE * error) / shared).clamp_max(1).masked_fill(notch, 1)
+    if axis == 0:
+        unlike |= level < FAINT * usual  # with few slots, only the rest together prove anything
+        # A user has paths that fade apart. A few loud subcarriers may be interferers instead.
+        users *= 2 if few or _one_pilot_fits(rest, pilots[~null]) else 0.5
+    elif axis == 2:
+        unlike &= (level < FAINT * level[~null].min()) & (null.sum() <= max(1, FEW * len(null)))
+    faded = level * share.sqrt() * users < usual * gammaincinv(users, FADE)
+    return null & (level < WEAK * usual) & usual.isfinite() & busy & unlike & faded
 
 
-def _over_usual(powers: Tensor) -> Tensor:
-    """Over a level that neither many unused parts nor a few jammed ones would move."""
-    place = round(0.7 * (powers.shape[1] - 1))
-    return powers / powers.sort().values[:, place, None].clamp_min(1e-30)
+def _one_pilot_fits(received: Tensor, pilots: Tensor) -> bool:
+    """Far better than chance, on most subcarriers."""
+    _, slots, users = pilots.shape
+    fit = energy_along(normalise(pilots)[0], received) / power(received).sum((1, 2))[:, None]
+    return bool(users * (1 - fit.median(0).values.max()) ** (slots - 1) < 100 * FADE)
 
 
-def _fade(terms: Tensor) -> Tensor:
-    """The share of its mean that a sum of so many Rayleigh powers falls below with chance FADE."""
-    count = terms.cpu().numpy()
-    return torch.from_numpy(gammaincinv(count, FADE).astype(count.dtype) / count).to(terms)
+def _coherence(received: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """Each part's mean squared correlation beyond chance, and its standard error in white noise.
 
-
-def _guard_tones(received: Tensor, pilots: Tensor, powers: Tensor) -> Tensor:
-    """[B, P]: white, and either very weak, or weak beside subcarriers that are far from white."""
-    _, _, slots, antennas = received.shape
-    alone = normalise(received[:, :, None])[0][:, :, 0]
-    scores = john_scores(alone)
-    by_subcarrier = alone[:, :, None], normalise(pilots)[0][:, :, None]
-    white = (scores < WHITE) & no_pilot_stands_out(*by_subcarrier, 10 * FADE)
-    # If the white ones are so even together, the busy ones set the level, however few they are.
-    together = (scores * white).sum(1, keepdim=True) < WHITE * white.sum(1, keepdim=True).sqrt()
-    busy = powers.where(together & (scores > BUSY), torch.nan).nanmedian(1, keepdim=True).values
-    level = _over_usual(powers).fmin(powers / busy)
-    # What looks white has many users in it, and the more surely so, the larger it is.
-    faded = _fade(level.new_tensor([min(slots, antennas) ** 1.5]))
-    least_busy = scores.masked_fill(level < WEAK_BESIDE_BUSY, torch.inf).amin(1, keepdim=True)
-    faded = faded.minimum(torch.where(least_busy > BUSY, WEAK_SUBCARRIER, FAINT).to(level))
-    return white & ((level < faded) | (least_busy > CLEARLY_BUSY))
-
-
-def has_holes(received: Tensor, live: Masks) -> bool:
-    """Whether a live slot or antenna is zero on just some subcarriers, which no cut can mend."""
-    if received.real.count_nonzero() == received.numel():
-        return False
-    zero = received == 0
-    on = live.subcarriers[..., None] & ~zero.flatten(2).all(2, True)
-    slots, antennas = zero.all(3) & live.slots[:, None], zero.all(2) & live.antennas[:, None]
-    return bool((slots & on).any() or (antennas & on).any())
+    Both are NaN or infinite where there is nothing to compare, and then no test passes.
+    """
+    y = received.mT if axis == 2 else received
+    rows, columns = y.shape[1:]
+    own = power(y).sum(-1)
+    total = own.sum(-1, keepdim=True)
+    along = (y.conj() * (y @ y.mH @ y if rows < columns else y @ (y.mH @ y))).real.sum(-1)
+    scatter = (along.sum(-1, keepdim=True) - total**2 / columns) / (columns * (columns + 1))
+    pairs, over = own * (total - own), int(axis == 0)
+    excess = (along - own**2 - pairs / columns).sum(over)
+    variance = (own**2 * scatter).sum(over) * (1 + over)  # a subcarrier holds each pair twice
+    most = pairs.sum(over) * (1 - 1 / columns)
+    return excess / most, variance.sqrt() / most

@@ -9,7 +9,7 @@ from torch import Tensor
 from unfolded_amp.core.errors import InputWarning
 from unfolded_amp.core.estimate import Estimate
 from unfolded_amp.core.faults import AXES
-from unfolded_amp.receivers.dead_parts import Masks, has_holes, live_parts
+from unfolded_amp.receivers.dead_parts import Masks, live_parts
 
 UNHEARD_SCORE = -30.0  # at most; as log-odds, all but certainly silent
 SET_ASIDE = "set aside"
@@ -51,7 +51,7 @@ class Part(NamedTuple):
 def find_live(received: Tensor, pilots: Tensor, any_antennas: bool) -> Masks:
     """It warns of the rest. Without `any_antennas`, as in a panel, each antenna keeps its place."""
     live = live_parts(received, pilots)
-    if has_holes(received, live):
+    if _has_holes(received, live):
         warnings.warn(HOLES, InputWarning, stacklevel=6)
     if not any_antennas:
         if not (received != 0).any((1, 2))[~live.antennas].all():
@@ -62,6 +62,16 @@ def find_live(received: Tensor, pilots: Tensor, any_antennas: bool) -> Masks:
         message = f"{SET_ASIDE}: {', '.join(counts)}. estimate.set_aside says which"
         warnings.warn(message, InputWarning, stacklevel=6)
     return live
+
+
+def _has_holes(received: Tensor, live: Masks) -> bool:
+    """Whether a live slot or antenna is zero on just some subcarriers, which no cut can mend."""
+    if received.real.count_nonzero() == received.numel():
+        return False
+    zero = received == 0
+    on = live.subcarriers[..., None] & ~zero.flatten(2).all(2, True)
+    slots, antennas = zero.all(3) & live.slots[:, None], zero.all(2) & live.antennas[:, None]
+    return bool((slots & on).any() or (antennas & on).any())
 
 
 def put_back(estimate: Estimate, part: Part, whole: Masks) -> Estimate:
@@ -93,5 +103,6 @@ def put_back(estimate: Estimate, part: Part, whole: Masks) -> Estimate:
         probability=None if estimate.probability is None else by_user(estimate.probability),
         set_aside=None,
         extra_channel=None if extra is None else by_link(extra),
+        delay=None if estimate.delay is None else by_user(estimate.delay),
         faults=faults and {name: by_axis(each, AXES[name]) for name, each in faults.items()},
     )
