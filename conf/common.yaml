@@ -22,6 +22,7 @@ system:
   pilot_seed: null # fixes one pilot matrix for all frames
   pilot_file: null # or reads it from a file
   pilot_variable: null # its name there, if the file has several
+  user_snr_db: null # a list with each user's SNR over a fixed noise, in place of snr_db
 
 seed: 0
 output_dir: null # by default outputs/NAME-HASH, which the same command finds again

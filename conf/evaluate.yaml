@@ -4,6 +4,7 @@ defaults:
   - channel: one_ring_grid
   - scenario: paper # or near_far, crowded, spread, cell_free, planar
   - scheme: null # one, or several as scheme="[spatial,turbo]"
+  - impairments: null # likewise
   - figure: null # 5 to 12
   - table: null # 1
   - override hydra/job_logging: none
@@ -13,11 +14,11 @@ checkpoint: null # from train.py; run beside its start, by default on what it wa
 imports: [] # your modules that define its receiver or channel
 label: null # the first scheme's name in tables and plots
 
-# The sweep. Any system setting may be a list too.
+# The sweep. Any setting of the system or of an impairment may be a list too.
 slots: null # G; by default [12,14,16,18,20]. For an adaptive scheme, the most it may use.
 gains: false # tell the schemes that can use them the users' large-scale gains
 noise_variance: false # and the noise
-cases: [] # parts with schemes, a system, slots, gains and noise_variance of their own
+cases: [] # parts with schemes, a system, impairments, slots, gains and noise_variance of their own
 trials: 16
 full: false # run paper_trials instead
 paper_trials: 2000
@@ -64,6 +65,8 @@ hydra:
         scheme="[1,2]" slots="[20,30]" trials=100     several schemes on the same frames
         scheme=turbo slots=16 system.snr_db="[10,20]" sweep a system setting
         scheme=turbo scheme.rounds=5                  change a scheme's setting
+        scheme=ep impairments="[tone,adc]"            the faults of a real radio
+        scheme=ep impairments.tone.level_db="[0,10]"  sweep the size of one
         scenario=near_far scheme="[ep,covariance]"    one of the field's other scenarios
         figure=10                                     a figure of the paper; full=true for its size
         scheme=turbo input=capture.mat                your own frame; writes estimate.mat

@@ -4,18 +4,19 @@ defaults:
   - channel: one_ring_grid
   - model: damping
   - scenario: paper # or near_far, crowded, spread, cell_free, planar
+  - impairments: null # one, or several as impairments="[tone,adc]"
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
 layers: 20
 domain: spatial # or angular; for the models damping, tied and tuned
 
-# The frames. `slots` and any numeric system setting may be a range [low,high].
+# The frames. `slots` and any number of the system or of an impairment may be a range [low,high].
 slots: 58
 system:
   antennas: 16
   subcarriers: 1
-cases: [] # conditions that take turns, each with a channel, system and slots of its own
+cases: [] # conditions that take turns, each with a channel, system, impairments and slots
 gains: false # tell the receiver these: true, or the share of batches in which to
 noise_variance: false
 

@@ -69,7 +69,7 @@ def test_the_snippets_run(page, command, tmp_path, monkeypatch, no_pictures):
         elif language in ("sh", "bash"):
             for line in code.replace("\\\n", " ").splitlines():
                 run(command, line)
-    for module in ("mine", "my_amp"):
+    for module in ("mine", "my_amp", "my_faults"):
         sys.modules.pop(module, None)
 
 
@@ -126,7 +126,8 @@ def check_evaluate(asked, printed):
             assert {row["scheme"] for row in rows} >= {asked.get("label", names[0]), *names[1:]}
         for key, text in asked.items():
             if (column := key.removeprefix("system.")) in rows[0] and key != "scheme":
-                assert {row[column] for row in rows} >= set(values(text)), key
+                asked_for = [" + ".join(values(text))] if key == "impairments" else values(text)
+                assert {row[column] for row in rows} >= set(asked_for), key
 
 
 def check_train(asked, printed):

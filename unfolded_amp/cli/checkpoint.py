@@ -14,6 +14,7 @@ from unfolded_amp.cli.job import chosen, given_keys, rank, repeats_a_run
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.folders import PILOT_FILE
 from unfolded_amp.core.iterators import as_list
+from unfolded_amp.core.lists import listed
 from unfolded_amp.core.recipe import TARGET, targets_in
 from unfolded_amp.experiments.plan import systems
 from unfolded_amp.experiments.scenarios import merged, with_usual_slots
@@ -21,8 +22,8 @@ from unfolded_amp.experiments.settings import Case
 from unfolded_amp.numerics.learning import seeded
 from unfolded_amp.receivers import catalogue
 from unfolded_amp.receivers.side_information import NAMES
-from unfolded_amp.simulation.conditions import listed
-from unfolded_amp.simulation.system import System
+from unfolded_amp.simulation.impairment import Varied
+from unfolded_amp.simulation.system import System, is_one_value
 from unfolded_amp.store.points import chunk_size
 
 Record = dict[str, Any]
@@ -30,6 +31,7 @@ Record = dict[str, Any]
 VOIDS = {
     "active": ["activity"],
     "activity": ["active"],
+    "snr_db": ["user_snr_db"],
     "pilot_type": ["pilot_file", "pilot_variable"],
     "pilot_seed": ["pilot_file", "pilot_variable"],
     "pilot_file": ["pilot_seed", "pilot_variable"],
@@ -94,7 +96,7 @@ def _unlearned(recipe: Record) -> Record:
 
 
 def _as_trained(config: EvaluateConfig, trained_on: Record) -> EvaluateConfig:
-    """Its channel, system, slots and side information, wherever the user has set none."""
+    """Its frames and side information, wherever the user has set none."""
     every = [_in_full(case, trained_on) for case in trained_on["cases"] or [{}]]
     changes: dict[str, Any] = {}
     cases = [case for case in every if case["channel"] == every[0]["channel"]]
@@ -130,7 +132,10 @@ def _in_full(case: Record, trained_on: Record) -> Record:
         "channel": channel | own,
         "system": trained_on["system"] | case.get("system", {}),
         "slots": case.get("slots") or trained_on["slots"],
-    } | {key: trained_on.get(key, 0) if case.get(key) is None else case[key] for key in NAMES}
+    } | {
+        key: trained_on.get(key, 0) if case.get(key) is None else case[key]
+        for key in (*NAMES, "impairments")
+    }
 
 
 def _as_case(case: Record, config: EvaluateConfig, pick: Any) -> Case:
@@ -142,16 +147,24 @@ def _as_case(case: Record, config: EvaluateConfig, pick: Any) -> Case:
         system[name] = merged(system[name], own[name])
     told = {name: [False] * (case[name] < 1) + [True] * (case[name] > 0) for name in NAMES}
     rest: Record = told | {"slots": as_list(pick("slots", case["slots"]))}
-    return Case(system=system, **{name: each for name, each in rest.items() if not rank(name)})
+    rest = {name: each for name, each in rest.items() if not rank(name)}
+    if case["impairments"] and "impairments" not in given_keys():
+        picked = dict(_harmless(case["impairments"], "impairments"))
+        for name, settings in picked.items():
+            if isinstance(one := catalogue.build(settings), Varied):
+                picked[name] = settings | {key: pick(key, x) for key, x in one.lists.items()}
+        rest["impairments"] = merged(picked, config.impairments or {})
+    return Case(system=system, **rest)
 
 
 def _middle(name: str, value: Any) -> Any:
-    if not isinstance(values := listed(value), list):
+    if not isinstance(values := listed(value), list) or is_one_value(name, value):
         return value
     if "one_of" in value:
         return values[len(values) // 2]
     middle = math.sqrt(math.prod(values)) if "log" in value else fmean(values)
-    whole = name == "slots" or System.model_fields[name].annotation is int
+    field = System.model_fields.get(name)
+    whole = field.annotation is int if field else all(isinstance(end, int) for end in values)
     return round(middle) if whole else float(f"{middle:.6g}")
 
 
@@ -167,15 +180,15 @@ def _tell_of_mixture(every: list[Record], cases: list[Record]) -> None:
     )
 
 
-def _harmless(channel: Record) -> Record:
+def _harmless(part: Record, key: str = "channel") -> Record:
     """A checkpoint cannot choose code to import or to call."""
-    for target in sorted(targets_in(channel)):
+    for target in sorted(targets_in(part)):
         if catalogue.defined_channel(target) is None:
             raise InputError(
                 f"this checkpoint was trained on a {target}: name its module with imports=MODULE, "
-                "or choose a channel="
+                f"or choose with {key}="
             )
-    return channel
+    return part
 
 
 def _with_learned_pilots(config: EvaluateConfig, book: Tensor) -> list[Case]:

@@ -71,8 +71,8 @@ def forgiving_files(job: str, study: Path | None, folder: Path | None) -> Iterat
             path = own
         content, package = read_config(path)
         group = name.rpartition("/")[0]
-        if group == "scheme" and "_target_" in content:
-            package = package or f"scheme.{path.stem}"
+        if group in ("scheme", "impairments") and "_target_" in content:
+            package = package or f"{group}.{path.stem}"
         if group == "model" and "_target_" in content:
             package = package or "model.receiver"
         if name in studies:

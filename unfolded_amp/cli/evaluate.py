@@ -1,6 +1,7 @@
 """The entry point of `evaluate.py` and `unfolded-amp-evaluate`."""
 
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
@@ -19,6 +20,7 @@ from unfolded_amp.core.iterators import as_list
 from unfolded_amp.core.recipe import targets_in
 from unfolded_amp.experiments.plan import systems
 from unfolded_amp.experiments.prediction import slots_needed
+from unfolded_amp.experiments.radios import radios
 from unfolded_amp.numerics.threads import using_threads
 from unfolded_amp.receivers.catalogue import build_channel, entry, target_class
 from unfolded_amp.receivers.checkpoints import read_record
@@ -64,17 +66,20 @@ def _without_cases(config: EvaluateConfig) -> EvaluateConfig:
         raise InputError("this job takes no cases, but that run had several: add cases=[]")
     for case in config.cases:
         own = {"system": config.system | case.system, "slots": config.slots or case.slots}
+        own |= {} if case.impairments is None else {"impairments": case.impairments}
         config = config.model_copy(update=own)
     return config
 
 
 def _print_slots_needed(config: EvaluateConfig, mse: float) -> None:
     channel = build_channel(config.channel, config.max_input_gb)
+    impairments = radios(config.impairments)[0].impairments
+    simulator = partial(Simulator, channel=channel, seed=config.seed, impairments=impairments)
     varied = varying([system.columns() for system in (System(), *systems(config.system))])
     rows = [
         {"scheme": name}
         | {key: value for key, value in system.columns().items() if key in SIZES or key in varied}
-        | {"slots needed": slots_needed(receiver, Simulator(system, channel, config.seed), mse)}
+        | {"slots needed": slots_needed(receiver, simulator(system), mse)}
         for name, receiver in build_receivers(config).items()
         for system in systems(config.system)
     ]

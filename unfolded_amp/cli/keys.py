@@ -14,19 +14,20 @@ from unfolded_amp.receivers.catalogue import CONF
 JOBS = ("input", "export", "target_mse", "redraw")
 # Limits, permissions and the like. Every job heeds them, or has nothing for them to change.
 OF_ANY_JOB = {"threads", "progress", "plots", "max_input_gb", "overwrite", "imports", "checkpoint"}
-SIMULATION = {"system", "channel", "scenario", "seed"}
+SIMULATION = {"system", "channel", "scenario", "impairments", "seed"}
 OF_A_FILE = {"variables", "axes", "conjugate", "offset"}
 USED_BY = {
     "input": {"scheme", "slots", "gains", "noise_variance", "device", "precision", "output_dir"}
     | {"subfolder", *OF_A_FILE},
     "export": SIMULATION
     | {"slots", "trials", "full", "paper_trials", "precision", "export_format"},
-    "target_mse": SIMULATION | {"scheme"},
+    "target_mse": SIMULATION - {"impairments"} | {"scheme"},
 }
 USUAL_OPTIONS = {"channel": "one_ring_grid", "scenario": "paper"}
 # The first does nothing beside the second.
 REPLACED = {
     "system.active": "system.activity",
+    "system.snr_db": "system.user_snr_db",
     "system.pilot_type": "system.pilot_file",
 }
 
@@ -35,7 +36,7 @@ def changed_keys(values: dict[str, Any]) -> list[str]:
     """Those that the user has set to something other than their default."""
 
     def is_changed(key: str) -> bool:
-        if key == "scheme":
+        if key in ("scheme", "impairments"):
             return bool(values.get(key))
         if key in GROUPS["evaluate"]:
             return chosen(key) != USUAL_OPTIONS.get(key)
@@ -66,7 +67,7 @@ def _unused(key: str, job: str, values: dict[str, Any], changed: list[str]) -> s
     if job in USED_BY and top not in {job, *OF_ANY_JOB, *USED_BY[job]}:
         return f"{job}= does not use {key}: leave it out"
     if job == "export" and key == "slots" and len(as_list(values[key])) > 1:
-        return "export= takes one G: a frame's first slots are those of a shorter one"
+        return "export= takes one G: a clean frame's first slots are those of a shorter one"
     if key in ("scenario", "figure", "table") and repeats_a_run():
         return f"a run's config.yaml sets all that {key}= would: give one of them"
     if REPLACED.get(key) in changed and rank(key) >= rank(REPLACED[key]):

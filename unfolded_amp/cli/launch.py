@@ -35,7 +35,7 @@ TEXT_KEYS = {"input", "output_dir", "checkpoint", "export", "label", "channel.pa
 TEXT_KEYS |= {f"variables.{role}" for role in USUAL_NAMES} | {"system.pilot_file"}
 TEXT_KEYS |= {"scheme.weights", "scheme.ep_weights", "model.receiver.weights"}
 # Their sub-keys are checked by the class that they configure, not by Hydra.
-OPEN_GROUPS = ("scheme.", "channel.", "model.receiver.", "trainer.")
+OPEN_GROUPS = ("scheme.", "channel.", "impairments.", "model.receiver.", "trainer.")
 # What people write, in lower case, for keys that are not spelt alike.
 SYNONYMS = {
     "k": "system.users",
@@ -43,6 +43,7 @@ SYNONYMS = {
     "m": "system.antennas",
     "p": "system.subcarriers",
     "g": "slots",
+    "impairment": "impairments",
     "snr": "system.snr_db",
     "lr": "learning_rate",
     "epochs": "steps",
@@ -143,6 +144,7 @@ def _rewrite(argument: str, multirun: bool) -> str:
     if not _is_override(argument):
         return argument
     key, _, value = argument.partition("=")
+    value = "[]" if key == "impairments" and value in ("null", "none") else value
     if key == "label" and re.search("[\udc80-\udcff]", value):  # bytes that the locale cannot read
         value = os.fsencode(value).decode(errors="replace")
     if any(key in groups for groups in GROUPS.values()) and not value.startswith(

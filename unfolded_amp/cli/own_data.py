@@ -1,5 +1,6 @@
 """`evaluate.py input=FILE` and `export=FILE`."""
 
+import itertools
 import warnings
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from unfolded_amp.core.files import file_digest
 from unfolded_amp.core.folders import require_folder
 from unfolded_amp.core.identity import Identity, as_stored, at_default
 from unfolded_amp.experiments.plan import systems
+from unfolded_amp.experiments.radios import radios
 from unfolded_amp.experiments.settings import DTYPES
 from unfolded_amp.io.capture import Capture, read
 from unfolded_amp.io.doubts import doubts
@@ -194,9 +196,9 @@ def _print_estimate(estimate: Estimate, capture: Capture, first: int) -> None:
 
 def export_frames(config: EvaluateConfig, path: Path) -> None:
     """The very frames that a sweep with these settings would see."""
-    system, *others = systems(config.system)
+    (system, radio), *others = itertools.product(systems(config.system), radios(config.impairments))
     if others or config.slots is None or len(config.slots) > 1:
-        raise InputError("export= needs one system, and one G as slots=G")
+        raise InputError("export= needs one system, one size of each impairment, and slots=G")
     suffix = path.suffix.lower()
     file_format = config.export_format or ("npz" if suffix == ".npz" else "v7")
     if suffix != (".npz" if file_format == "npz" else ".mat"):
@@ -208,7 +210,8 @@ def export_frames(config: EvaluateConfig, path: Path) -> None:
     require_memory(48 * entries, f"exporting trials={config.trials}")
     if file_format in ("v5", "v7") and entries * DTYPES[config.precision].itemsize >= V7_MAX_BYTES:
         raise InputError("these frames pass MATLAB's 2 GB limit: add export_format=v7.3")
-    simulator = Simulator(system, build_channel(config.channel, config.max_input_gb), config.seed)
+    channel = build_channel(config.channel, config.max_input_gb)
+    simulator = Simulator(system, channel, config.seed, impairments=radio.impairments)
     frames = simulator.frames(range(config.trials), slots, DTYPES[config.precision])
     names = ["gains"] * simulator.channel.has_even_powers()
     known = simulator.side_information(range(config.trials), frames, names)

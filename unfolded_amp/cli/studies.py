@@ -11,8 +11,8 @@ from unfolded_amp.core.recipe import TARGET, each_leaf
 from unfolded_amp.receivers.catalogue import NUMBERED_SCHEMES
 
 GROUPS = {
-    "evaluate": ("scheme", "scenario", "channel", "figure", "table"),
-    "train": ("model", "scenario", "channel"),
+    "evaluate": ("scheme", "scenario", "channel", "impairments", "figure", "table"),
+    "train": ("model", "scenario", "channel", "impairments"),
 }
 STUDY = "_study_"  # its name for Hydra, and that of each option which it describes in full
 GIVEN = "given"  # among Hydra's choices: the keys that the user's files set
@@ -75,7 +75,7 @@ def split(content: Content, job: str, folder: Path) -> tuple[Content, dict[str, 
     for group in GROUPS[job]:
         if isinstance(value := content.get(group), dict):
             own = value.get("receiver") if group == "model" else value
-            if is_record or (isinstance(own, dict) and TARGET in own):
+            if is_record or group == "impairments" or (isinstance(own, dict) and TARGET in own):
                 parts[f"{group}/{STUDY}"], content[group] = value, STUDY
     # Hydra merges no mapping into a list, and no list into a mapping.
     if isinstance(content.get("panels"), dict):

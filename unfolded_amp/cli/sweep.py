@@ -41,7 +41,7 @@ def under_the_users_keys(config: EvaluateConfig, changed: list[str]) -> Evaluate
 
     cases = [
         case.model_copy(
-            update={name: None for name in ("slots", *NAMES) if outranks(name)}
+            update={name: None for name in ("slots", "impairments", *NAMES) if outranks(name)}
             | {"system": {k: v for k, v in case.system.items() if not outranks(f"system.{k}")}}
         )
         for case in config.cases
@@ -59,7 +59,7 @@ def _sets(case: Case, key: str) -> bool:
     top, *inner = key.split(".")
     if top == "system" and inner:
         return inner[0] in case.system
-    return top in NAMES and dict(case)[top] is not None
+    return top in ("impairments", *NAMES) and dict(case)[top] is not None
 
 
 def sweep_arguments(config: EvaluateConfig) -> dict[str, Any]:

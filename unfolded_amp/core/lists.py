@@ -32,3 +32,9 @@ def plain(value: Any) -> Any:
         require_few_points(len(value))
         return list(map(plain, value))
     return value
+
+
+def listed(value: Any) -> Any:
+    """The choices of a setting that training draws, or the ends of its range."""
+    drawn = isinstance(value, Mapping) and set(value) in ({"log"}, {"one_of"})
+    return next(iter(value.values())) if drawn else value

@@ -18,9 +18,10 @@ from unfolded_amp.receivers import optional
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import describe, describe_channel
 from unfolded_amp.simulation.channels import ChannelModel
+from unfolded_amp.simulation.impairment import Impairment, named, sizes
 from unfolded_amp.simulation.simulator import Simulator
 from unfolded_amp.simulation.system import System
-from unfolded_amp.store.points import Point, chunk_size
+from unfolded_amp.store.points import Names, Point, chunk_size
 from unfolded_amp.store.versions import VARIANT, settings_of
 
 
@@ -51,10 +52,11 @@ def _identity(part: str, description: dict[str, Any], settings: Settings) -> Ide
 
 @dataclass(frozen=True)
 class Curve:
-    names: tuple[str, str]  # of the scheme and the channel
+    names: Names
     receiver: Receiver
     channel: ChannelModel
-    identities: tuple[Identity, Identity]  # of those two
+    impairments: Sequence[Impairment]  # of one of its points; the others differ in their settings
+    identities: tuple[Identity, Identity, Identity]  # of those three
     device: str  # of the workers
     here: str  # of the receiver
 
@@ -69,6 +71,8 @@ class Curve:
         point = Point(
             scheme=self.names[0],
             channel=self.names[1],
+            impairments=self.names[2],
+            sizes=sizes(simulator.impairments),
             system=system.model_dump(),
             slots=slots,
             chunk=chunk_size(system),
@@ -81,7 +85,10 @@ class Curve:
         """That of a point in a store, unless a file of its pilots has changed, say."""
         values = stored.values
         with suppress(InputError):
-            simulator = Simulator(System(**values["system"]), self.channel, values["seed"])
+            kinds = {name: type(each) for name, each in named(self.impairments).items()}
+            own = [kinds[name](**settings) for name, settings in values.get("sizes", {}).items()]
+            system = System(**values["system"])
+            simulator = Simulator(system, self.channel, values["seed"], impairments=own)
             job = self.job(simulator, values.get("told", ()), values["slots"], values["precision"])
             if settings_of(job.identity).matches(settings_of(stored)):
                 return job
@@ -91,10 +98,12 @@ class Curve:
         self, simulator: Simulator, told: Sequence[str], slots: int, precision: str
     ) -> Identity:
         """All that decides a trial's outcome, which names, threads and engines do not."""
-        (scheme, channel), system, seed = self.identities, simulator.system, simulator.seed
+        (scheme, channel, radio), system, seed = self.identities, simulator.system, simulator.seed
         own = {"slots": slots, "seed": seed, "precision": precision, "system": system.model_dump()}
         own |= simulator.fingerprint() | ({"told": told} if told else {}) | {VARIANT: 1}
-        return Identity(
-            {**as_stored(own), **channel.values, **scheme.values},
-            (*at_default(system, "system"), *channel.neutral, *scheme.neutral),
-        )
+        own |= {"sizes": sizes(simulator.impairments)} if simulator.impairments else {}
+        neutral = [*at_default(system, "system"), *channel.neutral, *scheme.neutral]
+        for name, each in named(simulator.impairments).items():
+            neutral += at_default(each, f"sizes.{name}")
+        values = {**as_stored(own), **radio.values, **channel.values, **scheme.values}
+        return Identity(values, tuple(neutral))

@@ -2,14 +2,16 @@
 
 import time
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.identity import Identity
-from unfolded_amp.metrics.trials import Trials, scored
+from unfolded_amp.metrics.trials import Trials, require_same_shapes, scored
 from unfolded_amp.numerics.sharing import Solves, sharing
+from unfolded_amp.receivers import optional
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.simulation.cell import home_antennas
 from unfolded_amp.simulation.simulator import Simulator
@@ -30,7 +32,10 @@ class Job:
     nudge: int = 0  # if not 0, the seed of a change to the signal's last bits
 
     def run(self, trials: range) -> Trials:
-        frame = self.simulator.frames(trials, self.point.slots, self.dtype)
+        slots, adaptive = self.point.slots, optional.slot_limit(self.receiver) is not None
+        first = dict(self.receiver.settings).get("first_slots") if adaptive else None
+        draw = partial(self.simulator.frames, trials, slots, self.dtype, first_slots=first)
+        frame = draw(genie=optional.sees_truth(self.receiver))
         if self.nudge:
             frame = frame._replace(received=_nudged(frame.received, self.nudge))
         on_device = Frame(*(tensor.to(self.device) for tensor in frame))
@@ -42,6 +47,10 @@ class Job:
         with torch.no_grad(), sharing(self.solves) as spared:
             estimate = self.receiver.run_on(on_device, **told).map(torch.Tensor.cpu)
         seconds = clock() - start + sum(spared)  # what the scheme takes on its own
+        if self.simulator.impairments:
+            require_same_shapes(estimate, frame)
+            estimate = estimate._replace(slots=estimate.slots.clamp(max=slots))  # less guard slots
+            frame = draw(used=estimate.slots.tolist()) if adaptive else frame
         return scored(estimate, frame, seconds, home_antennas(self.simulator.system))
 
 

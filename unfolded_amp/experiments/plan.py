@@ -4,6 +4,7 @@ import copy
 import itertools
 import math
 import sqlite3
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -20,6 +21,7 @@ from unfolded_amp.core.lists import require_few_points
 from unfolded_amp.experiments.curves import Curve, channel_identity, scheme_identity
 from unfolded_amp.experiments.jobs import Job
 from unfolded_amp.experiments.naming import named_channels, named_receivers
+from unfolded_amp.experiments.radios import Radio, described, radio_identity, radios
 from unfolded_amp.experiments.settings import Case, SweepSettings
 from unfolded_amp.numerics.resources import (
     parse_device,
@@ -35,7 +37,7 @@ from unfolded_amp.receivers.descriptions import describe_in_full
 from unfolded_amp.receivers.side_information import NAMES
 from unfolded_amp.simulation.channels import ChannelModel
 from unfolded_amp.simulation.simulator import Simulator
-from unfolded_amp.simulation.system import System
+from unfolded_amp.simulation.system import REPLACING, System, is_one_value
 from unfolded_amp.store.database import open_store
 from unfolded_amp.store.points import Lookup, StoppingRule
 from unfolded_amp.store.versions import settings_of
@@ -53,6 +55,16 @@ class Plan(NamedTuple):
     notes: list[str]  # for the user
 
 
+class _Place(NamedTuple):
+    """A point, on any channel."""
+
+    system: System
+    radio: Radio
+    scheme: str
+    told: tuple[str, ...]
+    slots: int
+
+
 def make_plan(settings: SweepSettings) -> Plan:
     _refuse_idle_keys(settings)
     if settings.engine == "ray":  # the workers need the device, and this machine does not
@@ -64,8 +76,9 @@ def make_plan(settings: SweepSettings) -> Plan:
     if settings.label in list(receivers)[1:]:
         raise InputError(f"label={settings.label} is the name of another scheme in this run")
     require_few_points(len(channels) * _count(settings, receivers))
-    curves = _curves(settings, receivers, channels)
-    jobs = list(_jobs(settings, receivers, curves))
+    places = list(dict.fromkeys(_places(settings, receivers)))
+    curves = _curves(settings, receivers, channels, places)
+    jobs = list(_jobs(settings, curves, places))
     if not jobs:
         raise InputError(f"none of the cases runs scheme {', '.join(receivers)}")
     threads = min(settings.threads or torch.get_num_threads(), settings.trials * len(jobs))
@@ -92,11 +105,18 @@ def _config(
     settings: SweepSettings, receivers: dict[str, Receiver], channels: dict[str, ChannelModel]
 ) -> dict[str, Any]:
     """All that it takes to run the sweep again."""
-    described = {name: describe_channel(each) | {NAME: name} for name, each in channels.items()}
-    return settings.model_dump(exclude={"scheme", "channel"}) | {
+    by_name = {name: describe_channel(each) | {NAME: name} for name, each in channels.items()}
+    cases = [
+        dict(case)
+        | {"impairments": None if case.impairments is None else described(case.impairments)}
+        for case in settings.cases
+    ]
+    return settings.model_dump(exclude={"scheme", "channel", "impairments", "cases"}) | {
+        "cases": cases,
+        "impairments": described(settings.impairments),
         "system": System().model_dump() | settings.system,
         "scheme": {name: describe_in_full(receiver) for name, receiver in receivers.items()},
-        "channel": described if len(described) > 1 else next(iter(described.values())),
+        "channel": by_name if len(by_name) > 1 else next(iter(by_name.values())),
     }
 
 
@@ -114,8 +134,9 @@ def systems(settings: dict[str, Any]) -> Iterator[System]:
     for name in settings:
         if name not in System.model_fields:
             raise unknown("setting of system", name, System.model_fields)
-    if settings.get("activity") is not None and len(as_list(settings.get("active"))) > 1:
-        raise InputError("system.activity takes the place of system.active: vary one of them")
+    for name, other in REPLACING.items():
+        if settings.get(name) is not None and len(as_list(settings.get(other))) > 1:
+            raise InputError(f"system.{name} takes the place of system.{other}: vary one of them")
     require_few_points(_size(settings))
     for values in _combinations("system", settings):
         try:
@@ -128,25 +149,33 @@ def _combinations(key: str, value: Any) -> list[Any]:
     if value == []:
         raise InputError(f"{key}: give at least one value")
     if not isinstance(value, dict):
-        return as_list(value)
+        return [value] if is_one_value(key, value) else as_list(value)
     each = [_combinations(f"{key}.{name}", inner) for name, inner in value.items()]
     return [dict(zip(value, values, strict=True)) for values in itertools.product(*each)]
 
 
-def _size(value: Any) -> int:
-    """The number of its combinations."""
-    return math.prod(map(_size, value.values())) if isinstance(value, dict) else len(as_list(value))
+def _size(settings: dict[str, Any]) -> int:
+    """The number of their combinations."""
+    return math.prod(
+        _size(each) if isinstance(each, dict) else len(_combinations(f"system.{name}", each))
+        for name, each in settings.items()
+    )
 
 
 def _count(settings: SweepSettings, receivers: dict[str, Receiver]) -> int:
     """At most this many `_places`."""
     return sum(
         _size(settings.system | case.system)
+        * len(_radios(settings, case))
         * len(case.schemes or receivers)
         * len(list(_offers(settings, case)))
         * len(settings.slots or case.slots or DEFAULT_SLOTS)
         for case in settings.cases or [Case()]
     )
+
+
+def _radios(settings: SweepSettings, case: Case) -> list[Radio]:
+    return radios(settings.impairments if case.impairments is None else case.impairments)
 
 
 def _offers(settings: SweepSettings, case: Case) -> Iterator[set[str]]:
@@ -155,21 +184,20 @@ def _offers(settings: SweepSettings, case: Case) -> Iterator[set[str]]:
     return (set(itertools.compress(NAMES, each)) for each in itertools.product(*choices))
 
 
-def _places(
-    settings: SweepSettings, receivers: dict[str, Receiver]
-) -> Iterator[tuple[System, str, tuple[str, ...], int]]:
-    """The system, scheme, side information and G of each point."""
+def _places(settings: SweepSettings, receivers: dict[str, Receiver]) -> Iterator[_Place]:
     for case in settings.cases or [Case()]:
         if strange := set(case.schemes or ()) - set(receivers):
             raise unknown("scheme in cases", min(strange), receivers)
         names = [name for name in receivers if case.schemes is None or name in case.schemes]
-        every = systems(settings.system | case.system), names, _offers(settings, case)
-        for system, name, offered in itertools.product(*every):
+        frames = systems(settings.system | case.system), _radios(settings, case)
+        for system, radio, name, offered in itertools.product(
+            *frames, names, _offers(settings, case)
+        ):
             usable = receivers[name].side_information()
             told = tuple(each for each, needed in usable.items() if needed or each in offered)
             usual = as_list(optional.slot_limit(receivers[name]) or DEFAULT_SLOTS)
             for slots in settings.slots or case.slots or usual:
-                yield system, name, told, slots
+                yield _Place(system, radio, name, told, slots)
 
 
 def _notes(settings: SweepSettings, receivers: dict[str, Receiver]) -> Iterator[str]:
@@ -182,34 +210,49 @@ def _notes(settings: SweepSettings, receivers: dict[str, Receiver]) -> Iterator[
                     yield f"{name} cannot use {' or '.join(unused)}, and runs without"
                 if extra := [each for each in usable if usable[each] and each not in offered]:
                     yield f"{name} cannot run without {' and '.join(extra)}, and is told"
+            if optional.sees_truth(receiver) and _radios(settings, case)[0].impairments:
+                yield f"{name} is no bound where an impairment adds more than white noise"
 
 
 def _curves(
-    settings: SweepSettings, receivers: dict[str, Receiver], channels: dict[str, ChannelModel]
-) -> list[dict[str, Curve]]:
-    """For each channel, by the scheme's name before any label."""
+    settings: SweepSettings,
+    receivers: dict[str, Receiver],
+    channels: dict[str, ChannelModel],
+    places: list[_Place],
+) -> list[dict[tuple[str, str], Curve]]:
+    """For each channel, by the scheme's name before any label, and that of the impairments."""
     labels = {next(iter(receivers)): settings.label}
     here = settings.device if settings.engine == "local" else "cpu"
     schemes = {name: (_on_device(x, here), scheme_identity(x)) for name, x in receivers.items()}
+    alike = defaultdict[str, list[Radio]](list)
+    for place in places:
+        alike[place.radio.name].append(place.radio)
+    kinds = {name: (each[0].impairments, radio_identity(each)) for name, each in alike.items()}
 
-    def on(channel: ChannelModel, called: str) -> Iterator[tuple[str, Curve]]:
+    def on(channel: ChannelModel, called: str) -> Iterator[tuple[tuple[str, str], Curve]]:
         of_channel = channel_identity(channel)
-        for name, (receiver, of_scheme) in schemes.items():
-            names, identities = (labels.get(name) or name, called), (of_scheme, of_channel)
-            yield name, Curve(names, receiver, channel, identities, settings.device, here)
+        for name, radio in itertools.product(schemes, kinds):
+            (receiver, of_scheme), (impairments, of_radio) = schemes[name], kinds[radio]
+            names, known = (
+                (labels.get(name) or name, called, radio),
+                (of_scheme, of_channel, of_radio),
+            )
+            curve = Curve(names, receiver, channel, impairments, known, settings.device, here)
+            yield (name, radio), curve
 
     return [dict(on(channel, name)) for name, channel in channels.items()]
 
 
 def _jobs(
-    settings: SweepSettings, receivers: dict[str, Receiver], curves: list[dict[str, Curve]]
+    settings: SweepSettings, curves: list[dict[tuple[str, str], Curve]], places: list[_Place]
 ) -> Iterator[Job]:
     for on_channel in curves:
-        simulators = dict[System, Simulator]()
-        for system, name, told, slots in dict.fromkeys(_places(settings, receivers)):
-            curve = on_channel[name]
-            new = Simulator(system, curve.channel, settings.seed)
-            yield curve.job(simulators.setdefault(system, new), told, slots, settings.precision)
+        simulators = dict[tuple[System, Radio], Simulator]()
+        for system, radio, name, told, slots in places:
+            curve = on_channel[name, radio.name]
+            new = Simulator(system, curve.channel, settings.seed, impairments=radio.impairments)
+            simulator = simulators.setdefault((system, radio), new)
+            yield curve.job(simulator, told, slots, settings.precision)
 
 
 def _on_device(receiver: Receiver, device: str) -> Receiver:

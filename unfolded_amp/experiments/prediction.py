@@ -19,6 +19,8 @@ def state_evolution(receiver: Receiver, simulator: Simulator, slots: int) -> Ten
     """The predicted MSE after each iteration; the last is the fixed point."""
     if (network := optional.predictable_network(receiver)) is None:
         raise InputError("state evolution covers the untrained schemes spatial and angular")
+    if simulator.impairments:
+        raise InputError("state evolution covers clean frames: leave out the impairments")
     if slots < 1:
         raise InputError(f"slots must be at least 1, not {slots}")
     system = simulator.system

@@ -4,7 +4,7 @@ import inspect
 import logging
 import os
 import socket
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
 from pkgutil import resolve_name
@@ -22,6 +22,7 @@ from unfolded_amp.metrics.trials import Trials
 from unfolded_amp.numerics.resources import require_device
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.simulation.channels import ChannelModel
+from unfolded_amp.simulation.impairment import Impairment
 from unfolded_amp.simulation.simulator import Simulator
 from unfolded_amp.simulation.system import System
 from unfolded_amp.store.points import Point
@@ -54,7 +55,7 @@ def ray_engine(address: str | None = None, device: str = "cpu") -> Iterator[Engi
     def submit(job: Job, trials: range) -> Future[Trials]:
         simulator = job.simulator
         rest = job.point, simulator.system, simulator.seed, job.nudge, job.dtype
-        objects = sent(job.receiver), sent(simulator.channel)
+        objects = sent(job.receiver), sent(simulator.channel), simulator.impairments
         reference = task.remote(*objects, *rest, torch.device(device).type, trials)
         future: Future[Trials] = reference.future()
         return future
@@ -120,6 +121,7 @@ def _knock(address: str) -> None:
 def _run(
     receiver: Receiver,
     channel: ChannelModel,
+    impairments: Sequence[Impairment],
     point: Point,
     system: System,
     seed: int,
@@ -130,5 +132,5 @@ def _run(
 ) -> Trials:
     torch.set_num_threads(1)
     receiver.to(require_device(device)).load_kernels()
-    simulator = Simulator(system, channel, seed)
+    simulator = Simulator(system, channel, seed, impairments=impairments)
     return Job(point, Identity({}), receiver, simulator, dtype, device, nudge=nudge).run(trials)

@@ -11,7 +11,7 @@ from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -21,6 +21,7 @@ from unfolded_amp.core.sources import is_users
 from unfolded_amp.experiments.curves import Curve
 from unfolded_amp.experiments.engines import Engine
 from unfolded_amp.experiments.jobs import Job
+from unfolded_amp.experiments.radios import listed_impairments
 from unfolded_amp.metrics.agreement import RELATIVE, agree, has_stable_error
 from unfolded_amp.metrics.tally import Tally
 from unfolded_amp.metrics.trials import Trials
@@ -29,7 +30,7 @@ from unfolded_amp.simulation.simulator import Simulator
 from unfolded_amp.simulation.system import System
 from unfolded_amp.store.database import Entry, Store
 from unfolded_amp.store.outcomes import Outcome
-from unfolded_amp.store.points import Lookup
+from unfolded_amp.store.points import Lookup, Names
 from unfolded_amp.store.versions import PARTS, Version, settings_of
 
 NUDGES = 4
@@ -41,7 +42,7 @@ class Reuse(NamedTuple):
     jobs: list[Job]  # each in the version under which it is stored
     adopted: Points  # of other code that has passed the test, now in today's version
     redrawn: set[int]  # stored points whose channel now gives other frames
-    empty: set[tuple[str, str]]  # the curves that had no trials, by their names
+    empty: set[Names]  # the curves that had no trials, by their names
     notes: list[str]  # for the user
 
     def missed(self, outcomes: Sequence[Outcome]) -> bool:
@@ -56,7 +57,7 @@ def find_reusable(
         known, listing = store.identities(), store.listing()
     names = {entry.id: entry.point.names for entry in listing}
     redrawn = {entry.id for entry in listing if _is_redrawn(entry, known[entry.id], curves, store)}
-    chosen, empty = dict[tuple[str, str], Identity](), set[tuple[str, str]]()
+    chosen, empty = dict[Names, Identity](), set[Names]()
     adopted, notes = Points(), list[str]()
     for curve in curves:
         if not (own := [job for job in jobs if job.point.names == curve.names]):
@@ -101,16 +102,16 @@ def _is_redrawn(entry: Entry, stored: Identity, curves: Sequence[Curve], store: 
         return False
     for trials, tally in islice(store.witnesses(entry.id).items(), 1):
         with suppress(InputError):
-            simulator = Simulator(
-                System(**entry.point.system), curve.channel, stored.values["seed"]
-            )
+            system, seed = System(**entry.point.system), stored.values["seed"]
+            impairments: Any = listed_impairments(entry.point.sizes)  # if they are all ours
+            simulator = Simulator(system, curve.channel, seed, impairments=impairments)
             now = power(simulator.frames(trials, 1, torch.complex128).channel).mean((1, 2, 3)).sum()
             return not math.isclose(now, tally.channel_power.total, rel_tol=RELATIVE)
     return False
 
 
 def _versions(points: Iterable[tuple[int, Identity]], like: Identity) -> dict[Version, Points]:
-    """Of those whose scheme and channel have the same settings as its."""
+    """Of those on the same curve as it, but for their code."""
     versions, like = defaultdict[Version, Points](dict), settings_of(like)
     for id, identity in points:
         if not settings_of(identity).differences(like, *PARTS):
@@ -119,7 +120,7 @@ def _versions(points: Iterable[tuple[int, Identity]], like: Identity) -> dict[Ve
 
 
 def _preference(
-    points: Points, names: Mapping[int, tuple[str, str]], rerun: "_Rerun"
+    points: Points, names: Mapping[int, Names], rerun: "_Rerun"
 ) -> tuple[bool, int, int]:
     """For one that went by this name, then for the one with the most trials, then the latest."""
     return rerun.curve.names in map(names.get, points), rerun.stored_trials(points), max(points)

@@ -47,10 +47,11 @@ FileStem = Annotated[str, Field(pattern=r"^[\w -]+$")]
 
 
 class Case(Settings):
-    """A part of a sweep: some of the schemes, with a system, slots and knowledge of their own."""
+    """A part of a sweep: some of the schemes, with frames and knowledge of their own."""
 
     schemes: list[str] | None = None
     system: Conditions = {}
+    impairments: Any = None
     slots: Slots = None
     gains: Choices | None = None
     noise_variance: Choices | None = None
@@ -62,6 +63,7 @@ class SweepSettings(Settings):
     scheme: Any = "turbo"
     channel: Any = "one_ring_grid"
     system: Conditions = {}
+    impairments: Any = None
     slots: Slots = None
     gains: Choices = [False]
     noise_variance: Choices = [False]

@@ -41,7 +41,8 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
         system: a `System`, or a dict of its settings, any of which may be a list.
         slots: G, or a list; by default 12, 14, 16, 18 and 20. An adaptive scheme's limit.
         gains, noise_variance (False): tell these to the schemes that can use them.
-        cases: parts of the sweep, each a dict with `schemes` or any of the last four of its own.
+        impairments: a list of names, `ua.impairment(...)` or your own. Any setting may be a list.
+        cases: parts of the sweep, each a dict with `schemes` or any of the last five of its own.
         label: the name to show for the first scheme.
         trials (16), seed (0): a trial is fixed by the seed and its index.
         until: {"erroneous_frames": n} or {"relative_width": w} ends a point sooner.
@@ -111,7 +112,8 @@ def _inference_mode(jobs: Sequence[Job]) -> Iterator[None]:
     modes = {module: module.training for job in jobs for module in job.receiver.modules()}
     for job in jobs:
         job.receiver.eval()
-    used = {id(each): each for job in jobs for each in (job.receiver, job.simulator.channel)}
+    parts = ((job.receiver, job.simulator.channel, *job.simulator.impairments) for job in jobs)
+    used: dict[int, Any] = {id(each): each for own in parts for each in own}
     try:
         with only_using(used.values()):
             yield
@@ -165,11 +167,12 @@ def _predict(jobs: Sequence[Job], outcomes: Sequence[Outcome], store: Store) -> 
         job = jobs[index]
         return state_evolution(job.receiver, job.simulator, job.point.slots).tolist()
 
-    covered = [
-        index for index, job in enumerate(jobs) if optional.predictable_network(job.receiver)
-    ]
-    if not covered:
+    able = [index for index, job in enumerate(jobs) if optional.predictable_network(job.receiver)]
+    covered = [index for index in able if not jobs[index].simulator.impairments]
+    if not able:
         print("Note: state evolution covers only the untrained schemes spatial and angular.")
+    elif covered != able:
+        print("Note: state evolution covers only the points without impairments.")
     code, made_by = code_digest(state_evolution), store.note("predicted_by") or {}
     new = [index for index in covered if made_by.get(str(outcomes[index].id)) != code]
     for index, prediction in zip(new, parallel_map(predict, new), strict=True):

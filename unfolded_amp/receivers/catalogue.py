@@ -189,7 +189,6 @@ def channel(name: str, **settings: Any) -> ChannelModel:
     return built
 
 
-def impairment(name: str, **settings: Any) -> Impairment:
-    """The impairment of that name, at its usual size unless keywords say otherwise."""
-    built: Impairment = build(entry("impairments", name) | settings)
-    return built
+def impairment(name: str, **settings: Any) -> Any:
+    """The `Impairment` of that name. Keywords override its settings, and may be lists."""
+    return build(entry("impairments", name) | settings)

@@ -8,14 +8,14 @@ from matplotlib.ticker import MaxNLocator
 
 from unfolded_amp.report.plots import COLOURS, conditions_label, line_style
 from unfolded_amp.report.roc import roc
-from unfolded_amp.report.tables import result_rows, varying
+from unfolded_amp.report.tables import result_rows, varying, with_all_columns
 from unfolded_amp.store.outcomes import Outcome
 
 MAX_CURVES = 8
 
 
 def _labels(outcomes: Sequence[Outcome], *always: str) -> list[str]:
-    rows = [result_rows([each])[0] for each in outcomes]
+    rows = with_all_columns([result_rows([each])[0] for each in outcomes])
     return [conditions_label(row, [*always, *varying(rows)]) for row in rows]
 
 

@@ -1,6 +1,7 @@
 """Curves of results, sized for a paper."""
 
 import io
+import re
 import textwrap
 from collections import defaultdict
 from collections.abc import Sequence
@@ -17,7 +18,9 @@ from matplotlib.ticker import MaxNLocator
 
 from unfolded_amp.metrics.intervals import LONG_RUN
 from unfolded_amp.report.panels import Width
-from unfolded_amp.report.tables import Row, varying
+from unfolded_amp.report.tables import Row, sizes, varying
+from unfolded_amp.simulation.system import REPLACING
+from unfolded_amp.store.points import CLEAN
 
 AXIS_LABELS = {
     "slots": "Pilot length $G$",
@@ -55,8 +58,10 @@ LEGEND_FORMATS = {
     "power_spread_db": "spread {:g} dB",
     "channel": "{}",
     "pilot_type": "{}",
+    "impairments": "{}",
     "told": "told {}",
 }
+UNITS = {"db": " (dB)", "deg": " (degrees)"}
 # Okabe and Ito's palette, which suits colour-blind readers; dashes and markers serve in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
 MARKERS = "osD^PXv<>"
@@ -81,21 +86,32 @@ class Curve(NamedTuple):
 
 def swept(rows: Sequence[Row]) -> str:
     """The numeric setting with the most values, G winning a tie."""
-    names = ["slots", *(name for name in varying(rows) if name in AXIS_LABELS)]
+    numeric = [x for x in sizes(rows) if all(isinstance(row[x], int | float) for row in rows)]
+    names = ["slots", *(name for name in varying(rows) if name in (*AXIS_LABELS, *numeric))]
     return max(names, key=lambda name: len({row[name] for row in rows}))
 
 
 def conditions_label(row: Row, names: Sequence[str]) -> str:
-    terms = (LEGEND_FORMATS.get(name, f"{name}={{}}").format(row[name]) for name in names)
+    shown = {name: row[name] for name in names if row[name] != ""}
+    if shown.get("impairments") == CLEAN:
+        shown["impairments"] = "clean"
+    terms = (LEGEND_FORMATS.get(name, f"{name}={{}}").format(x) for name, x in shown.items())
     return ", ".join([row["scheme"], *terms])
+
+
+def axis_label(name: str) -> str:
+    """An impairment's setting reads "tone: level (dB)"."""
+    words = re.sub(r"_(db|deg)$", lambda unit: UNITS[unit[1]], name)
+    return AXIS_LABELS.get(name) or words.replace(".", ": ").replace("_", " ")
 
 
 def curves(rows: Sequence[Row], by_detector: bool) -> list[Curve]:
     """Group the rows into lines. A scheme's detectors share a colour, and one MSE."""
     axis = swept(rows)
     names = [name for name in varying(rows) if name != axis]
-    if axis == "active" and all(row.get("activity") is not None for row in rows):
-        names = [name for name in names if name != "activity"]  # the axis is its mean
+    for name in [name for name in names if REPLACING.get(name) == axis]:
+        if len({(row[name], row[axis]) for row in rows}) == len({row[axis] for row in rows}):
+            names.remove(name)  # the axis is its mean, and tells its values apart
     if axis != "slots" and len({row["slots"] for row in rows}) > 1:
         names.append("slots")
     groups: dict[str, dict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))
@@ -153,7 +169,7 @@ def draw(axes: Axes, rows: Sequence[Row], metric: str) -> None:
         axes.set_yscale("log")
     if isinstance(rows[0][swept(rows)], int):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    axes.set(xlabel=AXIS_LABELS[swept(rows)], ylabel=AXIS_LABELS[metric])
+    axes.set(xlabel=axis_label(swept(rows)), ylabel=axis_label(metric))
 
 
 def _draw_whiskers(axes: Axes, curve: Curve, y: np.ndarray, metric: str) -> None:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import math
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,17 +12,19 @@ from typing import Any
 from tabulate import tabulate
 
 from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.identity import digest
 from unfolded_amp.metrics.intervals import decibels
 from unfolded_amp.receivers import side_information
 from unfolded_amp.simulation.system import System
 from unfolded_amp.store.outcomes import Outcome
-from unfolded_amp.store.points import Point
+from unfolded_amp.store.points import CLEAN, Point
 
 FORMAT_VERSION = 1
 CONDITIONS = ("channel", *System().columns())
-NAMES = ("scheme", "detector", "channel")  # text, even where it looks like a number
+NAMES = ("scheme", "detector", "channel", "impairments")  # text, even where it looks like a number
 WORDS = {"True": True, "False": False}
 MEDIAN = ("median_nmse_db", "median_nmse_db_low", "median_nmse_db_high")
+LONGEST_CELL = 30  # characters of a setting that holds several values
 UNKNOWN = (math.nan,) * 3
 
 Row = dict[str, Any]
@@ -30,7 +33,7 @@ Row = dict[str, Any]
 def result_rows(outcomes: Sequence[Outcome]) -> list[Row]:
     """A row for each detector of each point, and for `active` unless it repeats one throughout."""
     own = {each.point.scheme for each in outcomes if not each.tally.repeats_a_detector}
-    return [
+    rows = [
         {
             "scheme": outcome.point.scheme,
             "detector": detector,
@@ -47,19 +50,35 @@ def result_rows(outcomes: Sequence[Outcome]) -> list[Row]:
         for detector in outcome.tally.detectors
         if detector or outcome.point.scheme in own
     ]
+    return with_all_columns(rows)
+
+
+def with_all_columns(rows: Sequence[Row]) -> list[Row]:
+    """Points may have different impairments. The settings of one that a point lacks are empty."""
+    blank = {name: CLEAN if name == "impairments" else "" for row in rows for name in row}
+    return [blank | row for row in rows]
 
 
 def point_columns(point: Point) -> Row:
-    conditions = {
-        name: "none" if each is None else each for name, each in point.conditions().items()
-    }
+    def cell(value: Any) -> Any:
+        if isinstance(value, list | tuple | dict):
+            text = json.dumps(value)
+            return text if len(text) <= LONGEST_CELL else f"{len(value)} values {digest(value, 6)}"
+        return "none" if value is None else value
+
+    conditions = {name: cell(each) for name, each in point.conditions().items()}
     return conditions | {"told": " + ".join(point.told) or "nothing"}
 
 
 def varying(rows: Sequence[Row]) -> list[str]:
     """The conditions, besides G, in which the rows differ."""
-    names = (*CONDITIONS, "told") if _side_information(rows) else CONDITIONS
-    return [name for name in names if len({row.get(name) for row in rows}) > 1]
+    names = [*CONDITIONS, "impairments", *sizes(rows), *["told"] * _side_information(rows)]
+    return [name for name in names if len({row.get(name) for row in rows} - {""}) > 1]
+
+
+def sizes(rows: Sequence[Row]) -> list[str]:
+    """The columns of the impairments' settings, such as "tone.level_db"."""
+    return [name for name in rows[0] if name.partition(".")[2].isidentifier()]
 
 
 def _side_information(rows: Sequence[Row]) -> bool:
@@ -70,7 +89,10 @@ def channel_measures(rows: Sequence[Row]) -> dict[str, str]:
     """The kinds of NMSE that matter here, with their headings: the total hides weak users."""
     sites = any(row.get("sites", 1) > 1 for row in rows)
     uneven = any(
-        row["power_control"] < 1 or row["power_spread_db"] or row.get("shadowing_db")
+        row["power_control"] < 1
+        or row["power_spread_db"]
+        or row.get("shadowing_db")
+        or row.get("user_snr_db", "none") != "none"
         for row in rows
     )
     shown = {"nmse_db": "NMSE", "median_nmse_db": "median"}
@@ -82,7 +104,7 @@ def channel_measures(rows: Sequence[Row]) -> dict[str, str]:
 def csv_text(rows: Sequence[Row]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    rows = [row | {"format_version": FORMAT_VERSION} for row in rows]
+    rows = [row | {"format_version": FORMAT_VERSION} for row in with_all_columns(rows)]
     writer.writerow(rows[0])
     writer.writerows(map(_inert, row.values()) for row in rows)
     return text.getvalue()
@@ -123,7 +145,8 @@ def read_result_rows(path: Path) -> list[Row]:
 
 def main_columns(rows: Sequence[Row]) -> list[Row]:
     """For people to read, with the 95 % intervals."""
-    conditions = dict.fromkeys([*varying(rows), *["told"] * _side_information(rows)])
+    always = ["impairments"] * ("impairments" in rows[0]) + ["told"] * _side_information(rows)
+    conditions = sorted({*varying(rows), *always}, key=list(rows[0]).index)
     measures, flagged = channel_measures(rows), any(row.get("unexplained") for row in rows)
     adaptive = any(row["mean_slots"] != row["slots"] or row["capped"] for row in rows)
     predicted = any(math.isfinite(row["predicted_mse"]) for row in rows)

@@ -45,6 +45,8 @@ def link_gains(system: System, users: np.ndarray, random: np.random.Generator) -
         distance = random.uniform(nearest, 1.0, count)
     spread_db, turns = system.power_spread_db * random.random(count), random.random(count)
     shadowing_db = system.shadowing_db * random.normal(size=(count, system.array.sites))
+    if system.user_snr_db:
+        spread_db = system.snr_db - np.take(system.user_snr_db, users)
     return _gains(system, homes(system)[users], distance, turns, spread_db, shadowing_db)
 
 

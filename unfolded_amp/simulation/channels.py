@@ -1,5 +1,6 @@
 """Small-scale fading: independent, or along paths as in (3)."""
 
+import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Callable
@@ -101,6 +102,69 @@ class Rayleigh(ChannelModel):
         return 1.0
 
 
+class Correlated(ChannelModel):
+    """Rayleigh fading that is correlated between antennas, by the exponential model.
+
+    Model: antennas n apart in a row or a column have the correlation `correlation`ⁿ, with the
+        phase of a plane wave from the user's direction. Subcarriers are independent.
+    Assumes: a half-wavelength array, and independent polarisations. An entry's mean power is 1.
+    Settings: `correlation`, and `sector_deg`, in which the users' directions are uniform.
+    Shapes: `draw` gives [P, Ka, M].
+    """
+
+    correlation: Share = 0.7
+    sector_deg: Degrees = 180
+
+    def draw(
+        self, random: np.random.Generator, users: int, antennas: int, subcarriers: int
+    ) -> np.ndarray:
+        return Correlated.draw_on(self, random, users, Panel(1, 1, antennas), subcarriers)
+
+    def draw_on(
+        self, random: np.random.Generator, users: int, panel: Panel, subcarriers: int
+    ) -> np.ndarray:
+        azimuth, elevation = np.radians(self.sector_deg) * random.uniform(-0.5, 0.5, (2, users))
+        waves = plane_waves(azimuth, elevation / 2, panel)
+        fading = self.from_broadside(random, users, panel, subcarriers) * waves
+        return fading.reshape(subcarriers, users, -1)
+
+    def from_broadside(
+        self, random: np.random.Generator, users: int, panel: Panel, subcarriers: int
+    ) -> np.ndarray:
+        """[P, users, polarisations, rows, columns]"""
+        fading, kept = complex_normal(random, subcarriers, users, *panel), self.correlation
+        for lines in (np.moveaxis(fading, axis, 0) for axis in (-2, -1)):
+            for before, line in itertools.pairwise(lines):
+                line[:] = kept * before + math.sqrt(1 - kept**2) * line
+        return fading
+
+    def mean_power(self, panel: Panel, subcarriers: int) -> float:
+        return 1.0
+
+
+class Rician(Correlated):
+    """A line of sight beside Rayleigh fading.
+
+    Model: a plane wave with a uniform phase and delay has `k_factor_db` more power than the rest.
+    Assumes: a half-wavelength array. An entry's mean power is 1.
+    Settings: `k_factor_db`, the rest's `correlation` between antennas, and `sector_deg`.
+    Shapes: `draw` gives [P, Ka, M].
+    """
+
+    k_factor_db: Annotated[float, Field(ge=-100, le=100)] = 6.0
+    correlation: Share = 0.0
+
+    def from_broadside(
+        self, random: np.random.Generator, users: int, panel: Panel, subcarriers: int
+    ) -> np.ndarray:
+        delays = random.uniform(0, CYCLIC_PREFIX, (users, 1))
+        phases = random.random((users, panel.polarisations))
+        turns = phases - delays * pilot_frequencies(subcarriers)[:, None, None]
+        direct, ratio = np.exp(2j * np.pi * turns)[..., None, None], 10 ** (self.k_factor_db / 10)
+        scattered = super().from_broadside(random, users, panel, subcarriers)
+        return (math.sqrt(ratio) * direct + scattered) / math.sqrt(ratio + 1)
+
+
 class Multipath(ChannelModel):
     """Paths with CN(0, 1) gains and uniform delays, at a half-wavelength array.
 
@@ -149,6 +213,12 @@ class Multipath(ChannelModel):
 
 def steering(turns: np.ndarray, antennas: int) -> np.ndarray:
     return np.exp(-2j * np.pi * turns[..., None] * np.arange(antennas))
+
+
+def plane_waves(azimuth: np.ndarray, elevation: np.ndarray, panel: Panel) -> np.ndarray:
+    """[N, 1, rows, columns], from N directions in radians."""
+    by_row = steering(np.sin(elevation) / 2, panel.rows)
+    return by_row[:, None, :, None] * steering(np.sin(azimuth) / 2, panel.columns)[:, None, None]
 
 
 class OneRingGrid(Multipath):

@@ -1,17 +1,19 @@
 """What every impairment is, and how several act on one frame."""
 
+import itertools
+import math
 import re
 import zlib
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import ConfigDict, TypeAdapter, ValidationError
+from pydantic_core import PydanticSerializationError
 
 from unfolded_amp.core.errors import InputError
-from unfolded_amp.core.lists import plain
+from unfolded_amp.core.lists import listed, plain, require_few_points
 from unfolded_amp.core.settings import Settings
 from unfolded_amp.simulation.system import System
 
@@ -39,9 +41,14 @@ class Impairment(Settings):
     last: ClassVar[bool] = False  # whether it acts after the others, wherever it is listed
 
     def __new__(cls, **settings: Any) -> Any:
-        settings = plain(settings)
-        varied = tuple(name for name, value in settings.items() if _varies(cls, name, value))
-        return Varied(cls, settings, varied) if varied else super().__new__(cls)
+        lists = {name: each for name, each in plain(settings).items() if _varies(cls, name, each)}
+        return Varied(cls, settings, lists) if lists else super().__new__(cls)
+
+    def __init__(self, **settings: Any) -> None:
+        try:
+            super().__init__(**settings)
+        except InputError as error:
+            raise InputError(f"{self.called()}: {error}") from None
 
     @classmethod
     def called(cls) -> str:
@@ -70,7 +77,29 @@ class Varied:
 
     kind: type[Impairment]
     settings: dict[str, Any]
-    varied: tuple[str, ...]
+    lists: dict[str, Any]  # those among the settings
+
+    def __post_init__(self) -> None:
+        for name, values in self.lists.items():
+            if not (isinstance(each := listed(values), list) and each) or any(
+                _varies(self.kind, name, value) for value in each
+            ):
+                raise InputError(f"{self.kind.called()}: {name}={values}: give a value or a list")
+        self.first()
+
+    def at(self, values: Mapping[str, Any]) -> Impairment:
+        return self.kind(**{**self.settings, **values})
+
+    def first(self) -> Impairment:
+        return self.at({name: listed(values)[0] for name, values in self.lists.items()})
+
+    def combinations(self) -> list[Impairment]:
+        for name, values in self.lists.items():
+            if not isinstance(values, list):
+                raise InputError(f"{self.kind.called()}: a sweep takes a list as {name}")
+        require_few_points(math.prod(map(len, self.lists.values())))
+        every = itertools.product(*self.lists.values())
+        return [self.at(dict(zip(self.lists, values, strict=True))) for values in every]
 
 
 def _varies(kind: type[Impairment], name: str, value: Any) -> bool:
@@ -86,13 +115,21 @@ def _varies(kind: type[Impairment], name: str, value: Any) -> bool:
     return False
 
 
-def names(kinds: Iterable[type[Impairment]]) -> list[str]:
-    """Of the impairments in one list. The second of a kind is "tone_2"."""
-    seen, found = Counter[str](), []
-    for name in (kind.called() for kind in kinds):
-        seen[name] += 1
-        found.append(name if seen[name] == 1 else f"{name}_{seen[name]}")
+def named(impairments: Iterable[Impairment]) -> dict[str, Impairment]:
+    """The second of a kind is "tone_2"."""
+    found = dict[str, Impairment]()
+    for each in impairments:
+        names = (each.called() + f"_{number}" * (number > 1) for number in itertools.count(1))
+        found[next(name for name in names if name not in found)] = each
     return found
+
+
+def sizes(impairments: Iterable[Impairment]) -> dict[str, dict[str, Any]]:
+    """Their settings by their names, as plain values."""
+    try:
+        return {name: each.model_dump(mode="json") for name, each in named(impairments).items()}
+    except PydanticSerializationError as error:
+        raise InputError(f"the settings of an impairment must be plain values ({error})") from None
 
 
 class Chain:
@@ -106,14 +143,19 @@ class Chain:
             own = np.random.SeedSequence(seed.entropy, spawn_key=key)
             return Trial(np.random.default_rng(own), *facts)
 
-        links = zip(impairments, map(trial, names(map(type, impairments))), strict=True)
+        links = ((each, trial(name)) for name, each in named(impairments).items())
         self._links = sorted(links, key=lambda link: link[0].last)
+
+    def links(self, pilots: np.ndarray, fading: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What the active users send, and their channels."""
+        channel = self("on_channel", fading)
+        return self("on_sent", pilots), channel
 
     def __call__(self, stage: str, values: np.ndarray) -> np.ndarray:
         """The values after that stage of every impairment."""
         for impairment, trial in self._links:
             shape, method = values.shape, f"{type(impairment).__name__}.{stage}"
-            values = np.asarray(getattr(impairment, stage)(values, trial))
+            values = np.asarray(getattr(impairment, stage)(values.copy("K"), trial))
             kept = values[:, : shape[1]] if stage == "on_sent" and values.ndim == 3 else values
             if kept.shape != shape:
                 raise InputError(f"{method} must give the shape {shape}, not {values.shape}")

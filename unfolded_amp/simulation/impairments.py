@@ -9,7 +9,7 @@ from functools import cache
 from typing import Annotated, ClassVar
 
 import numpy as np
-from pydantic import AfterValidator, Field, NonNegativeFloat, NonNegativeInt
+from pydantic import AfterValidator, Field, NonNegativeFloat, NonNegativeInt, PlainSerializer
 from scipy.optimize import minimize_scalar
 from scipy.special import ndtr
 
@@ -17,9 +17,10 @@ from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.settings import Share
 from unfolded_amp.simulation.channels import (
     CYCLIC_PREFIX,
+    Panel,
     complex_normal,
     pilot_frequencies,
-    steering,
+    plane_waves,
 )
 from unfolded_amp.simulation.impairment import Impairment, Trial
 from unfolded_amp.simulation.system import System
@@ -27,14 +28,14 @@ from unfolded_amp.simulation.system import System
 MAX_BITS = 16
 
 
-def _bits(bits: float) -> float:
+def _bits(bits: float) -> int | float:
     if bits not in (*range(1, MAX_BITS + 1), math.inf):
         raise ValueError(f"give a whole number from 1 to {MAX_BITS}, or inf for none, not {bits:g}")
     return bits if bits == math.inf else int(bits)
 
 
 Level = Annotated[float, Field(le=200, allow_inf_nan=True)]  # -inf: none
-Bits = Annotated[float, Field(allow_inf_nan=True), AfterValidator(_bits)]
+Bits = Annotated[float, Field(allow_inf_nan=True), AfterValidator(_bits), PlainSerializer(_bits)]
 
 
 def _turned(sent: np.ndarray, turns: np.ndarray | float, trial: Trial) -> np.ndarray:
@@ -151,24 +152,22 @@ class Interferer(_Added):
     level_db: Level = 10.0
 
     def signal(self, trial: Trial, subcarriers: int, slots: int, antennas: int) -> np.ndarray:
-        sites, polarisations, rows, columns = trial.system.array.shape(antennas)
-        azimuth, elevation = trial.random.uniform(-np.pi / 2, np.pi / 2, (2, sites, 1))
-        direction = (
-            np.exp(2j * np.pi * trial.random.random((sites, polarisations, 1, 1)))
-            * steering(np.sin(elevation / 2) / 2, rows)[..., None]
-            * steering(np.sin(azimuth) / 2, columns)[..., None, :]
-        )
+        sites, *panel = trial.system.array.shape(antennas)
+        azimuth, elevation = trial.random.uniform(-np.pi / 2, np.pi / 2, (2, sites))
+        phases = np.exp(2j * np.pi * trial.random.random((sites, panel[0], 1, 1)))
+        direction = phases * plane_waves(azimuth, elevation / 2, Panel(*panel))
         return complex_normal(trial.random, slots, subcarriers).T[..., None] * direction.ravel()
 
 
 class Burst(_Added):
-    """Noise in `slots` consecutive slots, anywhere in the frame."""
+    """Noise in `slots` consecutive slots, anywhere among the pilots."""
 
     level_db: Level = 20.0
     slots: NonNegativeInt = 2
 
     def signal(self, trial: Trial, subcarriers: int, slots: int, antennas: int) -> np.ndarray:
-        since = np.arange(slots) - int(max(slots - self.slots + 1, 0) * trial.random.random())
+        starts = max(trial.pilot_length - self.slots + 1, 0)
+        since = np.arange(slots) - int(starts * trial.random.random())
         noise = complex_normal(trial.random, slots, subcarriers, antennas).swapaxes(0, 1)
         return noise * ((since >= 0) & (since < self.slots))[:, None]
 
@@ -196,7 +195,8 @@ class Adc(Impairment):
             return received
         sites = received.reshape(*received.shape[:2], trial.system.array.sites, -1)
         parts, half = np.stack([sites.real, sites.imag]), 2 ** (int(self.bits) - 1)
-        step = _best_step(half) * np.sqrt((parts**2).mean((0, 1, 2, 4), keepdims=True))
+        heard = (parts[:, :, : trial.pilot_length] ** 2).mean((0, 1, 2, 4), keepdims=True)
+        step = _best_step(half) * np.sqrt(heard)
         level = np.floor(parts / np.where(step > 0, step, 1)).clip(-half, half - 1)
         real, imaginary = step * (level + 0.5)
         return np.reshape(real + 1j * imaginary, received.shape)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -83,18 +83,32 @@ class Simulator:
         vars(self)["impairments"] = tuple(self.impairments) if several else (self.impairments,)
         for each in self.impairments:
             if isinstance(each, Varied):
-                name = f"{each.kind.called()}.{each.varied[0]}"
+                name = f"{each.kind.called()}.{next(iter(each.lists))}"
                 raise InputError(f"{name}: a Simulator takes one value, and a sweep several")
             if not isinstance(each, Impairment):
                 raise InputError(f"impairments are such as ua.impairment('tone'), not {each!r:.60}")
             each.check(system)
 
     def frames(
-        self, trials: Iterable[int], slots: int, dtype: torch.dtype = torch.complex64
+        self,
+        trials: Iterable[int],
+        slots: int,
+        dtype: torch.dtype = torch.complex64,
+        *,
+        first_slots: int | None = None,
+        used: Sequence[int] | None = None,
+        genie: bool = False,
     ) -> Frame:
-        """The given trials as one batch."""
+        """The given trials as one batch. The keywords matter only with impairments.
+
+        For an adaptive scheme, the frame goes on from the one of `first_slots`, and its channel is
+        that in the middle of the slots which each trial `used`. For an oracle, `genie` gives the
+        pilots as they were sent, and a noise variance that takes in all that was added.
+        """
         self.check(slots)
-        drawn = zip(*(self._draw(streams, slots) for streams in self._streams(trials)), strict=True)
+        streams, first = self._streams(trials), min(first_slots or slots, slots)
+        pairs = zip(streams, used or [first] * len(streams), strict=True)
+        drawn = zip(*(self._draw(own, slots, first, end, genie) for own, end in pairs), strict=True)
         dtypes = (dtype, dtype, dtype, torch.bool, dtype.to_real())
         return Frame(
             *(torch.from_numpy(np.stack(a)).to(t) for a, t in zip(drawn, dtypes, strict=True))
@@ -199,28 +213,44 @@ class Simulator:
             fading = fading * np.exp(2j * np.pi * random.phases.random(system.antennas))
         return fading
 
-    def _draw(self, random: _Streams, slots: int) -> tuple[np.ndarray, ...]:
+    def _draw(
+        self, random: _Streams, slots: int, first: int, used: int, genie: bool
+    ) -> tuple[np.ndarray, ...]:
         system, drop = self.system, self._drop(random)
         users, antennas, subcarriers = system.users, system.antennas, system.subcarriers
         active = drop.order[: drop.active]
         fading = self._fading(random, drop.scales[: max(drop.active, 1)])
-        channel = np.zeros((subcarriers, users, antennas), complex)
-        power = float((np.abs(fading) ** 2).sum(1).mean()) * self.pilot_power
-        impaired = Chain(self.impairments, random.impairments, system, active, slots, power)
-        channel[:, active] = impaired("on_channel", fading[:, : drop.active].copy())
         fixed = self._pilot_matrix
         pilots = draw_pilots(system, slots, random.pilots) if fixed is None else fixed[:, :slots]
-        sent = impaired("on_sent", pilots[..., active])
-        if guard := sent.shape[1] - slots:
-            pilots = np.pad(pilots, ((0, 0), (0, guard), (0, 0)))
-
+        # The mean of |S X|² over the pilots, which is the same for every G.
+        signal_power = (np.abs(fading) ** 2).sum(1).mean(-1)
         noise_variance = np.ones(subcarriers)
-        if not system.fixed_noise:  # by the mean of |S X|² over the pilots, the same for every G
-            signal_power = (np.abs(fading) ** 2).sum(1).mean(-1)
+        if not system.fixed_noise:
             noise_variance = signal_power * 10 ** (-system.snr_db / 10)
         noise_variance = noise_variance * self.pilot_power
-        noise = complex_normal(random.noise, slots + guard, subcarriers, antennas).swapaxes(0, 1)
+
+        power = float(signal_power.mean()) * self.pilot_power
+        chain = partial(Chain, self.impairments, random.impairments, system, active)
+        impaired, channel = chain(first, power), np.zeros((subcarriers, users, antennas), complex)
+        sent, channel[:, active] = impaired.links(pilots[..., active], fading[:, : drop.active])
+        noise = complex_normal(random.noise, sent.shape[1], subcarriers, antennas).swapaxes(0, 1)
         # Unlike BLAS, einsum sums in an order that neither G nor the threads can change.
         signal = np.einsum("pgk,pkm->pgm", sent, channel[:, active])
-        received = impaired("on_received", signal + np.sqrt(noise_variance)[:, None, None] * noise)
+        clean = signal + np.sqrt(noise_variance)[:, None, None] * noise
+        received = impaired("on_received", clean)
+
+        if used != first:  # about that middle, each user's signal differs by one factor
+            other, _ = chain(used, power).links(pilots[..., active], fading[:, : drop.active])
+            channel[:, active] *= _factors(other, sent)[..., None]
+        if self.impairments:
+            pilots = np.pad(pilots, ((0, 0), (0, sent.shape[1] - slots), (0, 0)))
+        if self.impairments and genie:
+            pilots[..., active] = sent
+            noise_variance = noise_variance + (np.abs(received - clean) ** 2).mean((1, 2))
         return received, pilots, channel, np.isin(np.arange(users), active), noise_variance
+
+
+def _factors(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """[P, Ka]: those that take each user's first signal [P, T, Ka] to its second."""
+    energy = (np.abs(first) ** 2).sum(1)
+    return 1 + (first.conj() * (second - first)).sum(1) / np.where(energy > 0, energy, 1)

@@ -1,5 +1,7 @@
 """The settings of a simulated uplink."""
 
+import math
+from statistics import fmean
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -12,6 +14,8 @@ from pydantic import (
 
 from unfolded_amp.core.array import LINE, AntennaArray
 from unfolded_amp.core.settings import Probability, Seed, Settings, Share, Text
+
+REPLACING = {"activity": "active", "user_snr_db": "snr_db"}  # the first decides the second
 
 
 class System(Settings):
@@ -45,6 +49,8 @@ class System(Settings):
     pilot_seed: Seed | None = None  # fixes one pilot matrix for all frames
     pilot_file: Text | None = None  # a fixed pilot matrix, in place of the two above
     pilot_variable: Text | None = None  # its name there, if the file has several
+    # Each user's at its own site, over a fixed noise. `snr_db` is then their mean.
+    user_snr_db: tuple[Annotated[float, Field(ge=-100, le=200)], ...] | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -52,6 +58,8 @@ class System(Settings):
             vars(self)["active"] = round(self.activity * self.users)
         if self.active > self.users:
             raise ValueError(f"system.active={self.active} exceeds system.users={self.users}")
+        if self.user_snr_db is not None:
+            vars(self).update(fixed_noise=True, snr_db=self._mean_snr_db(self.user_snr_db))
         if self.fixed_noise and self.snr_db > 200:
             raise ValueError(f"system.snr_db={self.snr_db} is too high for fixed_noise=true")
         if self.pilot_file and self.pilot_seed is not None:
@@ -61,6 +69,22 @@ class System(Settings):
         self.array.shape(self.antennas)
         return self
 
+    def _mean_snr_db(self, each: tuple[float, ...]) -> float:
+        if len(each) != self.users:
+            raise ValueError(f"system.user_snr_db needs {self.users} values, one for each user")
+        if self.power_control < 1 or self.power_spread_db or self.shadowing_db:
+            raise ValueError(
+                "system.user_snr_db takes the place of power_control, power_spread_db and "
+                "shadowing_db: leave those at 1, 0 and 0"
+            )
+        return round(10 * math.log10(fmean(10 ** (snr / 10) for snr in each)), 10)
+
     def columns(self) -> dict[str, Any]:
         """As in a table: the array's settings stand beside the others."""
         return self.model_dump(exclude={"array"}) | self.array.model_dump()
+
+
+def is_one_value(name: str, value: Any) -> bool:
+    """Whether a list is the setting itself, and no axis or range."""
+    numbers = isinstance(value, list | tuple) and all(isinstance(x, int | float) for x in value)
+    return numbers and name.endswith("user_snr_db")

@@ -7,7 +7,7 @@ from unfolded_amp.core.identity import Identity, qualified
 from unfolded_amp.store.database import Entry, Store
 from unfolded_amp.store.outcomes import UNFINISHED, Outcome, stored_outcome
 from unfolded_amp.store.points import Lookup, Point, StoppingRule
-from unfolded_amp.store.versions import VARIANT
+from unfolded_amp.store.versions import PARTS, VARIANT
 
 EARLIER_FRAMES = " (earlier frames)"
 
@@ -105,7 +105,7 @@ def _told_apart(listing: list[Entry], identities: Mapping[int, Identity]) -> lis
         renamed(entry, "scheme", listing[-1], "seed", "precision", "pilots_sha256")
         for entry in listing
     ]
-    for part in ("scheme", "channel"):
+    for part in PARTS:
         before = None
         while shown != before:  # a name made here may already be in use
             before, latest = shown, {getattr(entry.point, part): entry for entry in shown}

@@ -13,6 +13,9 @@ from unfolded_amp.simulation.system import System
 
 CHUNK_ENTRIES = 2**18
 MAX_CHUNK = 32
+CLEAN = "none"  # a point's impairments, if it has none
+
+Names = tuple[str, str, str]  # of a curve's scheme, channel and impairments
 
 
 class Point(BaseModel):
@@ -24,20 +27,24 @@ class Point(BaseModel):
     slots: int
     chunk: int  # trials that are simulated, and stored, together
     told: list[str] = ["unrecorded"]  # what the scheme knew besides the signal and the pilots
+    impairments: str = CLEAN  # their names
+    sizes: dict[str, dict[str, Any]] = {}  # and their settings
 
     @property
-    def names(self) -> tuple[str, str]:
-        return self.scheme, self.channel
+    def names(self) -> Names:
+        return self.scheme, self.channel, self.impairments
 
     def true_power(self) -> float | None:
         """The mean of a channel's entry, where the noise is fixed."""
         return mean_channel_power(System(**self.system)) if self.system.get("fixed_noise") else None
 
     def conditions(self) -> dict[str, Any]:
-        """The system's columns. One that an earlier release stored has fewer settings."""
+        """The columns of the system, of which an earlier release stored fewer, and impairments."""
         system = dict(self.system)
         system |= {"pilot_type": "file"} if system.get("pilot_file") else {}
-        return System().columns() | system.pop("array", {}) | system
+        sizes = {f"{name}.{k}": v for name, own in self.sizes.items() for k, v in own.items()}
+        impaired = {"impairments": self.impairments, **sizes} if self.sizes else {}
+        return System().columns() | system.pop("array", {}) | system | impaired
 
 
 def chunk_size(system: System) -> int:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from unfolded_amp.core.fingerprint import SOURCE, STATE
 from unfolded_amp.core.identity import Identity
 
-PARTS = ("scheme", "channel")
+PARTS = ("scheme", "channel", "impairments")  # a clean point lacks the last
 DIGESTS = (SOURCE, STATE, "_code_")  # the last is format 2's
 VARIANT = "variant"
 EARLIER = "earlier"  # the source of a point that format 1 or 2 stored
@@ -18,7 +18,7 @@ class Version(NamedTuple):
     @classmethod
     def of(cls, identity: Identity) -> "Version":
         values = identity.values
-        found = {(p, key, values[p][key]) for p in PARTS for key in DIGESTS if key in values[p]}
+        found = {(p, k, values[p][k]) for p in PARTS for k in DIGESTS if k in values.get(p, ())}
         return cls(frozenset(found), values[VARIANT])
 
     def on(self, identity: Identity) -> Identity:
@@ -27,6 +27,7 @@ class Version(NamedTuple):
             part: {k: v for k, v in identity.values[part].items() if k not in DIGESTS}
             | {key: digest for own, key, digest in sorted(self.digests) if own == part}
             for part in PARTS
+            if part in identity.values
         }
         return identity._replace(values={**identity.values, **parts, VARIANT: self.variant})
 

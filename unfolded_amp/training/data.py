@@ -38,10 +38,10 @@ class Batches(Dataset[Batch]):
         case = self.cases[index % len(self.cases)]
         random = np.random.default_rng([self.seed, self.split, index])
         system, slots = case.draw(random)
-        simulator = Simulator(system, case.channel, self.seed, self.split)
+        names, impairments = case.draw_told(random), case.draw_impairments(random)
+        simulator = Simulator(system, case.channel, self.seed, self.split, impairments)
         trials = range(index * self.batch_size, (index + 1) * self.batch_size)
         frame = simulator.frames(trials, slots, self.dtype)
-        names = case.draw_told(random)
         told = simulator.side_information(trials, frame, names)
         if "array" in names:
             return Batch(frame, told, system.array)

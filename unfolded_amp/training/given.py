@@ -6,6 +6,7 @@ from typing import Any
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.receivers import catalogue
 from unfolded_amp.receivers.side_information import NAMES
+from unfolded_amp.simulation.system import REPLACING
 from unfolded_amp.training.settings import Case, TrainSettings
 
 # Who set a key, or one inside it. It is 0 for our own files, and a higher rank overrules a lower.
@@ -27,8 +28,11 @@ def obeyed(values: dict[str, Any], rank: Rank) -> TrainSettings:
     refuse_unused(config, rank)
     if rank("loss") and config.loss_function:
         raise InputError("loss weighs the terms of the usual loss, which loss_function replaces")
-    if rank("system.active") and config.system.get("activity") is not None:
-        raise InputError("system.activity takes the place of system.active: give one")
+    if config.learn_pilots and (config.impairments or any(x.impairments for x in config.cases)):
+        raise InputError("learn_pilots sends its pilots on clean frames: leave out the impairments")
+    for name, other in REPLACING.items():
+        if rank(f"system.{other}") and config.system.get(name) is not None:
+            raise InputError(f"system.{name} takes the place of system.{other}: give one")
     return config
 
 
@@ -46,12 +50,12 @@ def unused(config: TrainSettings) -> Iterator[str]:
 
 
 def _frame_keys(config: TrainSettings) -> dict[str, Any]:
-    own = config.model_dump(include={"channel", "slots", *NAMES})
+    own = config.model_dump(include={"channel", "impairments", "slots", *NAMES})
     return own | {f"system.{name}": value for name, value in config.system.items()}
 
 
 def _set_by(case: Case) -> dict[str, Any]:
-    own = case.model_dump(include={"slots", *NAMES}, exclude_none=True)
+    own = case.model_dump(include={"impairments", "slots", *NAMES}, exclude_none=True)
     if case.channel:
         own["channel"] = catalogue.entry("channel", case.channel) | case.channel_settings
     return own | {f"system.{name}": value for name, value in case.system.items()}

@@ -17,6 +17,7 @@ from unfolded_amp.receivers import catalogue
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.simulation.channels import ChannelModel
 from unfolded_amp.simulation.conditions import Conditions
+from unfolded_amp.simulation.impairment import Varied
 from unfolded_amp.simulation.simulator import Simulator
 from unfolded_amp.simulation.system import System
 from unfolded_amp.training.given import unused
@@ -52,8 +53,9 @@ NEUTRAL = {
     "optimizer": "adam",
     "loss_function": None,
     "learn_pilots": None,
+    "impairments": {},
 }
-NEUTRAL_CASE = {"gains": None, "noise_variance": None, "array": 1}
+NEUTRAL_CASE = {"gains": None, "noise_variance": None, "array": 1, "impairments": None}
 NEUTRAL_SYSTEM = dict(dropwhile(lambda item: item[0] != "activity", System().model_dump().items()))
 FINGERPRINT = (SOURCE, STATE, "_code_")  # the last is an earlier release's
 ROUNDING = 1e-5  # of first weights
@@ -171,11 +173,15 @@ def code_of(
     receiver: Receiver, loss: OwnLoss | None, cases: Sequence[Conditions]
 ) -> dict[str, str]:
     """Digests, by the words for what they cover."""
+    impairments = [each for case in cases for each in case.impairments]
     return {
         "the training loop": code_digest(f"{__package__}.module"),
         "the receiver": fingerprint(receiver).get(SOURCE) or code_digest(*classes_of(receiver)),
         "the loss": object_digest(loss),
         "the channel": object_digest([(each, fingerprint(each)) for each in _channels(cases)]),
+        "the impairments": object_digest(
+            [each.kind if isinstance(each, Varied) else type(each) for each in impairments]
+        ),
     }
 
 

@@ -34,7 +34,8 @@ def conclude(trained: Trained, label: str, folder: Path | None, made_by: str) ->
 def _print_next_steps(record: dict[str, Any], folder: Path) -> None:
     if "pilots" in record:
         print(f"For a sweep: {shlex.quote(f'system.pilot_file={folder / PILOT_FILE}')}")
-    used = importable([record["trained"], record["trained_on"]["channel"]])
+    frames = [record["trained_on"].get(key) for key in ("channel", "impairments", "cases")]
+    used = importable([record["trained"], *frames])
     modules = {each.rpartition(".")[0] for each in targets_in(used)}
     own = sorted(each for each in modules if not each.startswith("unfolded_amp."))
     keys = [f"checkpoint={folder}/best.ckpt", *[f"imports=[{','.join(own)}]"] * bool(own)]

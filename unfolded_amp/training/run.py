@@ -14,6 +14,7 @@ import torch
 from unfolded_amp.core.errors import InputError, InputWarning
 from unfolded_amp.core.fingerprint import only_using
 from unfolded_amp.core.recipe import TARGET
+from unfolded_amp.experiments.radios import listed_impairments
 from unfolded_amp.numerics.resources import require_memory
 from unfolded_amp.numerics.unrolled import Unrolled
 from unfolded_amp.receivers import catalogue, optional
@@ -122,7 +123,8 @@ def _cases(config: TrainSettings, own: ChannelModel | None) -> list[Conditions]:
             include={*NAMES, "array"}, exclude_none=True
         )
         settings = config.system | case.system | {"slots": case.slots or config.slots}
-        return Conditions(channel, settings, told)
+        impairments = config.impairments if case.impairments is None else case.impairments
+        return Conditions(channel, settings, told, listed_impairments(impairments))
 
     found = []
     for number, case in enumerate(config.cases, 1):

@@ -2,9 +2,9 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import BeforeValidator, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from unfolded_amp.core.estimate import Stage
@@ -12,6 +12,7 @@ from unfolded_amp.core.fingerprint import fingerprint, object_digest
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.recipe import as_recipe, is_text
 from unfolded_amp.core.settings import Seed, Settings, Share, Text
+from unfolded_amp.experiments.radios import described
 from unfolded_amp.inference.amp.structure import Domain
 from unfolded_amp.io.nodes import MAX_BYTES
 from unfolded_amp.receivers.base import Receiver
@@ -19,6 +20,7 @@ from unfolded_amp.receivers.catalogue import describe, describe_channel
 from unfolded_amp.simulation.channels import ChannelModel
 
 OwnLoss = Callable[[list[Stage], Frame], Tensor]
+Impairments = Annotated[dict[str, Any], BeforeValidator(described)]
 Constraint = Literal["unit_power", "constant_modulus"]
 LONGEST = 200  # characters of a setting, beyond which its digest stands for it
 OF_THE_MODEL = ("layers", "domain")  # keys that count only where a model's file names them
@@ -44,6 +46,7 @@ class Case(Settings):
     channel: str | None = None
     channel_settings: dict[str, Any] = {}
     system: dict[str, Any] = {}
+    impairments: Impairments | None = None
     slots: Any = None
     # The shares of its batches in which the receiver knows these; by default the run's.
     gains: Share | None = None
@@ -54,6 +57,7 @@ class Case(Settings):
 class TrainSettings(Settings):
     channel: dict[str, Any]
     system: dict[str, Any]
+    impairments: Impairments = {}
     seed: Seed
     output_dir: Text | None
     threads: PositiveInt | None

@@ -14,6 +14,7 @@ from unfolded_amp.experiments.scenarios import merged, refuse_loose_system, usua
 from unfolded_amp.numerics.threads import using_threads
 from unfolded_amp.receivers import catalogue
 from unfolded_amp.receivers.base import Receiver
+from unfolded_amp.simulation.impairment import Impairment
 from unfolded_amp.training.first_weights import by_chance, mark_trained
 from unfolded_amp.training.given import obeyed
 from unfolded_amp.training.identity import as_it_began, began_earlier
@@ -36,6 +37,7 @@ def train(
         scenario, channel: as for `ua.sweep`, but one of each.
         system, slots: each number may be a range [low, high], {"log": ...} or {"one_of": ...}.
             Without a scenario, M = 16, P = 1 and G = 58 unless you say otherwise.
+        impairments: as for `ua.sweep`, with such ranges.
         cases, gains, noise_variance, seed: as in conf/train.yaml.
 
     How:
@@ -107,7 +109,7 @@ def _only(argument: str, named: Mapping[str, Any]) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, Settings):
+    if isinstance(value, Settings) and not isinstance(value, Impairment):
         return value.model_dump()
     if isinstance(value, Mapping):
         return {name: _plain(each) for name, each in value.items()}
