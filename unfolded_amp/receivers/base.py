@@ -33,9 +33,10 @@ from unfolded_amp.receivers.inputs import (
     require_stage,
     unbatch,
 )
-from unfolded_amp.receivers.live import Part, find_live, put_back
+from unfolded_amp.receivers.live import Part, announced, find_live
 from unfolded_amp.receivers.losses import Loss, stage_loss
 from unfolded_amp.receivers.side_information import NAMES, as_told, of_part, of_trial
+from unfolded_amp.receivers.slot_delays import solve_trial
 
 
 class Receiver(Rebuildable, ABC):
@@ -81,6 +82,7 @@ class Receiver(Rebuildable, ABC):
         The pilots may leave out leading axes, or have length 1 there, to share them.
         A plain frame [G, M] with pilots [G, K] gives a channel [K, M].
         Null or faulty subcarriers, slots, antennas and pilots are set aside, with a warning.
+        Pilots that end in D rows of zeros allow each user a `delay` of up to D slots.
         Double precision in either input makes the whole computation double.
         `gains` [..., K] or [..., K, sites] are the users' mean powers when active, and
         `noise_variance` is a number, [...] or [..., P]. One that it cannot use is refused.
@@ -110,16 +112,11 @@ class Receiver(Rebuildable, ABC):
             if not self.takes_any_size():
                 return solve(received, pilots, Part.whole(received, pilots))
             live = find_live(received, pilots, any_antennas=lines == 1)
-
-            def solve_trial(trial: int) -> Estimate:
-                part = Part.of_trial(live, trial)
-                return put_back(solve(*part.cut(received, pilots), part), part, live)
-
             if all(mask.all() for mask in live):
                 estimate = solve(received, pilots, Part.whole(received, pilots))
-            else:
-                estimate = Estimate.concatenate(parallel_map(solve_trial, range(len(received))))
-        return estimate._replace(set_aside={name: ~mask for name, mask in live._asdict().items()})
+                return estimate._replace(set_aside=live.set_aside())
+            each = partial(solve_trial, solve, self.memory, received, pilots, live)
+            return announced(Estimate.concatenate(parallel_map(each, range(len(received)))))
 
     def _require_subcarriers(self, count: int) -> None:
         """For a receiver whose settings describe the whole frame's."""

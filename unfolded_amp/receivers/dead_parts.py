@@ -27,6 +27,9 @@ class Masks(NamedTuple):
     antennas: Tensor
     users: Tensor
 
+    def set_aside(self) -> dict[str, Tensor]:
+        return {name: ~mask for name, mask in self._asdict().items()}
+
 
 @torch.no_grad()
 def live_parts(received: Tensor, pilots: Tensor) -> Masks:
@@ -48,6 +51,14 @@ def live_parts(received: Tensor, pilots: Tensor) -> Masks:
     users = (sent & subcarriers[..., None, None] & slots[:, None, :, None]).any((1, 2))
     nothing = ~(users.any(-1) & antennas.any(-1))[:, None]
     return Masks(*(mask | nothing for mask in (subcarriers, slots, antennas, users)))
+
+
+@torch.no_grad()
+def quiet_slots(received: Tensor) -> Tensor:
+    """[G] for [P, G, M]: faint, and with no sign of the users of the other slots."""
+    even, level = normalise(received.transpose(0, 1)[:, None])
+    coherence, error = _coherence(even[:, 0].transpose(0, 1), 1)
+    return (coherence < SURE / 2 * error) & (level < WEAK**0.5 * level.max()).flatten()
 
 
 def _only_noise(received: Tensor, pilots: Tensor, axis: int) -> Tensor:

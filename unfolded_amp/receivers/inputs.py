@@ -45,7 +45,12 @@ def as_batch(received: Array, pilots: Array) -> tuple[Tensor, Tensor, torch.Size
         or pilots.ndim > received.ndim
         or any(ours not in (1, theirs) for ours, theirs in leading)
     ):
-        raise InputError(f"[..., P, G, M] and [..., P, G, K] must agree in P and G, but {shapes}")
+        guard = received.shape[-2] - pilots.shape[-2]
+        late = f". If users may start late, end the pilots with {guard} row(s) of zeros"
+        raise InputError(
+            f"[..., P, G, M] and [..., P, G, K] must agree in P and G, but {shapes}"
+            + late * (guard > 0)
+        )
     received = received[None] if is_plain(received) else received
     dtype = torch.promote_types(torch.promote_types(received.dtype, pilots.dtype), torch.complex64)
     dtype = torch.complex64 if received.is_mps else dtype  # it has no other

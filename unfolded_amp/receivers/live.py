@@ -57,11 +57,15 @@ def find_live(received: Tensor, pilots: Tensor, any_antennas: bool) -> Masks:
         if not (received != 0).any((1, 2))[~live.antennas].all():
             warnings.warn(DEAF, InputWarning, stacklevel=6)
         live = live._replace(antennas=torch.ones_like(live.antennas))
-    if lost := {name: ~mask for name, mask in live._asdict().items() if not mask.all()}:
+    return live
+
+
+def announced(estimate: Estimate) -> Estimate:
+    if lost := {name: mask for name, mask in (estimate.set_aside or {}).items() if mask.any()}:
         counts = [f"{int(m.any(0).sum())} of {m.shape[1]} {name}" for name, m in lost.items()]
         message = f"{SET_ASIDE}: {', '.join(counts)}. estimate.set_aside says which"
         warnings.warn(message, InputWarning, stacklevel=6)
-    return live
+    return estimate
 
 
 def _has_holes(received: Tensor, live: Masks) -> bool:
@@ -101,7 +105,7 @@ def put_back(estimate: Estimate, part: Part, whole: Masks) -> Estimate:
         channel=by_link(widened(estimate.channel, 1, part.subcarriers, whole.subcarriers)),
         detections={name: by_user(found) for name, found in estimate.detections.items()},
         probability=None if estimate.probability is None else by_user(estimate.probability),
-        set_aside=None,
+        set_aside=whole.set_aside(),
         extra_channel=None if extra is None else by_link(extra),
         delay=None if estimate.delay is None else by_user(estimate.delay),
         faults=faults and {name: by_axis(each, AXES[name]) for name, each in faults.items()},
