@@ -26,6 +26,7 @@ until: # end a point before `trials`, once it has
   erroneous_frames: null # this many frames with an error
   relative_width: null # or an interval for Pe no wider than this times Pe
 state_evolution: false # add its prediction for Schemes 1 and 2
+metrics: [] # your own functions(estimate, frame), as metrics="[my_module.mine]"
 target_mse: null # simulate nothing: ask state evolution for the slots that this MSE needs
 panels: [] # one more figure, of pe, mse, nmse_db, median_nmse_db, user_nmse_db, roc and others
 plots: true # false puts them off until redraw=true, which saves a few seconds

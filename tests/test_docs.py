@@ -69,7 +69,7 @@ def test_the_snippets_run(page, command, tmp_path, monkeypatch, no_pictures):
         elif language in ("sh", "bash"):
             for line in code.replace("\\\n", " ").splitlines():
                 run(command, line)
-    for module in ("mine", "my_amp", "my_faults"):
+    for module in ("mine", "my_amp", "my_faults", "my_metrics"):
         sys.modules.pop(module, None)
 
 

@@ -326,8 +326,8 @@ def test_other_rounding_is_no_edit_even_where_an_iteration_amplifies_it(
     again = partial(sweep, "mmv_amp", slots=[3, 20], trials=4, output_dir=tmp_path)
     here, frames = again().rows, ua.Simulator.frames
 
-    def elsewhere(*arguments):
-        frame = frames(*arguments)
+    def elsewhere(*arguments, **keywords):
+        frame = frames(*arguments, **keywords)
         return frame._replace(received=frame.received * (1 + torch.finfo().eps))
 
     monkeypatch.setattr(ua.Simulator, "frames", elsewhere)

@@ -29,6 +29,7 @@ from test_training import TINY, weights
 import unfolded_amp as ua
 from unfolded_amp.cli.train import main
 from unfolded_amp.experiments.ray_engine import ray_engine
+from unfolded_amp.metrics.trials import misses
 from unfolded_amp.report import folder as report
 from unfolded_amp.store.database import Store
 
@@ -205,6 +206,9 @@ def test_a_bank_is_sent_once_and_only_the_workers_need_a_gpu(fake_ray, tmp_path)
     assert as_text(rows) == as_text(ua.sweep("covariance", **size).rows)
     assert [each is bank for each in fake_ray.sent] == [False, True]
     assert (fake_ray.options["num_gpus"], fake_ray.devices) == (1, {"cuda"})
+    size |= {"impairments": "tone", "metrics": misses}
+    rows = ua.sweep("covariance", engine="ray", **size).rows
+    assert as_text(rows) == as_text(ua.sweep("covariance", **size).rows)
     del fake_ray.resources["GPU"]
     with pytest.raises(ua.InputError, match="cluster has no GPU"):
         ua.sweep("covariance", engine="ray", device="cuda", **size)

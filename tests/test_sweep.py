@@ -245,7 +245,7 @@ def test_its_config_has_every_default(tmp_path):
         ({"snr_db": 5}, "snr_db belongs to the system"),
         ({"output_dir": "a\0b"}, "output_dir="),
         ({"seed": -1}, "seed: "),
-        ({"panels": ["ber"]}, "panels"),
+        ({"panels": ["ber"]}, "unknown panel 'ber'"),
         ({"engine": "dask"}, "engine: "),
         ({"device": "cuda:99"}, "device=cuda:99"),
         ({"threads": 0}, "threads: "),

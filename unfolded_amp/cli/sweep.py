@@ -129,7 +129,9 @@ def redraw(config: EvaluateConfig, changed: list[str]) -> None:
     claim(folder, settings.plots, settings.panels)
     asked = [key for key in changed if key.partition(".")[0] not in OF_NO_POINT]
     with open_store(folder, upgrade=False) as store:
-        if asked and not _holds(store, plan, settings.state_evolution):
+        listed = (store.note("metrics") or {}).values()
+        measured = all(each.key in listed for each in plan.metrics)
+        if asked and not (measured and _holds(store, plan, settings.state_evolution)):
             raise InputError(
                 f"redraw=true draws what {folder} holds, which is not what {', '.join(asked)} "
                 "ask for: leave those out, or run without redraw"

@@ -14,6 +14,7 @@ from unfolded_amp.core.settings import Settings
 from unfolded_amp.core.sources import code_digest
 from unfolded_amp.experiments.jobs import Job
 from unfolded_amp.experiments.settings import DTYPES
+from unfolded_amp.metrics.own import Metric
 from unfolded_amp.receivers import optional
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import describe, describe_channel
@@ -57,6 +58,7 @@ class Curve:
     channel: ChannelModel
     impairments: Sequence[Impairment]  # of one of its points; the others differ in their settings
     identities: tuple[Identity, Identity, Identity]  # of those three
+    metrics: Sequence[Metric]
     device: str  # of the workers
     here: str  # of the receiver
 
@@ -79,7 +81,9 @@ class Curve:
             told=["truth"] if optional.sees_truth(receiver) else known,
         )
         identity = self._identity(simulator, told, slots, precision)
-        return Job(point, identity, receiver, simulator, DTYPES[precision], self.device)
+        return Job(
+            point, identity, receiver, simulator, DTYPES[precision], self.device, self.metrics
+        )
 
     def stored_job(self, stored: Identity) -> Job | None:
         """That of a point in a store, unless a file of its pilots has changed, say."""

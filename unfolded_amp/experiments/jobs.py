@@ -1,6 +1,7 @@
 """The work of simulating some trials of a point."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.identity import Identity
+from unfolded_amp.metrics.own import Metric, measured
 from unfolded_amp.metrics.trials import Trials, require_same_shapes, scored
 from unfolded_amp.numerics.sharing import Solves, sharing
 from unfolded_amp.receivers import optional
@@ -28,6 +30,7 @@ class Job:
     simulator: Simulator
     dtype: torch.dtype = torch.complex64
     device: str = "cpu"
+    metrics: Sequence[Metric] = ()
     solves: Solves | None = None  # that it shares with other jobs
     nudge: int = 0  # if not 0, the seed of a change to the signal's last bits
 
@@ -51,7 +54,9 @@ class Job:
             require_same_shapes(estimate, frame)
             estimate = estimate._replace(slots=estimate.slots.clamp(max=slots))  # less guard slots
             frame = draw(used=estimate.slots.tolist()) if adaptive else frame
-        return scored(estimate, frame, seconds, home_antennas(self.simulator.system))
+        ours = scored(estimate, frame, seconds, home_antennas(self.simulator.system))
+        with torch.no_grad():
+            return ours._replace(own=measured(self.metrics, estimate, frame))
 
 
 def _nudged(signal: Tensor, seed: int) -> Tensor:

@@ -53,8 +53,10 @@ def _keep(trials: Trials, outcome: Outcome, job: Job, store: Store) -> None:
         return
     start = outcome.tally.trials
     with store.transaction():
-        for theirs in store.trials(outcome.id, range(start, start + trials.size)):
-            if not agree(Tally.of(theirs), Tally.of(trials.first(theirs.size)), job.dtype):
+        since = max(start, outcome.tested)
+        for theirs in store.trials(outcome.id, range(since, start + trials.size)):
+            ours = Trials._make(each[since - start :] for each in trials).first(theirs.size)
+            if not agree(Tally.of(theirs), Tally.of(ours), job.dtype):
                 raise InputError(
                     f"another process is storing other results for {outcome.point.scheme} in this "
                     "folder. Run the same command again, which keeps the two apart"

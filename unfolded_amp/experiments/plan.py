@@ -20,9 +20,11 @@ from unfolded_amp.core.iterators import as_list
 from unfolded_amp.core.lists import require_few_points
 from unfolded_amp.experiments.curves import Curve, channel_identity, scheme_identity
 from unfolded_amp.experiments.jobs import Job
+from unfolded_amp.experiments.metrics import as_config, named_metrics
 from unfolded_amp.experiments.naming import named_channels, named_receivers
 from unfolded_amp.experiments.radios import Radio, described, radio_identity, radios
 from unfolded_amp.experiments.settings import Case, SweepSettings
+from unfolded_amp.metrics.own import Metric
 from unfolded_amp.numerics.resources import (
     parse_device,
     require_device,
@@ -49,6 +51,7 @@ SHARED_BYTES = 2**28  # holds ten frames of Turbo at the paper's size
 class Plan(NamedTuple):
     curves: list[Curve]
     jobs: list[Job]
+    metrics: list[Metric]
     rule: StoppingRule
     folder: Path | None
     config: dict[str, Any]  # for config.yaml
@@ -77,7 +80,8 @@ def make_plan(settings: SweepSettings) -> Plan:
         raise InputError(f"label={settings.label} is the name of another scheme in this run")
     require_few_points(len(channels) * _count(settings, receivers))
     places = list(dict.fromkeys(_places(settings, receivers)))
-    curves = _curves(settings, receivers, channels, places)
+    metrics = named_metrics(settings.metrics)
+    curves = _curves(settings, receivers, channels, places, metrics)
     jobs = list(_jobs(settings, curves, places))
     if not jobs:
         raise InputError(f"none of the cases runs scheme {', '.join(receivers)}")
@@ -96,8 +100,15 @@ def make_plan(settings: SweepSettings) -> Plan:
     notes = list(dict.fromkeys(_notes(settings, receivers)))
     folder = _folder(settings, "+".join(receivers), jobs)
     config = _config(settings, receivers, channels) if folder else {}
+    config["metrics"] = list(map(as_config, metrics))
     return Plan(
-        [each for row in curves for each in row.values()], jobs, rule, folder, config, notes
+        [each for row in curves for each in row.values()],
+        jobs,
+        metrics,
+        rule,
+        folder,
+        config,
+        notes,
     )
 
 
@@ -111,7 +122,7 @@ def _config(
         | {"impairments": None if case.impairments is None else described(case.impairments)}
         for case in settings.cases
     ]
-    return settings.model_dump(exclude={"scheme", "channel", "impairments", "cases"}) | {
+    return settings.model_dump(exclude={"scheme", "channel", "impairments", "cases", "metrics"}) | {
         "cases": cases,
         "impairments": described(settings.impairments),
         "system": System().model_dump() | settings.system,
@@ -219,6 +230,7 @@ def _curves(
     receivers: dict[str, Receiver],
     channels: dict[str, ChannelModel],
     places: list[_Place],
+    metrics: list[Metric],
 ) -> list[dict[tuple[str, str], Curve]]:
     """For each channel, by the scheme's name before any label, and that of the impairments."""
     labels = {next(iter(receivers)): settings.label}
@@ -237,7 +249,9 @@ def _curves(
                 (labels.get(name) or name, called, radio),
                 (of_scheme, of_channel, of_radio),
             )
-            curve = Curve(names, receiver, channel, impairments, known, settings.device, here)
+            curve = Curve(
+                names, receiver, channel, impairments, known, metrics, settings.device, here
+            )
             yield (name, radio), curve
 
     return [dict(on(channel, name)) for name, channel in channels.items()]

@@ -18,6 +18,7 @@ from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.identity import Identity
 from unfolded_amp.experiments.engines import Engine
 from unfolded_amp.experiments.jobs import Job
+from unfolded_amp.metrics.own import Metric
 from unfolded_amp.metrics.trials import Trials
 from unfolded_amp.numerics.resources import require_device
 from unfolded_amp.receivers.base import Receiver
@@ -56,7 +57,8 @@ def ray_engine(address: str | None = None, device: str = "cpu") -> Iterator[Engi
         simulator = job.simulator
         rest = job.point, simulator.system, simulator.seed, job.nudge, job.dtype
         objects = sent(job.receiver), sent(simulator.channel), simulator.impairments
-        reference = task.remote(*objects, *rest, torch.device(device).type, trials)
+        metrics = job.metrics and sent(job.metrics)
+        reference = task.remote(*objects, metrics, *rest, torch.device(device).type, trials)
         future: Future[Trials] = reference.future()
         return future
 
@@ -67,7 +69,8 @@ def ray_engine(address: str | None = None, device: str = "cpu") -> Iterator[Engi
             _start(ray)
         if resource == "GPU" and not ray.cluster_resources().get("GPU"):
             raise InputError(f"device={device}: the Ray cluster has no GPU; use device=cpu")
-        task: Any = ray.remote(max_retries=RETRIES, num_gpus=int(resource == "GPU"))(_run)
+        remote: Any = ray.remote(max_retries=RETRIES, num_gpus=int(resource == "GPU"))
+        task = remote(_run)
         yield Engine(submit, lambda: max(int(ray.cluster_resources().get(resource, 1)), 1))
     except ray.exceptions.RayTaskError as error:
         if isinstance(error.cause, InputError):
@@ -122,6 +125,7 @@ def _run(
     receiver: Receiver,
     channel: ChannelModel,
     impairments: Sequence[Impairment],
+    metrics: Sequence[Metric],
     point: Point,
     system: System,
     seed: int,
@@ -133,4 +137,5 @@ def _run(
     torch.set_num_threads(1)
     receiver.to(require_device(device)).load_kernels()
     simulator = Simulator(system, channel, seed, impairments=impairments)
-    return Job(point, Identity({}), receiver, simulator, dtype, device, nudge=nudge).run(trials)
+    job = Job(point, Identity({}), receiver, simulator, dtype, device, metrics, nudge=nudge)
+    return job.run(trials)

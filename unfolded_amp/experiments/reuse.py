@@ -23,6 +23,7 @@ from unfolded_amp.experiments.engines import Engine
 from unfolded_amp.experiments.jobs import Job
 from unfolded_amp.experiments.radios import listed_impairments
 from unfolded_amp.metrics.agreement import RELATIVE, agree, has_stable_error
+from unfolded_amp.metrics.own import Values
 from unfolded_amp.metrics.tally import Tally
 from unfolded_amp.metrics.trials import Trials
 from unfolded_amp.numerics.signals import power
@@ -44,6 +45,7 @@ class Reuse(NamedTuple):
     redrawn: set[int]  # stored points whose channel now gives other frames
     empty: set[Names]  # the curves that had no trials, by their names
     notes: list[str]  # for the user
+    repeated: list[tuple[int, int, Values]]  # a point, a trial, and the user's metrics of it now
 
     def missed(self, outcomes: Sequence[Outcome]) -> bool:
         """Whether another process has meanwhile stored trials that nothing has tested."""
@@ -58,7 +60,7 @@ def find_reusable(
     names = {entry.id: entry.point.names for entry in listing}
     redrawn = {entry.id for entry in listing if _is_redrawn(entry, known[entry.id], curves, store)}
     chosen, empty = dict[Names, Identity](), set[Names]()
-    adopted, notes = Points(), list[str]()
+    adopted, notes, repeated = Points(), list[str](), list[tuple[int, int, Values]]()
     for curve in curves:
         if not (own := [job for job in jobs if job.point.names == curve.names]):
             continue
@@ -81,6 +83,7 @@ def find_reusable(
             taken = [each.variant for each in (*stored, *twins) if each.digests == ours.digests]
             ours = ours._replace(variant=max(taken, default=0) + 1)
         chosen[curve.names] = ours.on(identity)
+        repeated += [each for each in rerun.repeated if found and each[0] in others[found]]
         if found is None or not rerun.runs:
             empty.add(curve.names)
         if found is None:
@@ -90,7 +93,7 @@ def find_reusable(
             adopted |= {id: ours.on(each) for id, each in others[found].items()}
             known |= adopted
     jobs = [replace(j, identity=Version.of(chosen[j.point.names]).on(j.identity)) for j in jobs]
-    return Reuse(jobs, adopted, redrawn, empty, notes)
+    return Reuse(jobs, adopted, redrawn, empty, notes, repeated)
 
 
 def _is_redrawn(entry: Entry, stored: Identity, curves: Sequence[Curve], store: Store) -> bool:
@@ -144,6 +147,7 @@ class _Rerun:
     def __init__(self, curve: Curve, jobs: Sequence[Job], store: Store, engine: Engine) -> None:
         self.curve, self.jobs, self.store, self.engine = curve, jobs, store, engine
         self.runs = dict[tuple[int, range, int], tuple[Job, Future[Trials]]]()
+        self.repeated = list[tuple[int, int, Values]]()
 
     def stored_trials(self, points: Points) -> int:
         return sum(self.store.count(id) for _, id in self._asked(points))
@@ -151,7 +155,7 @@ class _Rerun:
     def confirms(self, points: Points, if_untested: bool) -> bool:
         """They stand or fall together: an edit that shows in one has touched them all."""
         witnesses = [
-            (job, trials, tally)
+            (job, trials, tally, id)
             for job, id in self._asked(points) or self._another(points)
             for trials, tally in self.store.witnesses(id).items()
         ]
@@ -160,11 +164,11 @@ class _Rerun:
         # The first goes ahead, since it turns down most other versions at no further cost.
         if not self._repeats(*witnesses[0]):
             return False
-        runs = [self._run(job, trials) for job, trials, _ in witnesses]
+        runs = [self._run(job, trials) for job, trials, *_ in witnesses]
         # If all amplify rounding, the allowance for that could hide any edit.
         return all(self._repeats(*each) for each in witnesses) and any(
             has_stable_error(tally, Tally.of(run.result()), job.dtype)
-            for (job, _, tally), run in zip(witnesses, runs, strict=True)
+            for (job, _, tally, _), run in zip(witnesses, runs, strict=True)
         )
 
     def _asked(self, points: Points) -> list[tuple[Job, int]]:
@@ -179,9 +183,10 @@ class _Rerun:
                 return [(job, id)]
         return []
 
-    def _repeats(self, job: Job, trials: range, stored: Tally) -> bool:
-        fresh = Tally.of(self._run(job, trials).result())
+    def _repeats(self, job: Job, trials: range, stored: Tally, id: int) -> bool:
+        fresh = Tally.of(run := self._run(job, trials).result())
         if agree(stored, fresh, job.dtype):
+            self.repeated += [(id, *each) for each in enumerate(run.own, trials.start)]
             return True
         nudged = [self._run(job, trials, nudge) for nudge in range(1, NUDGES + 1)]
         return agree(stored, fresh, job.dtype, [Tally.of(each.result()) for each in nudged])

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, PositiveInt
 from unfolded_amp.core.iterators import as_list
 from unfolded_amp.core.lists import plain
 from unfolded_amp.core.settings import Seed, Settings, Text
-from unfolded_amp.report.panels import Panel, Width
+from unfolded_amp.report.panels import Width
 from unfolded_amp.store.points import Until
 
 DTYPES = {"single": torch.complex64, "double": torch.complex128}
@@ -73,10 +73,11 @@ class SweepSettings(Settings):
     until: Annotated[Until | None, BeforeValidator(_until)] = None
     seed: Seed = 0
     state_evolution: bool = False
+    metrics: Any = None
 
     output_dir: Annotated[Text | None, BeforeValidator(_path)] = None
     subfolder: bool = False
-    panels: Annotated[dict[FileStem, list[Panel]], BeforeValidator(_figures)] = {}
+    panels: Annotated[dict[FileStem, list[str]], BeforeValidator(_figures)] = {}
     plots: bool = True
     plot_width: Width | None = None
     overwrite: bool = False

@@ -13,6 +13,7 @@ from unfolded_amp.core.provenance import write_config
 from unfolded_amp.core.sources import code_digest
 from unfolded_amp.experiments.engines import local_engine
 from unfolded_amp.experiments.jobs import Job
+from unfolded_amp.experiments.metrics import as_far_as_measured, enlist_metrics
 from unfolded_amp.experiments.monte_carlo import simulate
 from unfolded_amp.experiments.plan import Plan, make_plan
 from unfolded_amp.experiments.prediction import state_evolution
@@ -27,7 +28,7 @@ from unfolded_amp.report.folder import claim, write_report
 from unfolded_amp.report.results import Results
 from unfolded_amp.store.database import Store, open_store
 from unfolded_amp.store.listing import enlist, listed_entries
-from unfolded_amp.store.outcomes import UNFINISHED, Outcome
+from unfolded_amp.store.outcomes import UNFINISHED, Outcome, with_metrics
 
 
 def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) -> Results:
@@ -47,6 +48,8 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
         trials (16), seed (0): a trial is fixed by the seed and its index.
         until: {"erroneous_frames": n} or {"relative_width": w} ends a point sooner.
         state_evolution (False): add its prediction for Schemes 1 and 2.
+        metrics: functions(estimate, frame) that return [B], or a dict of them by name. The mean
+            of each gets a column, an interval and a plot.
 
     Where to keep it:
         output_dir: a folder for the trials, tables and plots. What it holds is reused, so the
@@ -68,7 +71,7 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
     checked = in_scenario(scenario, {"scheme": scheme, **settings})
     plan = make_plan(checked)
     if plan.folder:
-        claim(plan.folder, checked.plots, checked.panels)
+        claim(plan.folder, checked.plots, checked.panels, [each.name for each in plan.metrics])
     with ExitStack() as stack:
         stack.enter_context(using_threads(checked.threads))
         stack.enter_context(_inference_mode(plan.jobs))
@@ -82,6 +85,9 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
             outcomes, notes = _enter(plan, reuse, checked, store)
             if not reuse.missed(outcomes):
                 break
+        with store.transaction():
+            notes += enlist_metrics(store, plan.metrics, reuse.repeated, checked.harmless_edit)
+            outcomes = [as_far_as_measured(each, plan.metrics, store) for each in outcomes]
         for note in dict.fromkeys((*plan.notes, *reuse.notes, *notes)):
             print(f"Note: {note}.")
         if reused := sum(outcome.tally.trials for outcome in outcomes):
@@ -97,6 +103,8 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
             outcomes, _ = _enter(plan, reuse, checked, store)
         if checked.state_evolution:
             _predict(plan.jobs, outcomes, store)
+        keys = {each.name: each.key for each in plan.metrics}
+        outcomes = [with_metrics(each, keys, store) for each in outcomes]
         if plan.folder:
             write_report(store, plan.folder, checked.plots, checked.plot_width, outcomes)
     if any(each.tally.statuses[Status.MAX_SLOTS] == each.tally.trials for each in outcomes):

@@ -62,11 +62,11 @@ class Sample(BaseModel):
         A frame that fails outright is worth `failure`. Counts differ by at least `step`.
         """
         if self.count < LONG_RUN or self.total == 0:
-            return self._bounded_interval(min(self.largest + failure, ceiling))
+            return self.bounded_interval(min(self.largest + failure, ceiling))
         low, high = self._gamma_interval(step)
         return low, min(high, ceiling)
 
-    def _bounded_interval(self, worst: float) -> tuple[float, float]:
+    def bounded_interval(self, worst: float) -> tuple[float, float]:
         """Gaffke's bounds (2005), which allow for frames of a kind that no trial has shown.
 
         Each is a quantile of the mean under uniformly random weights, with one more trial at that
@@ -113,6 +113,28 @@ def binomial_interval(hits: int, trials: int) -> tuple[float, float]:
     low = betaincinv(hits, trials - hits + 1, TAIL) if hits else 0
     high = betaincinv(hits + 1, trials - hits, 1 - TAIL) if hits < trials else 1
     return float(low), float(high)
+
+
+def mean_interval(values: np.ndarray) -> tuple[float, float, float]:
+    """The mean of any numbers, with Gaffke's bounds, or exact ones if all are 0 or 1.
+
+    Nothing says how far they can reach, so each end allows for one more trial that lies half as
+    far out again as any that was seen. The interval is never narrower than Student's.
+    """
+    with np.errstate(invalid="ignore"):  # of inf and -inf
+        mean, count = float(values.mean()), len(values)
+    if np.isin(values, (0, 1)).all():
+        return mean, *binomial_interval(int(values.sum()), count)
+    if count == 1 or not math.isfinite(mean):
+        return mean, -math.inf, math.inf
+    student = float(stdtrit(count - 1, 1 - TAIL) * values.std(ddof=1)) / math.sqrt(count)
+
+    def reach(signed: np.ndarray) -> float:
+        sample = Sample.of(signed - signed.min())
+        high = sample.bounded_interval(1.5 * sample.largest - 0.5 * sample.mean)[1]
+        return max(high - sample.mean, student)
+
+    return mean, mean - reach(-values), mean + reach(values)
 
 
 def median_interval(values: np.ndarray) -> tuple[float, float, float]:

@@ -11,6 +11,7 @@ from torch import Tensor
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.frame import Frame
+from unfolded_amp.metrics.own import Values, by_detector
 from unfolded_amp.numerics.signals import power
 
 SCORE_BINS_PER_UNIT = 32  # of asinh(score): fine near zero, and few bins for any range
@@ -42,6 +43,7 @@ class Trials(NamedTuple):
     highest_rejected: Sequence[float]
     active_scores: Sequence[bytes]  # each user's bin
     silent_scores: Sequence[bytes]
+    own: Sequence[Values] = ()  # the user's metrics, if there are any
 
     @property
     def size(self) -> int:
@@ -69,6 +71,14 @@ def require_same_shapes(estimate: Estimate, truth: Frame | Truth) -> None:
             raise InputError(f"estimate.{name} must hold true or false for each user")
 
 
+def misses(estimate: Estimate, truth: Frame | Truth) -> Tensor:
+    return (truth.active & ~estimate.active).sum(-1)
+
+
+def false_alarms(estimate: Estimate, truth: Frame | Truth) -> Tensor:
+    return (estimate.active & ~truth.active).sum(-1)
+
+
 def scored(
     estimate: Estimate, truth: Frame | Truth, seconds: float = 0.0, home: np.ndarray | None = None
 ) -> Trials:
@@ -77,21 +87,20 @@ def scored(
     broken = ~estimate.channel.isfinite().flatten(1).all(1)  # scored as a diverged trial's zeros
     channel = estimate.channel.masked_fill(broken[:, None, None, None], 0)
     status = estimate.status.masked_fill(broken | estimate.score.isnan().any(1), Status.DIVERGED)
-
-    def mistakes(found: Tensor) -> Tensor:
-        return torch.stack([truth.active & ~found.bool(), ~truth.active & found.bool()]).sum(-1)
-
-    named = {name: mistakes(found).T.tolist() for name, found in estimate.detections.items()}
+    named = {
+        name: torch.stack([misses(each, truth), false_alarms(each, truth)], -1).tolist()
+        for name, each in by_detector(estimate).items()
+    }
     frames, accepted, active = range(len(channel)), estimate.active.bool(), truth.active.numpy()
     score = estimate.score.double().nan_to_num(posinf=1e30, neginf=-1e30)
     bins = (score.asinh() * SCORE_BINS_PER_UNIT).floor().numpy(force=True).astype(SCORE_BIN)
     both = channel - truth.channel, truth.channel
     error, energy = (power(each.to(torch.complex128)) for each in both)
     at_home = 1 if home is None else torch.from_numpy(home)
-    misses, false_alarms = mistakes(accepted).tolist()
+    missed, false = zip(*named.pop(""), strict=True)
     return Trials(
-        misses,
-        false_alarms,
+        missed,
+        false,
         [json.dumps({name: counts[i] for name, counts in named.items()}) for i in frames],
         error.mean((1, 2, 3)).tolist(),
         energy.mean((1, 2, 3)).tolist(),

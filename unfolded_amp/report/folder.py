@@ -9,10 +9,10 @@ from unfolded_amp.core.folders import STORE, OutputFolder
 from unfolded_amp.core.identity import digest
 from unfolded_amp.core.sources import code_digest
 from unfolded_amp.report.complexity import complexity_rows
-from unfolded_amp.report.panels import Panel, Width
+from unfolded_amp.report.panels import Panel, Width, require_panels
 from unfolded_amp.report.results import Results, stored_results
 from unfolded_amp.report.roc import roc_rows
-from unfolded_amp.report.tables import Row, channel_measures, csv_text, point_columns
+from unfolded_amp.report.tables import Row, channel_measures, csv_text, own_metrics, point_columns
 from unfolded_amp.store.database import Store, open_store
 from unfolded_amp.store.outcomes import Outcome
 
@@ -28,21 +28,23 @@ PLOTS: dict[str, Panel] = {
 }
 ALWAYS_DRAWN = ("pe", "mse", "nmse", "roc")
 
-Layouts = Mapping[str, list[Panel]]  # the panels of each figure, by its file's name
+Layouts = Mapping[str, list[str]]  # the panels of each figure, by its file's name
 
 
-def claim(folder: Path, plots: bool, figures: Layouts) -> None:
+def claim(folder: Path, plots: bool, figures: Layouts, metrics: Sequence[str] = ()) -> None:
     """Refuse, before any work, a folder in which a sweep would replace what it cannot remake."""
     try:
-        _claim(folder, None, plots, figures)
+        _claim(folder, None, plots, figures, metrics)
     except InputError:  # asked in this order, since another process may be filling the folder
         if not (folder / STORE).exists():
             raise
         with open_store(folder, upgrade=False) as store, store.transaction():
-            _claim(folder, store, plots, figures)
+            _claim(folder, store, plots, figures, metrics)
 
 
-def _claim(path: Path, store: Store | None, plots: bool, figures: Layouts) -> None:
+def _claim(
+    path: Path, store: Store | None, plots: bool, figures: Layouts, metrics: Sequence[str] = ()
+) -> None:
     folder, texts = OutputFolder(path, "sweep"), [*TABLES, "config.yaml"]
     drawn = [*ALWAYS_DRAWN, *((store and store.note("figures")) or {})]
     if store and store.listing():
@@ -54,6 +56,9 @@ def _claim(path: Path, store: Store | None, plots: bool, figures: Layouts) -> No
             "replaced: move it, or choose another output_dir"
         )
     drawn += [name for name, panels in figures.items() if panels]
+    metrics = [*metrics, *((store and store.note("metrics")) or {})]
+    require_panels((each for panels in figures.values() for each in panels), metrics)
+    drawn += metrics
     folder.require_own(texts + _pictures(drawn) * plots)
 
 
@@ -98,10 +103,11 @@ def _pictures(names: Iterable[str]) -> list[str]:
     return [name + suffix for name in names for suffix in (".png", ".pdf")]
 
 
-def _layouts(results: Results) -> dict[str, list[Panel]]:
+def _layouts(results: Results) -> dict[str, list[str]]:
     shown = {"pe", "mse", "roc", *channel_measures(results.rows)}
     shown |= {"slots_used" for each in results.outcomes if each.adaptive}
-    return {name: [panel] for name, panel in PLOTS.items() if panel in shown}
+    ours: dict[str, list[str]] = {name: [panel] for name, panel in PLOTS.items() if panel in shown}
+    return ours | {name: [name] for name in own_metrics(results.rows)}
 
 
 def _write_pictures(

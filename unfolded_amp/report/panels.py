@@ -1,6 +1,9 @@
 """What a figure can show, and how wide it can be."""
 
-from typing import Literal
+from collections.abc import Iterable
+from typing import Literal, get_args
+
+from unfolded_amp.core.errors import unknown
 
 Panel = Literal[
     "pe",
@@ -15,3 +18,11 @@ Panel = Literal[
     "roc",
 ]
 Width = Literal["column", "page"]  # of an IEEE journal
+
+
+def require_panels(panels: Iterable[str], metrics: Iterable[str]) -> None:
+    """Each must be one of ours, or one of the user's metrics."""
+    valid = [*get_args(Panel), *metrics]
+    for panel in panels:
+        if panel not in valid:
+            raise unknown("panel", panel, valid)

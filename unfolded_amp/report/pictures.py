@@ -9,13 +9,13 @@ from torch.utils.tensorboard import SummaryWriter
 
 from unfolded_amp.core.folders import OutputFolder
 from unfolded_amp.report import plots
-from unfolded_amp.report.panels import Panel, Width
+from unfolded_amp.report.panels import Width
 from unfolded_amp.report.results import Results
-from unfolded_amp.report.tables import Row
+from unfolded_amp.report.tables import Row, own_metrics
 
 
 def write_pictures(
-    folder: OutputFolder, results: Results, layouts: Mapping[str, list[Panel]], width: Width | None
+    folder: OutputFolder, results: Results, layouts: Mapping[str, list[str]], width: Width | None
 ) -> None:
     figures = {name: results.plot(*panels, width=width) for name, panels in layouts.items()}
     for name, figure in figures.items():
@@ -37,7 +37,14 @@ def _write_events(folder: Path, rows: Sequence[Row], figures: dict[str, Figure])
             steps = list(range(len(steps)))
         with SummaryWriter(str(folder / name), filename_suffix=".sweep") as writer:
             for step, row in zip(steps, curve.rows, strict=True):
-                for metric in ("pe", "mse", "nmse_db", "success_rate", "mean_slots"):
+                for metric in (
+                    "pe",
+                    "mse",
+                    "nmse_db",
+                    "success_rate",
+                    "mean_slots",
+                    *own_metrics(rows),
+                ):
                     writer.add_scalar(f"by_{axis}/{metric}", row[metric], int(step))
     with SummaryWriter(str(folder), filename_suffix=".sweep") as writer:
         for name, figure in figures.items():

@@ -18,7 +18,7 @@ from matplotlib.ticker import MaxNLocator
 
 from unfolded_amp.metrics.intervals import LONG_RUN
 from unfolded_amp.report.panels import Width
-from unfolded_amp.report.tables import Row, sizes, varying
+from unfolded_amp.report.tables import Row, own_metrics, sizes, varying
 from unfolded_amp.simulation.system import REPLACING
 from unfolded_amp.store.points import CLEAN
 
@@ -146,7 +146,10 @@ def line_style(index: int) -> dict[str, Any]:
 def draw(axes: Axes, rows: Sequence[Row], metric: str) -> None:
     """One metric against the swept setting, with 95 % whiskers where it has an interval."""
     clean: list[str] = []
-    for curve in curves(rows, by_detector=metric == "pe"):
+    drawn, further = curves(rows, by_detector=False), curves(rows, by_detector=True)
+    values = [{str(row[metric]) for each in x for row in each.rows} for x in (drawn, further)]
+    by_detector = metric == "pe" or (metric in own_metrics(rows) and values[0] != values[1])
+    for curve in further if by_detector else drawn:
         if metric in ("pe", "success_rate") and curve.rows[0]["scheme"].startswith("oracle"):
             continue  # it is told the answer
         x, y = np.array(curve.x), np.array([row[metric] for row in curve.rows], float)

@@ -9,7 +9,7 @@ from unfolded_amp.core.errors import InputError, unknown
 from unfolded_amp.core.folders import STORE
 from unfolded_amp.core.iterators import as_list
 from unfolded_amp.report import tables
-from unfolded_amp.report.panels import Panel, Width
+from unfolded_amp.report.panels import Width, require_panels
 from unfolded_amp.store.database import Store, open_store
 from unfolded_amp.store.listing import listed_outcomes
 from unfolded_amp.store.outcomes import Outcome
@@ -37,21 +37,20 @@ class Results:
     def of(cls, outcomes: Sequence[Outcome], folder: Path | None) -> "Results":
         return cls(tables.result_rows(outcomes), outcomes, folder)
 
-    def plot(self, *panels: Panel, width: Width | None = None) -> "Figure":
+    def plot(self, *panels: str, width: Width | None = None) -> "Figure":
         """A Matplotlib figure with these panels side by side; by default "pe" and "nmse_db".
 
         The others are "mse", "median_nmse_db", "user_nmse_db", "home_nmse_db", "success_rate",
-        "mean_slots", "slots_used" and "roc". A `width` of "column" or "page" fits an IEEE journal,
-        with type of 8 points. In a column, the panels stand one above the other.
+        "mean_slots", "slots_used", "roc" and your own metrics. A `width` of "column" or "page" fits
+        an IEEE journal, with type of 8 points. In a column, the panels stand one above the other.
         """
         from unfolded_amp.report.figures import figure
 
         if width not in (None, *get_args(Width)):
             raise unknown("width", str(width), get_args(Width))
         panels = tuple(name for each in panels for name in as_list(each))
+        require_panels(panels, tables.own_metrics(self.rows))
         for panel in panels:
-            if panel not in get_args(Panel):
-                raise unknown("panel", panel, get_args(Panel))
             if panel not in self.rows[0] and not self.outcomes:
                 raise InputError(f"the panel '{panel}' needs the run's {STORE}")
         return figure(panels or ("pe", "nmse_db"), self.rows, self.outcomes, width)

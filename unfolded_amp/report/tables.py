@@ -7,25 +7,28 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from tabulate import tabulate
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.identity import digest
 from unfolded_amp.metrics.intervals import decibels
+from unfolded_amp.metrics.tally import Tally
+from unfolded_amp.metrics.trials import Trials
 from unfolded_amp.receivers import side_information
+from unfolded_amp.report.panels import Panel
 from unfolded_amp.simulation.system import System
-from unfolded_amp.store.outcomes import Outcome
-from unfolded_amp.store.points import CLEAN, Point
+from unfolded_amp.store.outcomes import UNKNOWN, Outcome
+from unfolded_amp.store.points import CLEAN, Point, StoppingRule
 
 FORMAT_VERSION = 1
 CONDITIONS = ("channel", *System().columns())
 NAMES = ("scheme", "detector", "channel", "impairments")  # text, even where it looks like a number
 WORDS = {"True": True, "False": False}
-MEDIAN = ("median_nmse_db", "median_nmse_db_low", "median_nmse_db_high")
+ENDS = ("", "_low", "_high")
+MEDIAN = tuple(f"median_nmse_db{end}" for end in ENDS)
 LONGEST_CELL = 30  # characters of a setting that holds several values
-UNKNOWN = (math.nan,) * 3
 
 Row = dict[str, Any]
 
@@ -40,6 +43,12 @@ def result_rows(outcomes: Sequence[Outcome]) -> list[Row]:
             "slots": outcome.point.slots,
             **outcome.tally.summary(detector, outcome.point.true_power()),
             **dict(zip(MEDIAN, map(decibels, outcome.median_nmse or UNKNOWN), strict=True)),
+            **{
+                name + end: value
+                for (name, own), values in outcome.metrics.items()
+                if own == detector
+                for end, value in zip(ENDS, values, strict=True)
+            },
             "stopped_by": outcome.stopped_by,
             "channel": outcome.point.channel,
             **point_columns(outcome.point),
@@ -79,6 +88,21 @@ def varying(rows: Sequence[Row]) -> list[str]:
 def sizes(rows: Sequence[Row]) -> list[str]:
     """The columns of the impairments' settings, such as "tone.level_db"."""
     return [name for name in rows[0] if name.partition(".")[2].isidentifier()]
+
+
+def own_metrics(rows: Sequence[Row]) -> list[str]:
+    """The columns with an interval that are not ours."""
+    return [name for name in rows[0] if f"{name}_low" in rows[0] and name not in get_args(Panel)]
+
+
+def our_columns() -> list[str]:
+    """Those that a sweep can give without metrics of its own."""
+    trial = Trials._make([[0]] * len(Trials._fields))._replace(
+        detections=["{}"], active_scores=[bytes(2)], silent_scores=[b""]
+    )
+    point = Point(scheme="", channel="", system={}, slots=1, chunk=1)
+    outcome = Outcome(0, point, StoppingRule(trials=1), [], Tally.of(trial))
+    return [*result_rows([outcome])[0], "impairments"]
 
 
 def _side_information(rows: Sequence[Row]) -> bool:
@@ -152,8 +176,8 @@ def main_columns(rows: Sequence[Row]) -> list[Row]:
     predicted = any(math.isfinite(row["predicted_mse"]) for row in rows)
     early = any(row["stopped_by"] != "trials" for row in rows)
 
-    def interval(row: Row, name: str) -> str:
-        return f"{row[name]:.1f} [{row[f'{name}_low']:.1f}, {row[f'{name}_high']:.1f}]"
+    def interval(row: Row, name: str, style: str = ".1f") -> str:
+        return "{} [{}, {}]".format(*(format(row[name + end], style) for end in ENDS))
 
     def cells(row: Row) -> Row:
         pe = "{pe:.2e} [{pe_low:.1e}, {pe_high:.1e}]" if row["errors"] else "< {pe_high:.1e}"
@@ -166,6 +190,7 @@ def main_columns(rows: Sequence[Row]) -> list[Row]:
             "MSE": f"{row['mse']:.3g}",
             **({"predicted": f"{row['predicted_mse']:.3g}"} if predicted else {}),
             **{f"{heading} dB [95 %]": interval(row, name) for name, heading in measures.items()},
+            **{f"{name} [95 %]": interval(row, name, ".3g") for name in own_metrics(rows)},
             "diverged": row["diverged"],
             **({"unexplained": row["unexplained"]} if flagged else {}),
             **({"mean G": f"{row['mean_slots']:.1f}", "capped": row["capped"]} if adaptive else {}),

@@ -1,12 +1,15 @@
 """Points and their finished trials, in one SQLite file, whose transactions survive a kill."""
 
 import json
+import math
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.folders import STORE
@@ -39,6 +42,11 @@ _TABLES = {
         "PRIMARY KEY (point, trial))",
     ),
 }
+# Made when a sweep first has a metric of its own.
+_VALUES = (
+    "CREATE TABLE IF NOT EXISTS metrics (point INTEGER, metric TEXT, detector TEXT, trial INTEGER, "
+    "value REAL, PRIMARY KEY (point, metric, detector, trial)) WITHOUT ROWID"
+)
 # The trials that show an edit soonest: the first, the last, the worst, the longest, and those
 # in which a new threshold would turn a decision first.
 _TELLING = (
@@ -170,14 +178,40 @@ class Store:
             rows = self._database.execute(query, (id, start, min(start + BLOCK, trials.stop)))
             if not (block := [row for at, row in enumerate(rows, start) if row[1] == at]):
                 return
-            yield Trials._make(islice(zip(*block, strict=True), 2, None))
+            yield Trials(*islice(zip(*block, strict=True), 2, None))
             if len(block) < BLOCK:
                 return
 
     def add_trials(self, id: int, start: int, trials: Trials) -> None:
-        query = f"INSERT OR IGNORE INTO trials VALUES (?, ?{', ?' * len(Trials._fields)})"
-        rows = [(id, at, *trial) for at, trial in enumerate(zip(*trials, strict=True), start)]
+        *columns, own = trials
+        rows = [(id, at, *trial) for at, trial in enumerate(zip(*columns, strict=True), start)]
+        query = f"INSERT OR IGNORE INTO trials VALUES (?, ?{', ?' * len(columns)})"
         self._database.executemany(query, rows)
+        if rows := [(id, *k, at, v) for at, each in enumerate(own, start) for k, v in each.items()]:
+            self._database.executemany("INSERT OR IGNORE INTO metrics VALUES (?, ?, ?, ?, ?)", rows)
+
+    def list_metrics(self, keys: Mapping[str, str]) -> None:
+        """Those that the folder reports, by their names."""
+        self._database.execute(_VALUES)
+        self.set_note("metrics", (self.note("metrics") or {}) | dict(keys))
+
+    def values(self, id: int, key: str, detector: str, trials: range) -> np.ndarray:
+        """Of a listed metric in these trials, as far as they are stored without a gap."""
+        query = (
+            "SELECT trial, value FROM metrics WHERE point = ? AND metric = ? AND detector = ? "
+            "AND trial >= ? ORDER BY trial LIMIT ?"
+        )
+        rows = self._database.execute(query, (id, key, detector, trials.start, len(trials)))
+        found = (value for at, (trial, value) in enumerate(rows, trials.start) if trial == at)
+        return np.fromiter((math.nan if each is None else each for each in found), float)
+
+    def move_values(self, key: str, new: str) -> None:
+        self._database.execute(
+            "UPDATE OR IGNORE metrics SET metric = ? WHERE metric = ?", (new, key)
+        )
+
+    def drop_values(self, key: str) -> None:
+        self._database.execute("DELETE FROM metrics WHERE metric = ?", (key,))
 
     def sums(self, id: int, stop: int) -> Iterator[Tally]:
         """What formats 1 and 2 stored of the trials up to `stop`, as far as it has no gap."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from unfolded_amp.core.identity import Identity, qualified
 from unfolded_amp.store.database import Entry, Store
-from unfolded_amp.store.outcomes import UNFINISHED, Outcome, stored_outcome
+from unfolded_amp.store.outcomes import UNFINISHED, Outcome, stored_outcome, with_metrics
 from unfolded_amp.store.points import Lookup, Point, StoppingRule
 from unfolded_amp.store.versions import PARTS, VARIANT
 
@@ -90,7 +90,8 @@ def listed_outcomes(store: Store, read: Sequence[Outcome] = ()) -> list[Outcome]
         else stored_outcome(entry, store)
         for entry in listed_entries(store)
     )
-    return [outcome for outcome in outcomes if outcome.tally.trials]
+    keys = store.note("metrics") or {}
+    return [with_metrics(each, keys, store) for each in outcomes if each.tally.trials]
 
 
 def _told_apart(listing: list[Entry], identities: Mapping[int, Identity]) -> list[Entry]:

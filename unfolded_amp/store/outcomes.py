@@ -1,17 +1,20 @@
 """A point's trials, counted in order, so that timing cannot change where the point ends."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import product
 
 import numpy as np
 
-from unfolded_amp.metrics.intervals import Sample, median_interval
+from unfolded_amp.metrics.intervals import Sample, mean_interval, median_interval
 from unfolded_amp.metrics.tally import Detection, Tally, mistakes, pe_interval
 from unfolded_amp.metrics.trials import SCORE_BIN, Trials
 from unfolded_amp.store.database import Entry, Store
 from unfolded_amp.store.points import Point, StoppingRule
 
 UNFINISHED = "unfinished"
+UNKNOWN = (math.nan,) * 3  # a number and its interval
 MIN_FRAMES_FOR_WIDTH = 10  # erroneous ones; fewer say too little about the size of bursts
 
 
@@ -23,7 +26,10 @@ class Outcome:
     prediction: list[float]  # state evolution's MSE by iteration, if there is one
     tally: Tally = field(default_factory=Tally)
     stopped_by: str = UNFINISHED
+    tested: int = 0  # stored trials that are fit for reuse, but run again for a metric
     median_nmse: tuple[float, float, float] | None = None  # with its interval, once it is stored
+    # The user's own by name and detector, likewise.
+    metrics: dict[tuple[str, str], tuple[float, float, float]] = field(default_factory=dict)
 
     @property
     def adaptive(self) -> bool:
@@ -77,16 +83,17 @@ class Outcome:
                 yield end
 
 
-def stored_outcome(entry: Entry, store: Store) -> Outcome:
-    """What the store holds for a point, with no simulation."""
+def stored_outcome(entry: Entry, store: Store, stop: int | None = None) -> Outcome:
+    """What the store holds for a point, before the trial `stop`, with no simulation."""
+    stop = entry.rule.trials if stop is None else stop
     outcome, frames = Outcome(*entry, store.prediction(entry.id)), list[np.ndarray]()
-    for sums in store.sums(entry.id, entry.rule.trials):
+    for sums in store.sums(entry.id, stop):
         if outcome.stopped_by != UNFINISHED:
             break
         outcome.add_sums(sums)
         if sums.trials == 1:
             frames.append(np.array([[sums.squared_error.total, sums.channel_power.total]]))
-    for trials in store.trials(entry.id, range(outcome.tally.trials, entry.rule.trials)):
+    for trials in store.trials(entry.id, range(outcome.tally.trials, stop)):
         if outcome.stopped_by != UNFINISHED:
             break
         outcome.add(trials)
@@ -96,3 +103,12 @@ def stored_outcome(entry: Entry, store: Store) -> Outcome:
         if (heard := energy > 0).any():
             outcome.median_nmse = median_interval(error[heard] / energy[heard])
     return outcome
+
+
+def with_metrics(outcome: Outcome, keys: Mapping[str, str], store: Store) -> Outcome:
+    """A metric that some of its trials lack is unknown."""
+    trials, found = range(outcome.tally.trials), {}
+    for (name, key), detector in product(keys.items(), outcome.tally.detectors):
+        values = store.values(outcome.id, key, detector, trials)
+        found[name, detector] = mean_interval(values) if len(values) == len(trials) else UNKNOWN
+    return replace(outcome, metrics=found)

@@ -1,0 +1,92 @@
+"""A sweep's own metrics: their names, and which of their stored values still hold."""
+
+import math
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from pkgutil import resolve_name
+from typing import Any
+
+from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.fingerprint import object_digest
+from unfolded_amp.metrics.own import Metric, Values
+from unfolded_amp.report.folder import PLOTS
+from unfolded_amp.report.tables import ENDS, our_columns
+from unfolded_amp.store.database import Entry, Store
+from unfolded_amp.store.outcomes import Outcome, stored_outcome
+
+ROUNDING = 1e-3  # relative, in a trial whose error has repeated closely
+
+
+def named_metrics(given: Any) -> list[Metric]:
+    """From functions or their paths: one, a list, or a dict by name."""
+    found = list[Metric]()
+    for name, function in _pairs(given):
+        if isinstance(function, str):
+            try:
+                function = resolve_name(function)
+            except (ImportError, AttributeError, ValueError) as error:
+                raise InputError(f"metrics: {function} is no module.function ({error})") from None
+        if not callable(function):
+            raise InputError(f"metrics takes functions(estimate, frame), not {function!r:.60}")
+        name = str(name or getattr(function, "__name__", ""))
+        if not re.fullmatch(r"\w+", name):
+            raise InputError(f"metrics: name {function!r:.60} in one word, as {{'name': function}}")
+        taken = {
+            *our_columns(),
+            *PLOTS,
+            *(column for each in found for column in _columns(each.name)),
+        }
+        if taken & _columns(name):
+            raise InputError(f"metrics: the name {name} is taken; give {{'another': function}}")
+        found.append(Metric(name, f"{name} {object_digest(function)}", function))
+    return found
+
+
+def _pairs(given: Any) -> Iterator[tuple[Any, Any]]:
+    for each in given if isinstance(given, list | tuple) else [given] * (given is not None):
+        yield from each.items() if isinstance(each, Mapping) else [(None, each)]
+
+
+def _columns(name: str) -> set[str]:
+    return {name + end for end in ENDS}
+
+
+def as_config(metric: Metric) -> dict[str, str]:
+    function = metric.function
+    return {metric.name: f"{function.__module__}.{getattr(function, '__qualname__', '<object>')}"}
+
+
+def enlist_metrics(
+    store: Store,
+    metrics: Sequence[Metric],
+    repeated: Iterable[tuple[int, int, Values]],
+    harmless_edit: bool,
+) -> list[str]:
+    """Have the folder report them. One that differs in a `repeated` trial loses all its values."""
+    listed, notes = store.note("metrics") or {}, []
+    if metrics:
+        store.list_metrics({each.name: each.key for each in metrics})
+    for name, key, _ in metrics:
+        if (before := listed.get(name, key)) != key:
+            if harmless_edit:
+                store.move_values(before, key)
+            else:
+                notes.append(f"the metric {name} has changed, and its earlier values are not shown")
+    for id, trial, fresh in repeated:
+        for (key, detector), now in fresh.items():
+            for then in store.values(id, key, detector, range(trial, trial + 1)):
+                if not (math.isclose(then, now, rel_tol=ROUNDING) or str(then) == str(now)):
+                    store.drop_values(key)
+                    notes.append(f"the metric {key.split()[0]} no longer gives its stored values")
+    return notes
+
+
+def as_far_as_measured(outcome: Outcome, metrics: Sequence[Metric], store: Store) -> Outcome:
+    """Estimates are not stored, so a trial that lacks a metric has to run again."""
+    trials = range(outcome.tally.trials)
+    stop = min((len(store.values(outcome.id, x.key, "", trials)) for x in metrics), default=None)
+    if stop in (None, len(trials)):
+        return outcome
+    entry = Entry(outcome.id, outcome.point, outcome.rule)
+    return replace(stored_outcome(entry, store, stop), tested=len(trials))
