@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+import torch
 from conftest import SMALL, SYSTEM, as_text, nmse_db, read_rows
 
 import unfolded_amp as ua
@@ -84,10 +85,24 @@ def test_an_adaptive_scheme_is_scored_in_the_middle_of_its_slots():
 
 def test_an_oracle_knows_what_was_sent():
     impairments = ["slot_delays", "frequency_offset"]
-    system = SYSTEM | {"snr_db": math.inf}
+    system = SYSTEM | {"snr_db": 110}
     (row,) = sweep("oracle_ls", impairments=impairments, system=system).rows
     assert row["nmse_db"] < -100
     assert row["mean_slots"] == 12
+
+
+def test_slots_stay_the_pilot_length_and_every_bad_status_is_counted():
+    class Flagging(Middle):
+        def estimate(self, received, pilots):
+            status = torch.arange(len(received)) % len(ua.Status)
+            return super().estimate(received, pilots)._replace(status=status)
+
+    (row,) = sweep("gsp", impairments="slot_delays").rows
+    assert (row["slots"], row["mean_slots"], row["errors"]) == (12, 12, 0)
+    results = sweep(Flagging(), trials=len(ua.Status))
+    columns = ["diverged", "capped", "only_noise", "mostly_noise", "unexplained"]
+    assert [results.rows[0][name] for name in columns] == [1] * (len(ua.Status) - 2)
+    assert "only noise" in repr(results)
 
 
 def test_state_evolution_is_for_clean_frames(monkeypatch):
@@ -136,5 +151,7 @@ def test_a_run_trains_on_them_and_is_tested_on_them(command, evaluate, refusal, 
     shown = command(train.main, *keys, "impairments.interferer.level_db=[20,30]")
     assert float(shown.split("\nstart")[1].split()[0]) > -1  # dB, where clean frames give -5
     assert "other settings" in refusal(partial(command, train.main), *keys)
+    late = "impairments.slot_delays.slots=2"
+    assert "train without them" in refusal(partial(command, train.main), *keys, late)
     evaluate("checkpoint=run/best.ckpt", "trials=1", "plots=false", "output_dir=out")
     assert {row["interferer.level_db"] for row in ua.read_results("out").rows} == {20, 30}

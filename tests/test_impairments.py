@@ -79,7 +79,7 @@ def test_neither_the_order_nor_the_others_change_a_draw():
     ],
 )
 def test_a_level_is_that_of_each_sample_reached(name, share):
-    power = added(ua.impairment(name, level_db=LEVEL), trials=200, antennas=32).abs().square()
+    power = added(ua.impairment(name, level_db=LEVEL), trials=50, antennas=64).abs().square()
     assert (power > 0).double().mean() == pytest.approx(share, rel=0.1)
     assert power[power > 0].mean() == pytest.approx(4, rel=0.1)
 

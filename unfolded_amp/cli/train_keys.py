@@ -71,7 +71,7 @@ def built(config: TrainSettings) -> Receiver:
     if scheme:
         return catalogue.receiver(scheme, **settings)
     with seeded(config.seed):
-        return next(iter(named_receivers(from_config(settings)).values()))
+        return next(iter(named_receivers(from_config(settings)).values()))[0]
 
 
 def refuse_overruled(receiver: Receiver) -> None:

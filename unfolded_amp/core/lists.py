@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,17 +22,17 @@ def require_few_points(count: int) -> None:
         )
 
 
-def plain(value: Any) -> Any:
-    """Ranges, arrays and a `System`, as a YAML file would give them."""
-    if isinstance(value, Settings | Mapping):
-        return {name: plain(each) for name, each in dict(value).items()}
+def plain(value: Any, *, keep: Any = ()) -> Any:
+    """Ranges, arrays, paths and a `System`, as a YAML file would give them."""
+    if isinstance(value, Settings | Mapping) and not isinstance(value, keep):
+        return {name: plain(each, keep=keep) for name, each in dict(value).items()}
     if isinstance(value, np.ndarray | np.generic | Tensor):
         require_few_points(math.prod(value.shape))
         return value.tolist()
     if isinstance(value, list | tuple | range):
         require_few_points(len(value))
-        return list(map(plain, value))
-    return value
+        return [plain(each, keep=keep) for each in value]
+    return str(value) if isinstance(value, Path) else value
 
 
 def listed(value: Any) -> Any:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from functools import partial
 
 import torch
-from torch import Tensor
 
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.identity import Identity
+from unfolded_amp.metrics.agreement import nudged
 from unfolded_amp.metrics.own import Metric, measured
 from unfolded_amp.metrics.trials import Trials, require_same_shapes, scored
 from unfolded_amp.numerics.sharing import Solves, sharing
@@ -39,9 +39,7 @@ class Job:
         first = dict(self.receiver.settings).get("first_slots") if adaptive else None
         draw = partial(self.simulator.frames, trials, slots, self.dtype, first_slots=first)
         frame = draw(genie=optional.sees_truth(self.receiver))
-        if self.nudge:
-            frame = frame._replace(received=_nudged(frame.received, self.nudge))
-        on_device = Frame(*(tensor.to(self.device) for tensor in frame))
+        on_device = Frame(*(tensor.to(self.device) for tensor in nudged(frame, self.nudge, 2)))
         side = self.simulator.side_information(trials, frame, self.point.told)
         told = {name: values.to(self.device) for name, values in side.items()}
         # A worker has one thread, whose own time other programs do not inflate.
@@ -57,9 +55,3 @@ class Job:
         ours = scored(estimate, frame, seconds, home_antennas(self.simulator.system))
         with torch.no_grad():
             return ours._replace(own=measured(self.metrics, estimate, frame))
-
-
-def _nudged(signal: Tensor, seed: int) -> Tensor:
-    random = torch.Generator().manual_seed(seed)
-    noise = torch.randn(signal.shape, generator=random, dtype=signal.dtype)
-    return signal + 2 * torch.finfo(signal.dtype).eps * noise * signal

@@ -1,4 +1,4 @@
-"""From what a user passes as `scheme` or `channel` to objects, each with a name of its own."""
+"""From what a user passes as `scheme` or `channel` to objects, each with a name and an identity."""
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import chain, count
@@ -15,14 +15,14 @@ from unfolded_amp.simulation.channels import ChannelModel
 Thing = TypeVar("Thing")
 
 
-def named_receivers(scheme: Any) -> dict[str, Receiver]:
+def named_receivers(scheme: Any) -> dict[str, tuple[Receiver, Identity]]:
     given = _objects("scheme", scheme, Receiver, catalogue.receiver)
     return _told_apart(
         [(name or each.display_name(), each) for name, each in given], scheme_identity
     )
 
 
-def named_channels(channel: Any) -> dict[str, ChannelModel]:
+def named_channels(channel: Any) -> dict[str, tuple[ChannelModel, Identity]]:
     given = _objects("channel", channel, ChannelModel, catalogue.channel)
     named = [(name or catalogue.channel_name(each), each) for name, each in given]
     return _told_apart(named, channel_identity)
@@ -53,10 +53,10 @@ def _objects(
 
 def _told_apart(
     named: Sequence[tuple[str, Thing]], identify: Callable[[Thing], Identity]
-) -> dict[str, Thing]:
+) -> dict[str, tuple[Thing, Identity]]:
     """Those that share a name get the settings in which they differ, as "turbo (rounds=5)"."""
     known = [(name, thing, identify(thing)) for name, thing in named]
-    result = dict[str, Thing]()
+    result = dict[str, tuple[Thing, Identity]]()
     for name, thing, own in known:
         namesakes = [other for other_name, _, other in known if other_name == name]
         found = {key: both for other in namesakes for key, both in own.differences(other).items()}
@@ -64,6 +64,6 @@ def _told_apart(
         # Two of a user's own objects may differ in what no digest shows.
         if any(STATE in part for part in own.values.values()):
             numbered = chain([name], (f"{name} ({number})" for number in count(2)))
-            name = next(each for each in numbered if result.get(each, thing) is thing)
-        result[name] = thing
+            name = next(each for each in numbered if each not in result or result[each][0] is thing)
+        result[name] = thing, own
     return result

@@ -18,7 +18,7 @@ from unfolded_amp.core.folders import STORE, folder_name, folder_prefix, require
 from unfolded_amp.core.identity import Identity
 from unfolded_amp.core.iterators import as_list
 from unfolded_amp.core.lists import require_few_points
-from unfolded_amp.experiments.curves import Curve, channel_identity, scheme_identity
+from unfolded_amp.experiments.curves import Curve
 from unfolded_amp.experiments.jobs import Job
 from unfolded_amp.experiments.metrics import as_config, named_metrics
 from unfolded_amp.experiments.naming import named_channels, named_receivers
@@ -46,6 +46,8 @@ from unfolded_amp.store.versions import settings_of
 
 DEFAULT_SLOTS = [12, 14, 16, 18, 20]
 SHARED_BYTES = 2**28  # holds ten frames of Turbo at the paper's size
+
+Channels = dict[str, tuple[ChannelModel, Identity]]
 
 
 class Plan(NamedTuple):
@@ -75,13 +77,14 @@ def make_plan(settings: SweepSettings) -> Plan:
         parse_device(settings.device, settings.precision)
     else:
         require_device(settings.device, settings.precision)
-    receivers, channels = named_receivers(settings.scheme), named_channels(settings.channel)
+    schemes, channels = named_receivers(settings.scheme), named_channels(settings.channel)
+    receivers = {name: receiver for name, (receiver, _) in schemes.items()}
     if settings.label in list(receivers)[1:]:
         raise InputError(f"label={settings.label} is the name of another scheme in this run")
     require_few_points(len(channels) * _count(settings, receivers))
     places = list(dict.fromkeys(_places(settings, receivers)))
     metrics = named_metrics(settings.metrics)
-    curves = _curves(settings, receivers, channels, places, metrics)
+    curves = _curves(settings, schemes, channels, places, metrics)
     jobs = list(_jobs(settings, curves, places))
     if not jobs:
         raise InputError(f"none of the cases runs scheme {', '.join(receivers)}")
@@ -113,10 +116,10 @@ def make_plan(settings: SweepSettings) -> Plan:
 
 
 def _config(
-    settings: SweepSettings, receivers: dict[str, Receiver], channels: dict[str, ChannelModel]
+    settings: SweepSettings, receivers: dict[str, Receiver], channels: Channels
 ) -> dict[str, Any]:
     """All that it takes to run the sweep again."""
-    by_name = {name: describe_channel(each) | {NAME: name} for name, each in channels.items()}
+    by_name = {name: describe_channel(each) | {NAME: name} for name, (each, _) in channels.items()}
     cases = [
         dict(case)
         | {"impairments": None if case.impairments is None else described(case.impairments)}
@@ -227,22 +230,22 @@ def _notes(settings: SweepSettings, receivers: dict[str, Receiver]) -> Iterator[
 
 def _curves(
     settings: SweepSettings,
-    receivers: dict[str, Receiver],
-    channels: dict[str, ChannelModel],
+    schemes: dict[str, tuple[Receiver, Identity]],
+    channels: Channels,
     places: list[_Place],
     metrics: list[Metric],
 ) -> list[dict[tuple[str, str], Curve]]:
     """For each channel, by the scheme's name before any label, and that of the impairments."""
-    labels = {next(iter(receivers)): settings.label}
+    labels = {next(iter(schemes)): settings.label}
     here = settings.device if settings.engine == "local" else "cpu"
-    schemes = {name: (_on_device(x, here), scheme_identity(x)) for name, x in receivers.items()}
+    schemes = {name: (_on_device(each, here), own) for name, (each, own) in schemes.items()}
     alike = defaultdict[str, list[Radio]](list)
     for place in places:
         alike[place.radio.name].append(place.radio)
     kinds = {name: (each[0].impairments, radio_identity(each)) for name, each in alike.items()}
 
-    def on(channel: ChannelModel, called: str) -> Iterator[tuple[tuple[str, str], Curve]]:
-        of_channel = channel_identity(channel)
+    def on(called: str) -> Iterator[tuple[tuple[str, str], Curve]]:
+        channel, of_channel = channels[called]
         for name, radio in itertools.product(schemes, kinds):
             (receiver, of_scheme), (impairments, of_radio) = schemes[name], kinds[radio]
             names, known = (
@@ -254,7 +257,7 @@ def _curves(
             )
             yield (name, radio), curve
 
-    return [dict(on(channel, name)) for name, channel in channels.items()]
+    return [dict(on(name)) for name in channels]
 
 
 def _jobs(

@@ -22,7 +22,7 @@ from unfolded_amp.experiments.curves import Curve
 from unfolded_amp.experiments.engines import Engine
 from unfolded_amp.experiments.jobs import Job
 from unfolded_amp.experiments.radios import listed_impairments
-from unfolded_amp.metrics.agreement import RELATIVE, agree, has_stable_error
+from unfolded_amp.metrics.agreement import NUDGES, RELATIVE, agree, has_stable_error
 from unfolded_amp.metrics.own import Values
 from unfolded_amp.metrics.tally import Tally
 from unfolded_amp.metrics.trials import Trials
@@ -33,8 +33,6 @@ from unfolded_amp.store.database import Entry, Store
 from unfolded_amp.store.outcomes import Outcome
 from unfolded_amp.store.points import Lookup, Names
 from unfolded_amp.store.versions import PARTS, Version, settings_of
-
-NUDGES = 4
 
 Points = dict[int, Identity]  # by their ids in the store
 
@@ -188,7 +186,7 @@ class _Rerun:
         if agree(stored, fresh, job.dtype):
             self.repeated += [(id, *each) for each in enumerate(run.own, trials.start)]
             return True
-        nudged = [self._run(job, trials, nudge) for nudge in range(1, NUDGES + 1)]
+        nudged = [self._run(job, trials, nudge) for nudge in NUDGES]
         return agree(stored, fresh, job.dtype, [Tally.of(each.result()) for each in nudged])
 
     def _run(self, job: Job, trials: range, nudge: int = 0) -> Future[Trials]:

@@ -5,16 +5,27 @@ from collections.abc import Sequence
 
 import torch
 
+from unfolded_amp.core.frame import Frame
 from unfolded_amp.metrics.tally import Tally
 
 RELATIVE = 1e-5  # in the amplitude of an error
 ROUNDINGS = 8  # of the channel itself, which are all the error of a frame without noise
-MARGIN = 10  # over the largest change that a nudge of the input makes
+# A failing iteration amplifies rounding. These many nudged runs show how much, with this margin.
+NUDGES, MARGIN = range(1, 5), 10
 
 
-def agree(stored: Tally, fresh: Tally, dtype: torch.dtype, nudged: Sequence[Tally] = ()) -> bool:
-    """An iteration that fails can amplify rounding. The `nudged` runs show by how much."""
-    theirs, ours, *others = (_measures(each, dtype) for each in (stored, fresh, *nudged))
+def nudged(frame: Frame, seed: int, ulps: int) -> Frame:
+    """With the last bits of its signal changed, unless the seed is 0."""
+    if not seed:
+        return frame
+    signal, random = frame.received, torch.Generator().manual_seed(seed)
+    noise = torch.randn(signal.shape, generator=random, dtype=signal.dtype)
+    return frame._replace(received=signal + ulps * torch.finfo(signal.dtype).eps * noise * signal)
+
+
+def agree(stored: Tally, fresh: Tally, dtype: torch.dtype, runs: Sequence[Tally] = ()) -> bool:
+    """The further `runs` are of nudged frames."""
+    theirs, ours, *others = (_measures(each, dtype) for each in (stored, fresh, *runs))
     if set(stored.detection) - {""} != set(fresh.detection) - {""}:
         return False
     return all(

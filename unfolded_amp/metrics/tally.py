@@ -14,6 +14,9 @@ from unfolded_amp.metrics.intervals import Sample, binomial_interval, decibels
 from unfolded_amp.metrics.trials import SCORE_BIN, Trials
 
 SAMPLES = ("squared_error", "channel_power", "user_errors", "home_error", "iterations")
+# Every status but the two good ones, and the column that counts it.
+FLAGS = {each: each.name.lower() for each in Status if each > Status.MAX_ITERATIONS}
+FLAGS[Status.MAX_SLOTS] = "capped"
 
 
 class Detection(BaseModel):
@@ -139,9 +142,7 @@ class Tally(BaseModel):
             "nmse_db_low": decibels(nmse_low),
             "nmse_db_high": decibels(nmse_high),
             "mean_slots": sum(used * count for used, count in self.slots.items()) / self.trials,
-            "diverged": self.statuses[Status.DIVERGED],
-            "capped": self.statuses[Status.MAX_SLOTS],
-            "unexplained": self.statuses[Status.UNEXPLAINED],
+            **{name: self.statuses[status] for status, name in FLAGS.items()},
             "mean_iterations": self.iterations.mean,
             **self._mean_ratio("user_nmse_db", self.user_errors, active),
             **self._mean_ratio("home_nmse_db", self.home_error, self.channel_power.nonzero),

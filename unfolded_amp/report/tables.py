@@ -14,7 +14,7 @@ from tabulate import tabulate
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.identity import digest
 from unfolded_amp.metrics.intervals import decibels
-from unfolded_amp.metrics.tally import Tally
+from unfolded_amp.metrics.tally import FLAGS, Tally
 from unfolded_amp.metrics.trials import Trials
 from unfolded_amp.receivers import side_information
 from unfolded_amp.report.panels import Panel
@@ -171,7 +171,8 @@ def main_columns(rows: Sequence[Row]) -> list[Row]:
     """For people to read, with the 95 % intervals."""
     always = ["impairments"] * ("impairments" in rows[0]) + ["told"] * _side_information(rows)
     conditions = sorted({*varying(rows), *always}, key=list(rows[0]).index)
-    measures, flagged = channel_measures(rows), any(row.get("unexplained") for row in rows)
+    measures = channel_measures(rows)
+    flags = [name for name in FLAGS.values() if any(row.get(name) for row in rows)]
     adaptive = any(row["mean_slots"] != row["slots"] or row["capped"] for row in rows)
     predicted = any(math.isfinite(row["predicted_mse"]) for row in rows)
     early = any(row["stopped_by"] != "trials" for row in rows)
@@ -192,7 +193,7 @@ def main_columns(rows: Sequence[Row]) -> list[Row]:
             **{f"{heading} dB [95 %]": interval(row, name) for name, heading in measures.items()},
             **{f"{name} [95 %]": interval(row, name, ".3g") for name in own_metrics(rows)},
             "diverged": row["diverged"],
-            **({"unexplained": row["unexplained"]} if flagged else {}),
+            **{name.replace("_", " "): row[name] for name in flags},
             **({"mean G": f"{row['mean_slots']:.1f}", "capped": row["capped"]} if adaptive else {}),
             **({"stopped by": row["stopped_by"]} if early else {}),
         }

@@ -245,6 +245,7 @@ class Simulator:
         if self.impairments:
             pilots = np.pad(pilots, ((0, 0), (0, sent.shape[1] - slots), (0, 0)))
         if self.impairments and genie:
+            pilots[:, slots:] = 1  # of the silent users, or a guard slot could count as null
             pilots[..., active] = sent
             noise_variance = noise_variance + (np.abs(received - clean) ** 2).mean((1, 2))
         return received, pilots, channel, np.isin(np.arange(users), active), noise_variance

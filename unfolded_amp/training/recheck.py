@@ -7,6 +7,7 @@ from lightning import Trainer
 from lightning.fabric.utilities import move_data_to_device
 from torch import Tensor
 
+from unfolded_amp.metrics.agreement import MARGIN, NUDGES, nudged
 from unfolded_amp.numerics.learning import seeded
 from unfolded_amp.simulation.simulator import Split
 from unfolded_amp.training.data import Batch, FrameData
@@ -16,8 +17,7 @@ from unfolded_amp.training.scoring import Scores, score
 VALIDATION = "validation loss"
 KEPT_ENTRIES = 1024  # of the gradient
 ROUNDING = 1e-4  # relative, where the layers do not amplify it
-# Where they do, or draw at random, a few runs on frames that differ by rounding show how much.
-NUDGES, NUDGE_ULPS, MARGIN = 3, 8, 10
+NUDGE_ULPS = 8
 
 Measured = dict[str, Tensor]
 
@@ -33,10 +33,9 @@ def measure(
     """The validation's results, unless they are given, and one fixed step's, which is not taken."""
 
     def batch(split: Split, index: int) -> Batch:
-        found: Batch = move_data_to_device(
-            _nudged(data.batches[split][index], nudge), module.device
-        )
-        return module.sent(found)
+        found = data.batches[split][index]
+        found = found._replace(frame=nudged(found.frame, nudge, NUDGE_ULPS))
+        return module.sent(move_data_to_device(found, module.device))
 
     buffers = {name: each.clone() for name, each in module.named_buffers()}
     with trainer.precision_plugin.forward_context():
@@ -61,13 +60,6 @@ def measure(
     return {name: torch.tensor(each, dtype=torch.float64) for name, each in found.items()}
 
 
-def _nudged(batch: Batch, nudge: int) -> Batch:
-    received = batch.frame.received
-    noise = torch.randn(received.shape, generator=torch.Generator().manual_seed(nudge))
-    change = received * noise * NUDGE_ULPS * torch.finfo(received.dtype).eps * bool(nudge)
-    return batch._replace(frame=batch.frame._replace(received=received + change))
-
-
 def _gradient(loss: Tensor, parameters: list[Any]) -> Tensor:
     if not loss.requires_grad:
         return torch.zeros(1)
@@ -80,15 +72,14 @@ def disagreement(
 ) -> str | None:
     """The first of the stored numbers that the module does not give, in words."""
     # Earlier releases kept only the mean loss, and did not seed what a receiver draws.
-    whole, nudged = len(stored) > 1, list[Measured]()
+    whole, runs = len(stored) > 1, list[Measured]()
     for name, then in stored.items():
         if _distance(then, now[name]) <= ROUNDING * then.nan_to_num(0, 0, 0).norm():
             continue
-        nudged = nudged or [
-            measure(module, trainer, data, nudge=n, seed=0 if whole else n)
-            for n in range(1, NUDGES + 1)
+        runs = runs or [
+            measure(module, trainer, data, nudge=n, seed=0 if whole else n) for n in NUDGES
         ]
-        spread = max(_distance(now[name], each[name], len(then)) for each in nudged)
+        spread = max(_distance(now[name], each[name], len(then)) for each in runs)
         if not _distance(then, now[name]) <= MARGIN * spread < torch.inf:
             before, after = (
                 each.norm() if name == "gradient" else each.mean() for each in (then, now[name])

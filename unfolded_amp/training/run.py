@@ -64,6 +64,11 @@ def fit(job: Job, channel_name: str | None) -> Trained | None:
         )
     cases = _cases(config, job.channel)
     _require_side_information(job.receiver, cases)
+    late = "slot_delays" in config.impairments or any(
+        "slot_delays" in (case.impairments or ()) for case in config.cases
+    )
+    if late and job.receiver.takes_any_size():
+        raise InputError("slot_delays are undone before the layers that learn: train without them")
     with ExitStack() as stack:
         stack.enter_context(only_using(case.channel for case in cases))
         folder = job.folder or RunFolder(Path(stack.enter_context(TemporaryDirectory())))

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.lists import plain
 from unfolded_amp.core.settings import Settings
 from unfolded_amp.core.yaml_text import read_yaml
 from unfolded_amp.experiments.naming import named_channels, named_receivers
@@ -61,7 +62,7 @@ def train(
     own_loss = given.pop("loss") if callable(given.get("loss")) else None
     channel = _only("channel", named_channels(given.pop("channel", usual.pop("channel"))))
     original = _only("receiver", named_receivers(receiver))
-    values = merged(usual, _plain(given)) | {"channel": recorded_channel(channel)}
+    values = merged(usual, plain(given, keep=Impairment)) | {"channel": recorded_channel(channel)}
     values["trainer"].setdefault("enable_progress_bar", progress)
     config = obeyed(values, partial(_is_given, settings))
     config = config.with_defaults(original.training_defaults).named(original.display_name())
@@ -105,14 +106,4 @@ def _defaults(scenario: str) -> dict[str, Any]:
 def _only(argument: str, named: Mapping[str, Any]) -> Any:
     if len(named) > 1:
         raise InputError(f"{argument}: give one, not {len(named)}")
-    return next(iter(named.values()))
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Settings) and not isinstance(value, Impairment):
-        return value.model_dump()
-    if isinstance(value, Mapping):
-        return {name: _plain(each) for name, each in value.items()}
-    if isinstance(value, list | tuple):
-        return list(map(_plain, value))
-    return str(value) if isinstance(value, Path) else value
+    return next(iter(named.values()))[0]
