@@ -102,9 +102,15 @@ def _by_user(estimate: Estimate, count: int) -> Estimate:
     delays = _best_delays(estimate, count)
     best = count * torch.arange(len(delays), device=delays.device) + delays
     active, score, probability = estimate.active[:, best], estimate.score[:, best], None
-    if estimate.probability is not None:  # the odds of delays that exclude each other add up
-        score = estimate.score.view(1, -1, count).logsumexp(-1)
-        probability = estimate.probability.logit().view(1, -1, count).logsumexp(-1).sigmoid()
+    if estimate.probability is not None:
+
+        def summed(log_odds: Tensor) -> Tensor:
+            """Exclusive delays' odds add up, but not past a threshold that none of them passed."""
+            total = log_odds.view(1, -1, count).logsumexp(-1)
+            rejected = log_odds.masked_fill(estimate.active, -torch.inf).max()
+            return total.where(active, total.minimum(rejected))
+
+        score, probability = summed(estimate.score), summed(estimate.probability.logit()).sigmoid()
     faults = estimate.faults and {
         name: values[:, best] if AXES[name] == "users" else values
         for name, values in estimate.faults.items()
