@@ -41,7 +41,7 @@ precision: single # double runs on the plain layers
 progress: true # the bar, and the estimate of the time left
 
 # Your own data.
-input: null # a .mat, .npz, .npy, .pt or .h5 file
+input: null # a .mat, .npz, .npy, .pt or .h5 file; or with ofdm, a SigMF or raw IQ recording
 variables: # its variables, where their names are not the usual ones; or files that hold them
   received: null
   pilots: null
@@ -52,6 +52,17 @@ variables: # its variables, where their names are not the usual ones; or files t
 axes: auto # or matlab, python, or the received signal's axes as letters, such as GMP
 conjugate: null # true if the file has Y = S* H; by default the data are tested for that
 offset: null # the value that stands for zero in unsigned samples; by default 0, and tested
+guard_slots: 0 # the signal is so much longer than the pilots, for users that start late
+ofdm: # demodulates a recording; lengths are in samples
+  fft_size: null
+  cyclic_prefix: null
+  subcarriers: null # FFT bins with DC at 0, as -6..5 or "[-26..-1,1..26]"
+  start: null # of the first symbol's prefix, or a list with one for each frame; by default 0
+  period: null # from one frame to the next
+  frames: null # the most that are read
+  antennas: null # of raw IQ
+  datatype: null # of raw IQ, as SigMF names it; by default cf32_le
+  check: null # false takes all this on trust
 export: null # write simulated frames to this file
 export_format: null # v5, v7 or v7.3 for a .mat file; by default v7
 overwrite: false # replace an estimate or an export, or let a sweep's tables report fewer trials

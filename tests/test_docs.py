@@ -111,6 +111,8 @@ def check_evaluate(asked, printed):
         assert SIZE["active"] < int(printed.split()[-1]) <= 2 * SIZE["users"]
     elif "export" in asked:
         assert ua.read_capture(asked["export"]).pilots.shape[2:] == (int(asked["slots"]), 60)
+    elif "ofdm.fft_size" in asked:
+        assert "0 missed, 0 false alarms" in printed
     elif "input" in asked:
         found, truth = (
             scipy.io.loadmat(written[0])["active"],

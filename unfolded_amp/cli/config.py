@@ -41,6 +41,8 @@ class EvaluateConfig(SweepSettings):
     axes: str
     conjugate: bool | None = None
     offset: FiniteFloat | None = None
+    guard_slots: int = 0
+    ofdm: dict[str, Any] = {}
     max_input_gb: PositiveFloat
     export: Text | None
     export_format: Format | None

@@ -15,7 +15,7 @@ JOBS = ("input", "export", "target_mse", "redraw")
 # Limits, permissions and the like. Every job heeds them, or has nothing for them to change.
 OF_ANY_JOB = {"threads", "progress", "plots", "max_input_gb", "overwrite", "imports", "checkpoint"}
 SIMULATION = {"system", "channel", "scenario", "impairments", "seed"}
-OF_A_FILE = {"variables", "axes", "conjugate", "offset"}
+OF_A_FILE = {"variables", "axes", "conjugate", "offset", "guard_slots", "ofdm"}
 USED_BY = {
     "input": {"scheme", "slots", "gains", "noise_variance", "device", "precision", "output_dir"}
     | {"subfolder", *OF_A_FILE},

@@ -11,6 +11,7 @@ from unfolded_amp.cli.config import EvaluateConfig, build_receivers
 from unfolded_amp.cli.job import destination, given_keys
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Status
+from unfolded_amp.core.faults import describe as describe_faults
 from unfolded_amp.core.files import file_digest
 from unfolded_amp.core.folders import require_folder
 from unfolded_amp.core.identity import Identity, as_stored, at_default
@@ -53,9 +54,10 @@ def run_on_file(config: EvaluateConfig, path: Path) -> None:
     ((name, receiver),) = receivers.items()
     receiver.to(require_device(config.device, config.precision)).eval()
     limit, dtype = config.max_input_gb * 1e9, DTYPES[config.precision]
-    capture, files, python, notes = read(
-        path, config.variables, config.axes, limit, dtype, config.conjugate, config.offset
-    )
+    ofdm = {key: value for key, value in config.ofdm.items() if value is not None} or None
+    keys = config.model_dump(include={"conjugate", "offset", "guard_slots"})
+    keys["ofdm"] = ofdm
+    capture, files, python, notes = read(path, config.variables, config.axes, limit, dtype, **keys)
     known = _side_information(config, receiver, capture, notes)
     capture = _first_slots(capture, config.slots)
     identity = {
@@ -66,7 +68,7 @@ def run_on_file(config: EvaluateConfig, path: Path) -> None:
         },
         "axes": capture.order,
         **config.model_dump(include={"slots", "precision"}),
-        **{key: value for key in ("conjugate", "offset") if (value := getattr(config, key))},
+        **{key: value for key, value in keys.items() if value},
         **({"told": list(known)} if known else {}),
     }
     folder = destination(config.output_dir).folder(f"{path.stem}-{name}", identity)
@@ -74,9 +76,13 @@ def run_on_file(config: EvaluateConfig, path: Path) -> None:
     mat, npz = folder / "estimate.mat", folder / "estimate.npz"
     ours = Identity(as_stored(identity), tuple(at_default(receiver.settings, "scheme")))
     _require_replaceable([mat, npz], ours, files, config.overwrite)
+    frames, subcarriers, slots, antennas = capture.received.shape
+    # Joining the channels and saving them hold a few copies.
+    entries = frames * subcarriers * capture.pilots.shape[-1] * antennas
+    advice = ", unless ofdm.frames takes fewer," * bool(ofdm)
+    require_memory(4 * dtype.itemsize * entries, f"the estimate of {frames} frames{advice}")
     folder.mkdir(parents=True, exist_ok=True)
 
-    frames, subcarriers, slots, antennas = capture.received.shape
     print(
         f"Read {', '.join(f'{role} from {name}' for role, name in capture.names.items())}\n"
         f"Axes {capture.order}: N={frames} frame(s), P={subcarriers} subcarriers, G={slots} slots, "
@@ -161,6 +167,11 @@ def _estimate(
         ]
         own = {role: values[start : start + step] for role, values in known.items()}
         estimates.append(receiver.run_on(Capture._make(part), **own).map(torch.Tensor.cpu))
+    if any(each.delay is not None for each in estimates):  # only some may have guard slots
+        estimates = [
+            each._replace(delay=0 * each.active) if each.delay is None else each
+            for each in estimates
+        ]
     return Estimate.concatenate(estimates)
 
 
@@ -177,6 +188,11 @@ def _print_estimate(estimate: Estimate, capture: Capture, first: int) -> None:
             if mask[index].any():
                 print(f"Note: {part} {SET_ASIDE}, {REASONS[part]}: {numbers(mask[index])}")
         print(f"{int(found.sum())} active users, numbered from {first}: {numbers(found)}")
+        if estimate.delay is not None and estimate.delay[index].any():
+            print("Their delays, in slots:", *estimate.delay[index, found].tolist())
+        own = {name: values[index] for name, values in (estimate.faults or {}).items()}
+        for fault in describe_faults(own, first) if own else ():
+            print(f"Found {fault}")
     for ending in filter(ADVICE.__contains__, map(Status, estimate.status.unique().tolist())):
         print(f"Status {ending.name.lower()}: {ADVICE[ending]}")
     if capture.active is not None:

@@ -20,8 +20,8 @@ AXES = {
 }
 
 
-def describe(faults: Mapping[str, Tensor]) -> Iterator[str]:
-    """Those of one frame."""
+def describe(faults: Mapping[str, Tensor], first: int = 0) -> Iterator[str]:
+    """Those of one frame, whose places count from `first`."""
     if turns := float(faults["common_offset"]):
         yield f"a common frequency offset of {turns:.3f} turns a slot"
     if turns := float(faults["frequency_offsets"].abs().max()):
@@ -35,10 +35,10 @@ def describe(faults: Mapping[str, Tensor]) -> Iterator[str]:
         ("slot_noise", "noise in slot"),
     ):
         for place in faults[name].nonzero()[:, 0]:
-            yield f"{words} {place}, {_level(faults[name][place])}"
+            yield f"{words} {place + first}, {_level(faults[name][place])}"
     if (heard := faults["interference"]).any():
         alone = heard.max() > 0.9 * heard.sum()
-        source = f"noise on antenna {heard.argmax()}" if alone else "an interferer"
+        source = f"noise on antenna {heard.argmax() + first}" if alone else "an interferer"
         yield f"{source}, {_level(heard.max() if alone else heard.mean())}"
     if count := int(faults["impulses"].sum()):
         yield f"impulses in {count} of the samples"

@@ -6,31 +6,37 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from itertools import product
 from math import isfinite
-from numbers import Real
+from numbers import Integral, Real
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded_amp.core.errors import InputError, InputWarning, unknown
-from unfolded_amp.io.axes import fit, to_ours
+from unfolded_amp.io.axes import fit, from_ours, to_ours
 from unfolded_amp.io.containers import open_file
 from unfolded_amp.io.contents import Contents, Variable
 from unfolded_amp.io.evidence import Evidence, sample
-from unfolded_amp.io.nodes import MAX_BYTES, OpenFiles
+from unfolded_amp.io.nodes import MAX_BYTES, Fields, OpenFiles, Tree
+from unfolded_amp.io.ofdm import Ofdm
 from unfolded_amp.io.offset import require_no_offset, without_offset
 from unfolded_amp.io.order import (
     allowed,
     capture_order,
     could_fit,
     gains_layout,
+    recorded_order,
     require_axes,
     require_support,
+    with_guard_slots,
 )
+from unfolded_amp.io.recording import Recording
+from unfolded_amp.io.sionna import GRID_ORDER, from_grid
 from unfolded_amp.io.variables import USUAL_NAMES, candidates, join_parts, listing, rivals
 
+MAX_GUARD_SLOTS = 1024
 MAX_RIVALS = 8  # for one role; more are not compared
 TRUTH = {
     "channel": "a value for each user, antenna and subcarrier",
@@ -56,6 +62,7 @@ class Capture(NamedTuple):
     order: str  # of the received signal's axes in the file
     names: dict[str, str]  # the variable that each field came from
     gains: Tensor | None = None  # [N, K, sites]
+    subcarrier_indices: list[int] | None = None  # of a recording: its FFT bins, with DC at 0
 
 
 class Reading(NamedTuple):
@@ -74,16 +81,23 @@ def read_capture(
     *,
     conjugate: bool | None = None,
     offset: float | None = None,
+    guard_slots: int = 0,
+    ofdm: Mapping[str, Any] | None = None,
 ) -> Capture:
-    """Read a file of MATLAB, Octave, NumPy, torch or HDF5.
+    """Read a file of MATLAB, Octave, NumPy, torch or HDF5, or a recording of time samples.
 
     `variables` names those that do not have a usual name, as in {"received": "rx_data"}, or that
     are in another file, as in {"pilots": "S.npy"}; "none" ignores a part of the truth.
     `axes` gives the order, `conjugate` says whether Y = S* H, and `offset` is the value that
     stands for zero. Each that is left out is tested, and data that contradict it are refused.
+    The signal is `guard_slots` longer than the pilots, for users that start late.
+    `ofdm` demodulates SigMF or raw IQ: it has `fft_size`, `cyclic_prefix`, `subcarriers` and
+    `start`, and perhaps `period`, `frames`, `antennas`, `datatype` and `check`.
     """
     path = Path(path).expanduser()
-    reading = read(path, variables or {}, axes, max_bytes, dtype, conjugate, offset)
+    reading = read(
+        path, variables or {}, axes, max_bytes, dtype, conjugate, offset, guard_slots, ofdm
+    )
     for note in reading.notes:
         warnings.warn(note, InputWarning, stacklevel=2)
     return reading.capture
@@ -97,6 +111,8 @@ def read(
     dtype: torch.dtype,
     conjugate: bool | None = None,
     offset: float | None = None,
+    guard_slots: int = 0,
+    ofdm: Mapping[str, Any] | None = None,
 ) -> Reading:
     for role in given:
         if role not in USUAL_NAMES:
@@ -106,13 +122,32 @@ def read(
         raise InputError(f"conjugate={conjugate!r}: it is true or false")
     if offset is not None and not (isinstance(offset, Real) and isfinite(offset)):
         raise InputError(f"offset={offset!r}: it is one real number, for both parts")
+    if not (isinstance(guard_slots, Integral) and 0 <= guard_slots <= MAX_GUARD_SLOTS):
+        raise InputError(f"guard_slots={guard_slots!r}: it counts slots, up to {MAX_GUARD_SLOTS}")
     chosen = {role: str(choice) for role, choice in given.items() if choice not in (None, "")}
     with OpenFiles(max_bytes) as files:
-        contents = open_file(path, files)
+        if ofdm is None:
+            reader = _Reader(open_file(path, files), chosen, axes, guard_slots)
+        else:
+            nothing = Contents(path, Tree(Fields(lambda: iter(())), python=True), files)
+            reader = _RecordingReader(nothing, chosen, axes, guard_slots)
+            reader.recording = Recording(path, _settings(ofdm))
         try:
-            return _Reader(contents, chosen, axes).read(dtype, conjugate, offset)
+            return reader.read(dtype, conjugate, offset)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
+
+
+def _settings(ofdm: Mapping[str, Any]) -> Ofdm:
+    needed = [name for name, field in Ofdm.model_fields.items() if field.is_required()]
+    try:
+        if not isinstance(ofdm, Mapping) or (
+            len(ofdm.keys() & needed) < len(needed) and ofdm.keys() <= Ofdm.model_fields.keys()
+        ):
+            raise InputError(f"give at least {', '.join(needed)}")
+        return Ofdm(**ofdm)
+    except InputError as error:
+        raise InputError(f"ofdm: {error}") from None
 
 
 class _Source(NamedTuple):
@@ -122,18 +157,16 @@ class _Source(NamedTuple):
 
 
 class _Reader:
-    def __init__(self, contents: Contents, given: dict[str, str], axes: str) -> None:
-        self.contents, self.given, self.axes = contents, given, axes
+    def __init__(self, contents: Contents, given: dict[str, str], axes: str, guard: int) -> None:
+        self.contents, self.given, self.axes, self.guard = contents, given, axes, guard
+        self.names: dict[str, str] = {}  # of what no variable holds
+        self.is_grid = False  # whether the arrays are Sionna's
         self.variables = join_parts(contents.variables)
         self.sources: dict[str, _Source] = {}
         self.arrays: dict[str, np.ndarray] = {}
 
     def read(self, dtype: torch.dtype, conjugate: bool | None, offset: float | None) -> Reading:
-        found = {role: self._found(role) for role in ("received", "pilots")}
-        self._take(self._choose(found), dtype)
-        self.arrays["received"] = without_offset(self.arrays["received"], offset)
-        notes = [f"{name} is left out: it cannot be read" for name in self.contents.damaged]
-        notes += self._other_pilots()
+        notes = self._take_frames(dtype, offset)
         for role in TRUTH if could_fit(self.arrays, self.axes) else ():
             try:
                 if self.given.get(role) != "none" and (sources := self._found(role)):
@@ -153,6 +186,20 @@ class _Reader:
             each.path: None for each in (self.contents, *(s[1] for s in self.sources.values()))
         }
         return Reading(capture, list(files), self.contents.python, notes)
+
+    def _take_frames(self, dtype: torch.dtype, offset: float | None) -> list[str]:
+        """The signal and the pilots. Returns notes for the user."""
+        found = {role: self._found(role) for role in ("received", "pilots")}
+        self._take(self._choose(found), dtype)
+        received = self.arrays["received"] = without_offset(self.arrays["received"], offset)
+        is_grid = received.ndim == 5 and received.dtype.kind == "c" and self.axes == "auto"
+        if is_grid and not allowed(self.arrays, self.axes):
+            grids = {role: from_grid(array, role) for role, array in self.arrays.items()}
+            if allowed(with_guard_slots(grids, GRID_ORDER, self.guard), GRID_ORDER):
+                self.arrays, self.axes, self.is_grid = grids, GRID_ORDER, True
+        self.arrays = with_guard_slots(self.arrays, self.axes, self.guard)
+        notes = [f"{name} is left out: it cannot be read" for name in self.contents.damaged]
+        return [*notes, *self._other_pilots()]
 
     def _with_gains(self, capture: Capture) -> Capture:
         if self.given.get("gains") == "none" or not (sources := self._found("gains")):
@@ -249,6 +296,7 @@ class _Reader:
     def _take(self, choice: Mapping[str, _Source], dtype: torch.dtype) -> None:
         for role, (name, contents, variable) in choice.items():
             array = contents.load(name, variable)
+            array = from_grid(array, role) if self.is_grid else array
             if role == "active":
                 once = _flags(array, name, variable.cell_axes, contents.python)
                 array = once if allowed(self.arrays | {role: once}, self.axes) else array
@@ -262,7 +310,7 @@ class _Reader:
             self.sources[role], self.arrays[role] = choice[role], array
 
     def _capture(self, dtype: torch.dtype, conjugate: bool | None, offset: float | None) -> Capture:
-        names = {role: source.name for role, source in self.sources.items()}
+        names = self.names | {role: source.name for role, source in self.sources.items()}
         try:
             order = capture_order(self.arrays, self.axes)
             if offset is None:
@@ -272,7 +320,7 @@ class _Reader:
         except InputError as error:
             raise InputError(f"with {', '.join(names.values())}: {error}") from None
         tensors = {
-            role: _as_tensor(to_ours(self.arrays.pop(role), role, layout), role, dtype)
+            role: self._tensor(to_ours(self.arrays.pop(role), role, layout), role, dtype)
             for role, layout in (fit(self.arrays, order) or {}).items()
         }
         received, channel = tensors["received"], tensors.get("channel")
@@ -285,6 +333,47 @@ class _Reader:
             channel.mul_(active[:, None, :, None])
         noise = None if noise is None else noise.expand(received.shape[:2])
         return Capture(received, pilots, channel, active, noise, order, names)
+
+    def _tensor(self, array: np.ndarray, role: str, dtype: torch.dtype) -> Tensor:
+        if role == "noise_variance":
+            array, dtype = array.real, dtype.to_real()
+        with np.errstate(all="ignore"):
+            return torch.from_numpy(array.astype(bool if role == "active" else _kind(dtype), "C"))
+
+
+class _RecordingReader(_Reader):
+    """The signal is demodulated, in the axis order of its pilots. All else is in other files."""
+
+    recording: Recording
+
+    def read(self, dtype: torch.dtype, conjugate: bool | None, offset: float | None) -> Reading:
+        if offset or "received" in self.given:
+            raise InputError("a recording takes neither offset nor variables.received")
+        if "pilots" not in self.given:
+            raise InputError("a recording holds no pilots: give their file as variables.pilots")
+        capture, files, _, notes = super().read(dtype, conjugate, offset=0)
+        capture = capture._replace(subcarrier_indices=self.recording.ofdm.indices())
+        files = list(dict.fromkeys([*self.recording.files, *files]))
+        return Reading(capture, files, self.sources["pilots"].contents.python, notes)
+
+    def _take_frames(self, dtype: torch.dtype, offset: float | None) -> list[str]:
+        recording, ofdm = self.recording, self.recording.ofdm
+        if len(sources := self._found("pilots")) > 1:
+            raise rivals([source.name for source in sources], "pilots", "variables.pilots")
+        self._take({"pilots": sources[0]}, dtype)
+        self.names["received"] = self.contents.path.name
+        shape, python = self.arrays["pilots"].shape, sources[0].contents.python
+        self.axes, slots = recorded_order(shape, self.axes, python, len(ofdm.subcarriers))
+        symbols = recording.symbols(slots + self.guard, _kind(dtype))
+        arrays = {"received": from_ours(symbols, "received", self.axes)} | self.arrays
+        self.arrays = with_guard_slots(arrays, self.axes, self.guard)
+        if not (layouts := fit(self.arrays, self.axes)):
+            raise InputError(f"the pilots are {list(shape)}, but {len(symbols)} frame(s) are read")
+        return recording.checked(to_ours(self.arrays["pilots"], "pilots", layouts["pilots"]))
+
+    def _tensor(self, array: np.ndarray, role: str, dtype: torch.dtype) -> Tensor:
+        mapped = role == "received"  # a copy would bring all the frames into memory
+        return torch.from_numpy(array) if mapped else super()._tensor(array, role, dtype)
 
 
 def _flags(array: np.ndarray, name: str, cell_axes: int, python: bool) -> np.ndarray:
@@ -304,9 +393,5 @@ def _require_range(array: np.ndarray, name: str, dtype: torch.dtype) -> None:
         raise InputError(f"{name} peaks at {peak:.0e}: rescale it, or set precision=double")
 
 
-def _as_tensor(array: np.ndarray, role: str, dtype: torch.dtype) -> Tensor:
-    if role == "noise_variance":
-        array, dtype = array.real, dtype.to_real()
-    kind = bool if role == "active" else torch.empty(0, dtype=dtype).numpy().dtype
-    with np.errstate(all="ignore"):
-        return torch.from_numpy(array.astype(kind, order="C"))
+def _kind(dtype: torch.dtype) -> np.dtype:
+    return torch.empty(0, dtype=dtype).numpy().dtype

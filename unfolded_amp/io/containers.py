@@ -14,6 +14,7 @@ from unfolded_amp.io.matlab import read_mat
 from unfolded_amp.io.nodes import OpenFiles, Tree, require
 from unfolded_amp.io.octave import read_text
 from unfolded_amp.io.python import read_npy, read_npz, read_torch
+from unfolded_amp.io.recording import NEEDS_OFDM, RAW, SIGMF
 
 KINDS = "a .mat, .npz, .npy, .pt or .h5 file"
 
@@ -38,7 +39,7 @@ CONTAINERS: dict[bytes, Callable[[Path, OpenFiles], Tree] | str] = {
     rb"version https://git-lfs": "is a pointer of Git LFS: fetch the file with git lfs pull",
     rb"# Created by Octave|(.*\n)?[#%] name: [^\n]*\n[#%] type: ": read_text,
     rb"[^\0]*\Z|\xff\xfe|\xfe\xff": f"is CSV or other text, with no axes or names: save {KINDS}",
-    rb"": f"is of no kind that is read, such as {KINDS}",
+    rb"": f"is of no kind that is read, such as {KINDS}. Raw IQ needs ofdm",
 }
 
 
@@ -53,5 +54,6 @@ def open_file(path: Path, files: OpenFiles) -> Contents:
         reader = next(each for start, each in CONTAINERS.items() if re.match(start, head, re.S))
         reader = read_hdf5 if h5py.is_hdf5(path) else reader  # HDF5 may follow any header
         if isinstance(reader, str):
+            reader = NEEDS_OFDM if path.suffix in (*SIGMF, *RAW) else reader
             raise InputError(f"{path} {reader}")
         return Contents(path, reader(path, files), files)

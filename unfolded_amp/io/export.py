@@ -36,6 +36,13 @@ def write_estimate(path: Path, estimate: Estimate, order: str, settings: Any) ->
         },
         "format_version": FORMAT_VERSION,
     }
+    further = {f"fault_{name}": values for name, values in (estimate.faults or {}).items()}
+    for name, values in (further | {"delay": estimate.delay}).items():
+        if values is not None:
+            by_frame = values.ndim == 1
+            variables[name] = (
+                values.numpy() if by_frame else from_ours(values.numpy(), "active", order)
+            )
     channels = [estimate.channel]
     if estimate.extra_channel is not None:
         channels.append(estimate.extra_channel)

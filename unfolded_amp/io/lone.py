@@ -7,10 +7,25 @@ import numpy as np
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.io.containers import open_file
 from unfolded_amp.io.nodes import MAX_BYTES, OpenFiles
+from unfolded_amp.io.sionna import LINK_AXES
 from unfolded_amp.io.variables import candidates, join_parts, listing, rivals
 
 # For each role: what messages call it, and the key that names its variable.
 WORDS = {"channel": ("bank", "channel.variable"), "pilots": ("pilots", "system.pilot_variable")}
+
+
+def paths_in(path: Path, max_bytes: float) -> tuple[np.ndarray, np.ndarray] | None:
+    """Sionna's `a` and `tau`, by those names or as a saved pair, if the file has them."""
+    with OpenFiles(max_bytes) as files:
+        contents = open_file(path.expanduser(), files)
+        variables = join_parts(contents.variables)
+        for names in (("a", "tau"), ("0", "1")):
+            if set(names) <= set(variables) and len(variables[names[0]].shape) >= LINK_AXES - 1:
+                a, tau = (contents.load(name, variables[name]) for name in names)
+                return a, tau
+        if "a" in variables and len(variables) == 1 and len(variables["a"].shape) == LINK_AXES:
+            raise InputError(f"{path} has the gains of paths, a, but not their delays, tau")
+    return None
 
 
 def lone_array(

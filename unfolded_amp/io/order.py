@@ -98,6 +98,20 @@ def could_fit(arrays: Arrays, axes: str) -> bool:
     return bool(allowed(arrays, axes) or (not axes.isupper() and _others(arrays)))
 
 
+def with_guard_slots(arrays: Arrays, axes: str, count: int) -> dict[str, np.ndarray]:
+    """With so many slots of zeros after the pilots, along whichever axis then fits as G."""
+    pilots = arrays["pilots"]
+    for axis in range(pilots.ndim if count else 0):
+        longer = np.pad(pilots, [(0, count * (each == axis)) for each in range(pilots.ndim)])
+        padded = {**arrays, "pilots": longer}
+        for order in allowed(padded, axes) or ([] if axes.isupper() else _others(padded)):
+            if (fit(padded, order) or {})["pilots"][axis] == "G":
+                return padded
+    if count and could_fit(arrays, axes):
+        raise InputError(f"guard_slots={count}, but the signal is no longer than the pilots")
+    return dict(arrays)
+
+
 def capture_order(arrays: Arrays, axes: str) -> str:
     """The one order, among those that `axes` allows, that all the arrays agree with."""
     shapes = ", ".join(f"{role} is {list(array.shape)}" for role, array in arrays.items())
@@ -109,7 +123,8 @@ def capture_order(arrays: Arrays, axes: str) -> str:
             )
         raise InputError(
             f"the shapes disagree: {shapes}. The signal has up to four axes, of G slots, "
-            "M antennas, P subcarriers and N frames, and the pilots have K users in place of M"
+            "M antennas, P subcarriers and N frames, and the pilots have K users in place of M. "
+            "If it is D slots longer than they are, for users that start late, give guard_slots=D"
         )
     if len(fitting) > 1:
         parts = " C is an axis of the real and the imaginary part." * ("C" in "".join(fitting))
@@ -221,6 +236,21 @@ def pilots_layout(shape: Shape, python: bool, users: int, subcarriers: int) -> s
     raise InputError(
         f"the pilots are {list(shape)}, but should be G x K, P x G x K or G x K x P, with "
         f"system.users={users} and system.subcarriers={subcarriers}"
+    )
+
+
+def recorded_order(shape: Shape, axes: str, python: bool, subcarriers: int) -> tuple[str, int]:
+    """The order of a recording's frames that suits these pilots, and their length G."""
+    families = [axes] if axes in FAMILIES else ["python", "matlab"][:: 1 if python else -1]
+    if axes.isupper():
+        raise InputError(f"axes={axes}: a recording takes matlab or python, for its pilots' order")
+    for family in families:
+        layouts = [letters("pilots", order) for order in FAMILIES[family]]
+        if found := _matching(shape, layouts, P=[1, subcarriers]):
+            return FAMILIES[family][-1], shape[found[0].index("G")]
+    raise InputError(
+        f"the pilots are {list(shape)}, but should be G x K, P x G x K or G x K x P, for the "
+        f"P = {subcarriers} of ofdm.subcarriers"
     )
 
 

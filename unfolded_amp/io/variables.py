@@ -14,7 +14,7 @@ from unfolded_amp.io.nodes import complex_of
 USUAL_NAMES = {
     "received": (("y", "received"), ("rx", "y_rx", "received_signal", "signal")),
     "pilots": (("s", "pilots"), ("pilot", "pilot_matrix", "phi", "a")),
-    "channel": (("h", "channel"), ("h_true", "channels")),
+    "channel": (("h", "channel"), ("h_true", "channels", "h_freq")),
     "active": (("act_flag", "active"), ("activity", "active_flag")),
     "noise_variance": (("noise_variance",), ("noise_var", "sigma2")),
     "gains": (("gains",), ("large_scale_gains",)),

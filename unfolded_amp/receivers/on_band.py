@@ -1,11 +1,14 @@
 """What the receivers that work in delay share: they know where each subcarrier lies."""
 
+import copy
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.estimate import Estimate
 from unfolded_amp.inference.delays import Delays
 from unfolded_amp.inference.ep.settings import BandSettings
 from unfolded_amp.receivers.live import Part
@@ -26,6 +29,15 @@ class OnBand(OnArray):
                 "subcarriers: give one for each, in the frame's order"
             )
         return torch.tensor(given) if given else torch.arange(subcarriers)
+
+    def run_on(self, frame: Any, **told: Tensor) -> Estimate:
+        """A recording knows where its subcarriers lie, which serves unless the settings say."""
+        places = getattr(frame, "subcarrier_indices", None)
+        if places is None or self.settings.subcarrier_indices:
+            return super().run_on(frame, **told)
+        other = copy.copy(self)
+        other.settings = self.settings.model_copy(update={"subcarrier_indices": places})
+        return other.run_on(frame, **told)
 
     def memory_in_delay(
         self, subcarriers: int, slots: int, users: int, antennas: int, oversampling: int

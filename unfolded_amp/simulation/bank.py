@@ -12,17 +12,19 @@ from pydantic import Field, FiniteFloat, PositiveFloat
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.settings import Share
 from unfolded_amp.io.axes import arranged
-from unfolded_amp.io.lone import lone_array
+from unfolded_amp.io.lone import lone_array, paths_in
 from unfolded_amp.io.nodes import MAX_BYTES, complex_of
 from unfolded_amp.io.offset import require_no_offset, without_offset
 from unfolded_amp.io.order import BANK_AXES, bank_layout
+from unfolded_amp.io.sionna import LINK_AXES, bank_of, response_of
 from unfolded_amp.simulation.channels import ChannelModel
 
 SAMPLED_USERS, SAMPLED_SUBCARRIERS = 1024, 8  # in the test for an offset
 
 
 class _Arrangement(NamedTuple):
-    layout: str
+    bank: np.ndarray  # [P, D, K, M, C]
+    described: str
     usable: np.ndarray  # the indices of the users to draw from, counted drop by drop
 
 
@@ -34,6 +36,7 @@ class Bank(ChannelModel):
         no subcarrier axis fades flat.
     Settings: the fields below; `path` is required.
     Shapes: the file holds K, M and perhaps P and D, in the order `axes`; `draw` gives [P, Ka, M].
+        Or it holds Sionna's frequency response of seven axes, or its paths `a` and `tau`.
     """
 
     path: str
@@ -42,10 +45,18 @@ class Bank(ChannelModel):
     part: tuple[Share, Share] = (0, 1)  # which users to use; keeps training and test apart
     normalise: bool = True  # each user to unit mean power, as by perfect power control
     offset: FiniteFloat | None = None  # the value that stands for zero; by default, 0 is tested
+    subcarrier_spacing_hz: PositiveFloat | None = None  # for paths, which have no subcarriers
     max_input_gb: PositiveFloat = Field(MAX_BYTES / 1e9, exclude=True)  # it decides no draw
 
     @cached_property
+    def _paths(self) -> tuple[np.ndarray, np.ndarray] | None:
+        is_open = self.variable in (None, "a") and self.axes == "auto"
+        return paths_in(Path(self.path), self.max_input_gb * 1e9) if is_open else None
+
+    @cached_property
     def vectors(self) -> np.ndarray:
+        if self._paths:
+            return self._paths[0]
         stored, _ = lone_array(Path(self.path), "channel", self.variable, self.max_input_gb * 1e9)
         return without_offset(stored, self.offset)
 
@@ -54,7 +65,10 @@ class Bank(ChannelModel):
         return {}
 
     def fingerprint(self) -> dict[str, Any]:
-        return {"sha256": hashlib.sha256(np.ascontiguousarray(self.vectors).data).hexdigest()}
+        digest = hashlib.sha256()
+        for array in self._paths or [self.vectors]:
+            digest.update(np.ascontiguousarray(array).data)
+        return {"sha256": digest.hexdigest()}
 
     def has_even_powers(self) -> bool:
         return self.normalise
@@ -67,8 +81,7 @@ class Bank(ChannelModel):
         self, random: np.random.Generator, users: int, antennas: int, subcarriers: int
     ) -> np.ndarray:
         self.check(users, antennas, subcarriers)  # with `activity`, their number varies
-        layout, usable = self._arranged(antennas, subcarriers)
-        bank = arranged(self.vectors, layout, "PDKMC")
+        bank, _, usable = self._arranged(antennas, subcarriers)
         drop, user = np.divmod(random.choice(usable, users, replace=False), bank.shape[2])
         spaced = np.arange(subcarriers)[:, None] * len(bank) // subcarriers
         fading = _joined(bank[spaced, drop, user])
@@ -79,27 +92,43 @@ class Bank(ChannelModel):
 
     def _arranged(self, antennas: int, subcarriers: int) -> _Arrangement:
         if (size := (antennas, subcarriers)) not in self._arrangements:
-            vectors = self.vectors
+            stored = self.vectors
             try:
-                layout = bank_layout(vectors, self.axes, antennas, subcarriers)
+                vectors, layout = self._laid_out(stored, antennas, subcarriers)
             except InputError as error:
                 raise InputError(f"{self.path}: {error}") from None
             bank = arranged(vectors, layout, "PDKMC")
             usable = np.flatnonzero(bank.any((0, 3, 4)))
             if self.offset is None and len(usable):
                 self._require_no_offset(bank, usable)
-            if layout not in {each.layout for each in self._arrangements.values()}:
-                self._announce(layout)
+            described = self._described(layout, vectors.shape)
+            if described not in {each.described for each in self._arrangements.values()}:
+                print(f"Read the bank {self.path} as {described}")
             first, last = (round(share * len(usable)) for share in self.part)
-            self._arrangements[size] = _Arrangement(layout, usable[first:last])
+            self._arrangements[size] = _Arrangement(bank, described, usable[first:last])
         return self._arrangements[size]
 
-    def _announce(self, layout: str) -> None:
-        lengths = zip(layout, self.vectors.shape, strict=True)
+    def _laid_out(
+        self, stored: np.ndarray, antennas: int, subcarriers: int
+    ) -> tuple[np.ndarray, str]:
+        spacing, axes = self.subcarrier_spacing_hz, self.axes
+        if self._paths:
+            if spacing is None and subcarriers > 1:
+                raise InputError("it holds paths: give channel.subcarrier_spacing_hz")
+            offsets = np.arange(subcarriers) - subcarriers // 2
+            stored = response_of(*self._paths, offsets * (spacing or 0))
+        elif spacing:
+            raise InputError("channel.subcarrier_spacing_hz is for paths, a and tau: leave it out")
+        if stored.ndim == LINK_AXES and stored.dtype.kind == "c" and axes == "auto":
+            stored, axes = bank_of(stored, antennas), "DMKP"
+        return stored, bank_layout(stored, axes, antennas, subcarriers)
+
+    def _described(self, layout: str, shape: tuple[int, ...]) -> str:
+        lengths = zip(layout, shape, strict=True)
         words = ", ".join(f"{n} {BANK_AXES[letter]}" for letter, n in lengths if letter != "1")
         is_open = "P" in layout and "D" not in layout and self.axes == "auto"
         drops = f"; if P counts drops, add channel.axes={layout.replace('P', 'D')}" * is_open
-        print(f"Read the bank {self.path} as {layout} ({words}){drops}")
+        return f"{layout} ({words}){drops}"
 
     def _require_no_offset(self, bank: np.ndarray, usable: np.ndarray) -> None:
         drop, user = np.divmod(usable[:: ceil(len(usable) / SAMPLED_USERS)], bank.shape[2])
