@@ -139,6 +139,8 @@ def test_damaged_recordings_are_refused():
     refused("retuning at 300")
     record(modulated(), captures=({}, {"sample_start": 300, "global_index": 5000}))
     refused("gap")
+    record(modulated(), captures=({"header_bytes": 64},))
+    refused("headers")
     record(modulated(), sha512="0" * 128)
     refused("hash")
     record(modulated())

@@ -114,9 +114,11 @@ def read(
     guard_slots: int = 0,
     ofdm: Mapping[str, Any] | None = None,
 ) -> Reading:
-    for role in given:
+    for role, choice in given.items():
         if role not in USUAL_NAMES:
             raise unknown("variable", role, USUAL_NAMES)
+        if isinstance(choice, np.ndarray | Tensor):
+            raise InputError(f"'{role}' takes the name of a variable or a file: save the array")
     require_axes(axes)
     if conjugate not in (None, True, False):
         raise InputError(f"conjugate={conjugate!r}: it is true or false")
@@ -166,7 +168,7 @@ class _Reader:
         self.arrays: dict[str, np.ndarray] = {}
 
     def read(self, dtype: torch.dtype, conjugate: bool | None, offset: float | None) -> Reading:
-        notes = self._take_frames(dtype, offset)
+        notes = self._take_frames(dtype, conjugate, offset)
         for role in TRUTH if could_fit(self.arrays, self.axes) else ():
             try:
                 if self.given.get(role) != "none" and (sources := self._found(role)):
@@ -187,7 +189,9 @@ class _Reader:
         }
         return Reading(capture, list(files), self.contents.python, notes)
 
-    def _take_frames(self, dtype: torch.dtype, offset: float | None) -> list[str]:
+    def _take_frames(
+        self, dtype: torch.dtype, conjugate: bool | None, offset: float | None
+    ) -> list[str]:
         """The signal and the pilots. Returns notes for the user."""
         found = {role: self._found(role) for role in ("received", "pilots")}
         self._take(self._choose(found), dtype)
@@ -356,7 +360,9 @@ class _RecordingReader(_Reader):
         files = list(dict.fromkeys([*self.recording.files, *files]))
         return Reading(capture, files, self.sources["pilots"].contents.python, notes)
 
-    def _take_frames(self, dtype: torch.dtype, offset: float | None) -> list[str]:
+    def _take_frames(
+        self, dtype: torch.dtype, conjugate: bool | None, offset: float | None
+    ) -> list[str]:
         recording, ofdm = self.recording, self.recording.ofdm
         if len(sources := self._found("pilots")) > 1:
             raise rivals([source.name for source in sources], "pilots", "variables.pilots")
@@ -369,7 +375,8 @@ class _RecordingReader(_Reader):
         self.arrays = with_guard_slots(arrays, self.axes, self.guard)
         if not (layouts := fit(self.arrays, self.axes)):
             raise InputError(f"the pilots are {list(shape)}, but {len(symbols)} frame(s) are read")
-        return recording.checked(to_ours(self.arrays["pilots"], "pilots", layouts["pilots"]))
+        pilots = to_ours(self.arrays["pilots"], "pilots", layouts["pilots"])
+        return recording.checked(pilots.conj() if conjugate else pilots)
 
     def _tensor(self, array: np.ndarray, role: str, dtype: torch.dtype) -> Tensor:
         mapped = role == "received"  # a copy would bring all the frames into memory

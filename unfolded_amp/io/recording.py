@@ -62,7 +62,7 @@ class Recording:
                 raise InputError(
                     f"{slots} slots from sample {start} end at {start + size}, but it has "
                     f"{self.length} samples of {self.antennas} antenna(s): it is truncated, or "
-                    "ofdm is wrong"
+                    "ofdm or the pilots' axes are wrong"
                 )
             if inside := [each for each in self.breaks if start < each < start + size]:
                 raise InputError(
@@ -151,8 +151,10 @@ def _require_readable(stream: Any, path: Path) -> None:
         raise InputError(f"{path} has no samples: its .sigmf-data must lie beside it")
     if not stream.is_complex_data:
         raise InputError(f"{path} holds real samples: OFDM needs complex baseband ones")
-    if any(each.get("core:header_bytes") for each in stream.get_captures()[1:]):
-        raise InputError(f"{path} has headers between its captures, which are not read: strip them")
+    # The library skips only the first, and only in the file that core:dataset names.
+    first, *later = [each.get("core:header_bytes", 0) for each in stream.get_captures()] or [0]
+    if any(later) or first > stream.data_offset:
+        raise InputError(f"{path} has headers among its samples, which are not read: strip them")
 
 
 def _captures(stream: Any) -> list[tuple[int, dict[str, Any]]]:
