@@ -16,8 +16,18 @@ AXES = {
     "slot_noise": "slots",
     "interference": "antennas",
     "impulses": "slots",  # a count of samples
-    "understated_noise_db": None,  # how far the frame's noise lies above the one given
+    "noise_excess_db": None,  # of the frame's noise over a `noise_variance` that it refutes
 }
+
+
+def no_faults(received: Tensor, pilots: Tensor) -> dict[str, Tensor]:
+    count, subcarriers, slots, users = pilots.shape
+    sizes = {"subcarriers": subcarriers, "slots": slots, "users": users}
+    shapes = {axis: [size] for axis, size in sizes.items()} | {"antennas": [received.shape[-1]]}
+    return {
+        name: received.real.new_zeros(count, *shapes.get(axis or "", []))
+        for name, axis in AXES.items()
+    }
 
 
 def describe(faults: Mapping[str, Tensor], first: int = 0) -> Iterator[str]:
@@ -42,8 +52,8 @@ def describe(faults: Mapping[str, Tensor], first: int = 0) -> Iterator[str]:
         yield f"{source}, {_level(heard.max() if alone else heard.mean())}"
     if count := int(faults["impulses"].sum()):
         yield f"impulses in {count} of the samples"
-    if excess := float(faults["understated_noise_db"]):
-        yield f"noise {excess:.0f} dB above the noise_variance that was given"
+    if excess := float(faults["noise_excess_db"]):
+        yield f"noise at {excess:+.0f} dB against the noise_variance given, which was not used"
 
 
 def _level(power: Tensor) -> str:

@@ -32,9 +32,11 @@ class Run(NamedTuple, Generic[State]):
     status: Any
 
 
-def iterate(solver: Solver[State], stop: bool = True) -> Iterator[Run[State]]:
+def iterate(
+    solver: Solver[State], stop: bool = True, start: State | None = None
+) -> Iterator[Run[State]]:
     """The run after each step. Without `stop` it takes them all, as training may need."""
-    run, running = Run(solver.init(), 0, RUNNING), torch.tensor(True)
+    run, running = Run(solver.init() if start is None else start, 0, RUNNING), torch.tensor(True)
     for index in range(solver.max_steps):
         state = solver.step(run.state, index)
         status = solver.terminate(run.state, state) if stop else RUNNING
@@ -51,8 +53,8 @@ def iterate(solver: Solver[State], stop: bool = True) -> Iterator[Run[State]]:
             return
 
 
-def solve(solver: Solver[State]) -> Run[State]:
-    return last(iterate(solver))
+def solve(solver: Solver[State], start: State | None = None) -> Run[State]:
+    return last(iterate(solver, start=start))
 
 
 def final_status(converged: bool, finite: bool, fits: Callable[[], bool] = lambda: True) -> Status:

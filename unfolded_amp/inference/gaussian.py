@@ -57,6 +57,7 @@ class Problem(NamedTuple):
     noise_variance: Tensor | None  # if known
     dtype: torch.dtype  # of the evidence
     delays: Delays | None = None  # if the subcarriers are tied together
+    bin_noise: Tensor | None = None  # [M] what an interferer adds to the noise of each angular bin
 
     def heard(self, groups: tuple[int, ...]) -> Tensor:
         """The signal's mean power in each of the groups [S, N]."""
@@ -64,11 +65,17 @@ class Problem(NamedTuple):
 
     def solve(self, variance: Tensor, noise: Tensor, users: Users = EVERYONE) -> Posterior:
         """The Gaussian step, as if there were only these users, whose variances those are."""
-        return posterior(self.received, self.pilots[..., users], variance, noise, self.delays)
+        pilots, noise = self.pilots[..., users], self._noise(noise)
+        return posterior(self.received, pilots, variance, noise, self.delays)
 
     def solver(self, variance: Tensor, noise: Tensor, users: Users) -> Callable[[Users], Posterior]:
         """Like `solve`, but it can look at the other users too."""
-        return solver(self.received, self.pilots, users, variance, noise, self.delays)
+        return solver(self.received, self.pilots, users, variance, self._noise(noise), self.delays)
+
+    def _noise(self, of_site: Tensor) -> Tensor:
+        if self.bin_noise is None:
+            return of_site
+        return of_site[:, None] + self.bin_noise.view(len(of_site), -1)
 
     def chunks(self, users: Tensor) -> Iterator[Tensor]:
         """Those users, a few at a time."""
@@ -87,7 +94,7 @@ def variances_of(users: Tensor, variance: Tensor, owners: Tensor) -> Tensor:
 def posterior(
     received: Tensor, pilots: Tensor, variance: Tensor, noise: Tensor, delays: Delays | None = None
 ) -> Posterior:
-    """For R = S W + N, with R [P, G, M], S [P, G, K], variances [K, S, N] and noise [S].
+    """For R = S W + N, with R [P, G, M], S [P, G, K], variances [K, S, N] and noise [S], or by bin.
 
     It needs double precision: a near user can stand 80 dB above the noise.
     """
@@ -105,7 +112,7 @@ def solver(
     """The `posterior` of any users, from one Σ⁻¹. Only the `active` users have a variance."""
     atoms, shape = variance.flatten(1).to(pilots.real.dtype), variance.shape[1:]
     totals = atoms.sum(0).view(shape[0], -1, delays.size if delays else 1).sum(-1)
-    diagonal = (noise[:, None] + JITTER * totals).reshape(-1, 1, 1)
+    diagonal = (noise.reshape(shape[0], -1) + JITTER * totals).reshape(-1, 1, 1)
     system = received, pilots, active, atoms, diagonal
     look, sums = _by_band(*system, delays) if delays else _by_subcarrier(*system)
     fit, energy, trace = sums.view(3, *totals.shape) / len(pilots)

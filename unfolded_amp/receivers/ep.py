@@ -9,6 +9,7 @@ from pydantic import PositiveInt
 from torch import Tensor, nn
 
 from unfolded_amp.core.estimate import Estimate, Stage, Status
+from unfolded_amp.core.faults import no_faults
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.settings import Probability
 from unfolded_amp.core.shapes import Pilots, Received
@@ -113,12 +114,13 @@ class Ep(OnArray):
         )
 
     def _estimate(self, received: Tensor, pilots: Tensor, **told: Tensor) -> Estimate:
-        if not (received.any() and pilots.any()):
-            return silence(received, pilots, Status.CONVERGED)
         others = pilots, *told.values(), *self.parameters()
-        with fusing(self.settings.fused and fusable(received, others)):
-            estimate: Estimate = self.layer.estimate(self.settings, received, pilots, **told)
-        return estimate
+        if received.any() and pilots.any():
+            with fusing(self.settings.fused and fusable(received, others)):
+                estimate: Estimate = self.layer.estimate(self.settings, received, pilots, **told)
+        else:
+            estimate = silence(received, pilots, Status.CONVERGED)
+        return estimate._replace(faults=no_faults(received, pilots) | (estimate.faults or {}))
 
 
 @cache
@@ -167,6 +169,15 @@ class AdaptiveEp(AdaptiveReceiver, OnArray):
 
     def load_kernels(self) -> None:
         self.ep.load_kernels()
+
+    def _estimate_trial(self, received: Tensor, pilots: Tensor, **told: Tensor) -> Estimate:
+        estimate, whole = (
+            super()._estimate_trial(received, pilots, **told),
+            no_faults(received, pilots),
+        )
+        for name, found in (estimate.faults or {}).items():  # the slots left unused have none
+            whole[name].view(-1)[: found.numel()] = found.flatten()
+        return estimate._replace(faults=whole)
 
     def attempt(
         self, received: Tensor, pilots: Tensor, previous: Estimate | None, **told: Tensor

@@ -11,11 +11,13 @@ from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.inference.driver import final_status
+from unfolded_amp.inference.ep.impaired import Corrected
 from unfolded_amp.inference.ep.objective import Truth
 from unfolded_amp.inference.ep.settings import EpSettings
 from unfolded_amp.inference.ep.state import Proposal, Step
 from unfolded_amp.inference.fit import explained
 from unfolded_amp.inference.gaussian import Problem
+from unfolded_amp.inference.radio.model import Radio
 from unfolded_amp.numerics.precision import in_double, like
 from unfolded_amp.numerics.signals import even_noise, normalise, to_angular, to_antennas
 
@@ -23,15 +25,35 @@ from unfolded_amp.numerics.signals import even_noise, normalise, to_angular, to_
 class Units(NamedTuple):
     """The caller's, in those of a `Problem`."""
 
-    channel: Tensor
+    channel: Tensor  # a number, or one for each antenna
     noise_variance: Tensor
 
+    def corrected(self, radio: Radio) -> "Units":
+        """In those of its corrected problem."""
+        if radio.is_ideal():
+            return self
+        heard, sent = radio.scales
+        return Units(self.channel * sent / radio.signal().gains, self.noise_variance / heard**2)
 
-class Found(NamedTuple):
+
+class Solution(NamedTuple):
+    last: Corrected
     channel: Tensor  # [P, K, M] the candidates' posterior mean, by angular bin
-    nmse: Tensor  # that it expects
+    nmse: Tensor  # that it expects, on the usual subcarrier and in the usual direction
     layers: int
     steady: bool  # the last one changed no decision
+
+    def lost_share(self) -> Tensor:
+        """Of the channel's energy, where a fault has drowned it."""
+        radio, cavity = self.last.radio, self.last.step.cavity
+        if not radio.faults:
+            return torch.zeros_like(self.nmse)
+        errors = (cavity.variance * cavity.unexplained).sum((1, 2, 3))
+        uneven = (errors.mean() - errors.median()).relu() / cavity.variance.sum().clamp_min(1e-30)
+        return uneven + radio.drowned_share()
+
+    def expected_nmse(self) -> Tensor:
+        return self.nmse + self.lost_share()
 
 
 def prepare(
@@ -79,15 +101,10 @@ def to_everyone(
 
 
 def conclude(
-    problem: Problem,
-    units: Units,
-    step: Step[Proposal],
-    found: Found,
-    settings: EpSettings,
-    received: Tensor,
-    pilots: Tensor,
+    found: Solution, units: Units, settings: EpSettings, received: Tensor, pilots: Tensor
 ) -> Estimate:
-    state = step.state
+    radio, problem, step = found.last
+    state, units = step.state, units.corrected(radio)
     fitted = state.variance, state.noise_variance, state.log_odds, state.candidates
     finite = bool(found.channel.isfinite().all() and state.log_odds.isfinite().all())
     status = final_status(found.steady, finite, partial(explained, problem, *fitted))
@@ -107,7 +124,11 @@ def conclude(
         detections={},
         noise_variance=like(noise[None], log_odds),
         probability=log_odds.sigmoid(),
-        predicted_nmse_db=like(10 * found.nmse[None].log10(), log_odds),
+        predicted_nmse_db=like(10 * found.expected_nmse()[None].log10(), log_odds),
+        faults={
+            name: like(each[None], log_odds)
+            for name, each in radio.report(state.noise_variance).items()
+        },
     )
 
 

@@ -17,8 +17,15 @@ from unfolded_amp.core.estimate import Estimate, Stage, Status
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.inference.cavity import Cavity, cavity_of, leave_out
 from unfolded_amp.inference.covariance import maximum_likelihood
-from unfolded_amp.inference.driver import RUNNING, Solver, iterate, solve
-from unfolded_amp.inference.ep.frames import Found, conclude, prepare, to_everyone, true_values
+from unfolded_amp.inference.driver import RUNNING, Solver, iterate
+from unfolded_amp.inference.ep.frames import (
+    Solution,
+    conclude,
+    prepare,
+    to_everyone,
+    true_values,
+)
+from unfolded_amp.inference.ep.impaired import solve_impaired
 from unfolded_amp.inference.ep.layer import Belief, EpLayer
 from unfolded_amp.inference.ep.objective import layer_loss
 from unfolded_amp.inference.ep.settings import EpSettings
@@ -168,13 +175,13 @@ class Network(EpLayer, Unrolled):
         self, settings: EpSettings, received: Tensor, pilots: Tensor, **told: Tensor
     ) -> Estimate:
         problem, units = prepare(settings, received, pilots, **told)
-        step, found = self.find(problem, settings)
-        return conclude(problem, units, step, found, settings, received, pilots)
+        return conclude(self.find(problem, settings), units, settings, received, pilots)
 
-    def find(self, problem: Problem, settings: EpSettings) -> tuple[Step[Belief], Found]:
-        step, layers, _ = solve(self.solver(problem, settings))
+    def find(self, heard: Problem, settings: EpSettings) -> Solution:
+        last, layers, _ = solve_impaired(partial(self.solver, settings=settings), heard)
+        step = last.step
         steady = step.same_decisions()
-        return step, Found(_mean(step), _predicted_nmse(step), layers - OPENING, steady)
+        return Solution(last, _mean(step), _predicted_nmse(step), layers - OPENING, steady)
 
 
 def _mean(step: Step[Belief]) -> Tensor:

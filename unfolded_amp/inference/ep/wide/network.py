@@ -13,15 +13,16 @@ from unfolded_amp.core.errors import InputWarning
 from unfolded_amp.core.estimate import Estimate, Stage, Status
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.inference.delays import WIDEST, Delays
-from unfolded_amp.inference.driver import iterate, solve
+from unfolded_amp.inference.driver import iterate
 from unfolded_amp.inference.ep.frames import (
-    Found,
+    Solution,
     Units,
     conclude,
     prepare,
     to_everyone,
     true_values,
 )
+from unfolded_amp.inference.ep.impaired import solve_further
 from unfolded_amp.inference.ep.layer import Belief
 from unfolded_amp.inference.ep.network import SHORTLIST, Network, Propagation
 from unfolded_amp.inference.ep.settings import EpSettings, WidebandSettings
@@ -32,6 +33,7 @@ from unfolded_amp.inference.ep.wide.layer import GridBelief, GridLayer
 from unfolded_amp.inference.ep.wide.objective import grid_loss
 from unfolded_amp.inference.ep.wide.structure import measure_delay_structure
 from unfolded_amp.inference.gaussian import Problem
+from unfolded_amp.inference.radio.model import Radio
 from unfolded_amp.numerics.precision import like
 from unfolded_amp.numerics.signals import power
 from unfolded_amp.numerics.unrolled import Unrolled
@@ -47,15 +49,22 @@ Record = TypeVar("Record")
 class Start(NamedTuple):
     """A frame after EP."""
 
-    problem: Problem
     units: Units
-    narrow: Step[Belief]
-    found: Found
+    found: Solution
     delays: Delays
     structure: Structure  # in delay
 
-    def wide_problem(self) -> Problem:
-        return self.problem._replace(delays=self.delays)
+    @property
+    def narrow(self) -> Step[Belief]:
+        return self.found.last.step
+
+    def wide_radio(self) -> Radio:
+        radio = self.found.last.radio
+        return radio._replace(heard=radio.heard._replace(delays=self.delays))
+
+    def as_corrected(self) -> tuple[Problem, Units]:
+        radio = self.wide_radio()
+        return radio.problem(), self.units.corrected(radio)
 
 
 @dataclass
@@ -98,9 +107,9 @@ class GridNetwork(GridLayer, Unrolled):
         return nn.ModuleDict({"prior": self.prior, "judge": self.judge})
 
     def solver(
-        self, start: Start, settings: WidebandSettings, isolated: bool = False
+        self, problem: Problem, start: Start, settings: WidebandSettings, isolated: bool = False
     ) -> AngleDelayEp:
-        problem, layer = start.wide_problem(), partial(self.run_layer, self)
+        layer = partial(self.run_layer, self)
         return AngleDelayEp(problem, layer, settings.iterations, settings.damping, isolated, start)
 
     def start(
@@ -112,19 +121,19 @@ class GridNetwork(GridLayer, Unrolled):
         **told: Tensor,
     ) -> Start:
         problem, units = prepare(settings, received, pilots, **told)
-        narrow, found = self.ep.find(problem, OPENING_SETTINGS)
-        slots = pilots.shape[-2]
+        found, slots = self.ep.find(problem, OPENING_SETTINGS), pilots.shape[-2]
         delays = Delays.over(indices[0], settings.band_limit(slots))
-        structure = measure_delay_structure(narrow.cavity, delays, slots)
-        return Start(problem, units, narrow, found, delays, structure)
+        structure = measure_delay_structure(found.last.step.cavity, delays, slots)
+        return Start(units, found, delays, structure)
 
     def unroll(
         self, settings: WidebandSettings, received: Tensor, pilots: Tensor, **told: Tensor
     ) -> Iterator[Stage]:
         start = self.start(settings, received, pilots, **told)
-        for step, *_ in iterate(self.solver(start, settings), stop=False):
+        problem, units = start.as_corrected()
+        for step, *_ in iterate(self.solver(problem, start, settings), stop=False):
             by_bin = start.delays.synthesise(step.belief.amplitudes(step.cavity, start.delays))
-            channel = to_everyone(by_bin, start.problem, start.units, step, received)
+            channel = to_everyone(by_bin, problem, units, step, received)
             yield Stage(channel, like(step.state.log_odds[None], received.real))
 
     def loss(
@@ -139,10 +148,11 @@ class GridNetwork(GridLayer, Unrolled):
         place = torch.rand((), generator=random) ** 2  # the early layers do the most
         with torch.no_grad():
             start = self.start(settings, frame.received, frame.pilots, **told)
-            course = iterate(self.solver(start, settings, isolated=True), stop=False)
+            problem, units = start.as_corrected()
+            course = iterate(self.solver(problem, start, settings, isolated=True), stop=False)
             for _ in range(int(place * (settings.iterations - count + 1))):
                 next(course)
-        truth, slots = true_values(frame, start.problem, start.units), frame.pilots.shape[-2]
+        truth, slots = true_values(frame, problem, units), frame.pilots.shape[-2]
         terms = [
             grid_loss(next(course).state, truth, start.delays, slots, weights, random)
             for _ in range(count)
@@ -153,25 +163,28 @@ class GridNetwork(GridLayer, Unrolled):
         self, settings: WidebandSettings, received: Tensor, pilots: Tensor, **told: Tensor
     ) -> Estimate:
         start = self.start(settings, received, pilots, **told)
-        problem, units, _, found, delays, structure = start
+        units, found, delays, structure = start
         _warn_of_scraps(delays, settings.band_limit(pilots.shape[-2]))
-        step: Step[Belief | GridBelief] = start.narrow
         amplitudes = None
         if len(delays.bands) < len(delays.indices) and not structure.ruled_out():
-            last, layers, _ = solve(self.solver(start, settings))
-            means = last.belief.amplitudes(last.cavity, delays)
-            by_bin, error = delays.synthesise(means), last.belief.error.mean()
+            ep = partial(self.solver, start=start, settings=settings)
+            last, layers, _ = solve_further(ep, start.wide_radio())
+            step = last.step
+            means = step.belief.amplitudes(step.cavity, delays)
+            by_bin, error = delays.synthesise(means), step.belief.error.mean()
             nmse = error / (error + power(by_bin).mean((0, 2)).sum())
             found = found._replace(layers=found.layers + layers)
-            if nmse < found.nmse:
-                problem, step, amplitudes = start.wide_problem(), last, means
-                found = Found(by_bin, nmse, found.layers, layers > 1 and last.same_decisions())
+            wide = Solution(last, by_bin, nmse, found.layers, layers > 1 and step.same_decisions())
+            if wide.expected_nmse() < found.expected_nmse():
+                found, amplitudes = wide, means
 
-        estimate = conclude(problem, units, step, found, settings, received, pilots)
+        estimate = conclude(found, units, settings, received, pilots)
         if settings.extra_indices is None or estimate.status == Status.DIVERGED:
             return estimate
+        radio, problem, step = found.last
         by_bin = on_other_subcarriers(settings.extra_indices, delays, found.channel, amplitudes)
-        return estimate._replace(extra_channel=to_everyone(by_bin, problem, units, step, received))
+        extra = to_everyone(by_bin, problem, units.corrected(radio), step, received)
+        return estimate._replace(extra_channel=extra)
 
 
 def _warn_of_scraps(delays: Delays, most: int) -> None:

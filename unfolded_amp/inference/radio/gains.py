@@ -1,0 +1,106 @@
+"""Antennas' gains and phases, which smear every user over all angular bins."""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from unfolded_amp.inference.radio.fault import (
+    EVIDENCE,
+    PRIORS,
+    Signal,
+)
+from unfolded_amp.inference.radio.residual import Residual
+from unfolded_amp.numerics.signals import to_antennas
+
+WIDEST = 1.2  # nepers: an antenna that is weaker still would bring mostly noise
+AGREEMENT, LIKENESS = 7.0, 0.06  # in standard errors, and as a correlation
+FEWEST_COLUMNS = 6
+
+
+class Gains(NamedTuple):
+    logs: Tensor  # [panels, rows, columns] complex, with a mean of zero over each panel
+
+    @classmethod
+    def fit(cls, residual: Residual, before: Self | None) -> Self | None:
+        if not residual.has_bins() or len(residual.found) < 2:
+            return before
+        array, antennas = residual.problem.array, residual.problem.received.shape[-1]
+        shape, own = (-1, *array.shape(antennas)[2:]), residual.active
+        # [subcarriers or bands, delays, users, M]
+        u, q, v = (
+            each.reshape(*each.shape[:2], antennas, -1).movedim(-1, 1)
+            for each in (*own[:2], residual.variance[residual.found][None].to(own.floor))
+        )
+        # Each user's part in the gradient of the likelihood, by antenna.
+        parts = 2 * (to_antennas(u, array) * to_antennas(u * v, array).conj()).sum((0, 1))
+        parts = parts.unflatten(-1, shape)
+        if not before and not _users_agree(parts):
+            return None
+
+        # A gain that ripples j times across the panel moves power by j bins. So the information is
+        # diagonal in j: the users' variances against their sensitivities j bins away.
+        spectra = (torch.fft.fft2(each.sum(0).unflatten(-1, shape)) for each in (v, q))
+        moved = torch.fft.ifft2((next(spectra) * next(spectra).conj()).real.sum((0, 1))).real
+        still, size = moved[:, :1, :1], moved[0].numel()
+        old = before.logs if before else torch.zeros_like(parts[0])
+        gradient, fitted, evidence = parts.sum(0), list[Tensor](), 0.0
+        for part, sign in ((torch.real, 1), (torch.imag, -1)):
+            information = 2 * (moved + sign * still).maximum(0.1 * still + 1e-12) / size
+            now, pull = (torch.fft.fft2(part(each), norm="ortho") for each in (old, gradient))
+            estimates = now + pull / information
+            estimates[:, 0, 0] = 0
+            means, gained = _shrunk(estimates, information)
+            fitted, evidence = (
+                [*fitted, torch.fft.ifft2(means, norm="ortho").real],
+                evidence + gained,
+            )
+        if evidence < EVIDENCE:
+            return None
+        return cls(torch.complex(fitted[0].clamp(-WIDEST, WIDEST), fitted[1]))
+
+    def undo(self, signal: Signal) -> Signal:
+        return signal._replace(gains=(-self.logs).exp().flatten())
+
+    def report(self, signal_power: Tensor, noise: Tensor) -> dict[str, Tensor]:
+        """Where paths leak between bins, the fit also tapers the array, since that leaks less.
+
+        The antennas' powers show no such taper, so it is measured against them and left out.
+        """
+        gains = self.logs.real
+        surplus = gains - signal_power.log().view_as(gains) / 2
+        for axis in (1, 2):
+            size = gains.shape[axis]
+            window = (torch.pi * torch.arange(1, size + 1) / (size + 1)).sin().to(gains)
+            shapes = torch.stack([window, window.log()], 1)
+            shapes = shapes - shapes.mean(0)
+            taper = shapes @ torch.linalg.pinv(shapes, atol=1e-3) @ surplus.mean((0, 3 - axis))
+            gains = gains - taper.view(-1, *[1] * (2 - axis))
+        return {
+            "antenna_gain_db": 20 * gains.exp().log10().flatten(),
+            "antenna_phase_deg": self.logs.imag.rad2deg().flatten(),
+        }
+
+
+def _users_agree(parts: Tensor) -> bool:
+    """Whether different users pull each antenna the same way, as their own channels would not.
+
+    Leakage between bins makes them all pull towards a taper, which is smooth but for the edges.
+    """
+    if parts.shape[-1] < FEWEST_COLUMNS:
+        return False
+    rough = torch.view_as_real(parts[..., 1:-1].diff(2)).flatten(1)
+    rough = rough / (rough.norm(dim=1, keepdim=True) + 1e-30)
+    products = (rough @ rough.T).triu(1)
+    pairs = len(rough) * (len(rough) - 1) / 2
+    score = float(products.sum() / (2 * pairs / rough.shape[1]) ** 0.5)
+    return bool(score > AGREEMENT and products.sum() / pairs > LIKENESS)
+
+
+def _shrunk(estimates: Tensor, information: Tensor) -> tuple[Tensor, float]:
+    """Their posterior means and its evidence against zero, under the likeliest normal prior."""
+    priors = PRIORS.to(information)[:, None]
+    snr = priors * information.flatten()
+    scores = (estimates.abs().square() * information).flatten()
+    evidence, best = ((scores * snr / (1 + snr) - snr.log1p()).sum(1) / 2).max(0)
+    return estimates * (snr[best] / (1 + snr[best])).view_as(information), float(evidence)

@@ -1,0 +1,122 @@
+"""A frame with all the faults that it has shown so far."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Protocol, Self
+
+import torch
+from torch import Tensor
+
+from unfolded_amp.inference.gaussian import Problem
+from unfolded_amp.inference.radio.fault import (
+    Signal,
+)
+from unfolded_amp.inference.radio.gains import Gains
+from unfolded_amp.inference.radio.interference import Interference
+from unfolded_amp.inference.radio.known_noise import WrongNoise
+from unfolded_amp.inference.radio.noise import DcOffset, Impulses, Levels
+from unfolded_amp.inference.radio.offsets import Offsets
+from unfolded_amp.inference.radio.residual import Residual
+from unfolded_amp.numerics.signals import power, to_angular, to_antennas
+
+
+class Fault(Protocol):
+    @classmethod
+    def fit(cls, residual: Residual, before: Any) -> Self | None:
+        """One step from the fault as it was known, or None if the evidence does not pay for it."""
+
+    def undo(self, signal: Signal) -> Signal: ...
+
+    def report(self, signal_power: Tensor, noise: Tensor) -> dict[str, Tensor]:
+        """By the names in `core/faults.py`, given the signal's power [M] and the noise's."""
+
+
+# The order of their tests. Each may pass for a later one.
+KINDS: tuple[type[Fault], ...] = (
+    Impulses,
+    DcOffset,
+    Levels,
+    Offsets,
+    Interference,
+    Gains,
+    WrongNoise,
+)
+SLIGHT = Offsets, Gains
+
+
+class Radio(NamedTuple):
+    heard: Problem
+    faults: dict[type[Fault], Fault]
+    # Factors on the signal and on the pilots, which give the corrected frame unit power.
+    scales: tuple[float, float] = (1.0, 1.0)
+
+    def is_ideal(self) -> bool:
+        return not self.faults and self.scales == (1, 1)
+
+    def signal(self) -> Signal:
+        received = to_antennas(self.heard.received, self.heard.array)
+        one = received.real.new_ones(1)
+        signal = Signal(received, self.heard.pilots, self.heard.noise_variance, one, one)
+        for fault in self.faults.values():
+            signal = fault.undo(signal)
+        (heard, sent), weights = self.scales, signal.weights
+        gains = signal.gains * heard
+        received, pilots = signal.received * gains * weights, signal.pilots * (sent * weights)
+        return signal._replace(received=received, pilots=pilots, gains=gains)
+
+    def problem(self) -> Problem:
+        """What an ideal radio would have heard."""
+        given, (heard, sent) = self.heard, self.scales
+        if self.is_ideal():
+            return given
+        signal = self.signal()
+        return given._replace(
+            received=to_angular(signal.received, given.array),
+            pilots=signal.pilots,
+            gains=None if given.gains is None else given.gains * (heard / sent) ** 2,
+            noise_variance=None
+            if signal.noise_variance is None
+            else signal.noise_variance * heard**2,
+            bin_noise=signal.bin_noise,
+        )
+
+    def normalised(self) -> "Radio":
+        signal = self._replace(scales=(1.0, 1.0)).signal()
+        heard, sent = (float(power(each).mean().clamp_min(1e-20).rsqrt()) for each in signal[:2])
+        return self._replace(scales=(heard, sent))
+
+    def without_bins(self) -> "Radio":
+        """For a fresh start, which has no groups for the bins' own noise."""
+        faults = dict(self.faults)
+        if isinstance(fault := faults.get(Interference), Interference):
+            faults[Interference] = fault._replace(values=fault.whole, bin_noise=None)
+        return self._replace(faults=faults)
+
+    def drowned_share(self) -> float:
+        """Of the directions, in which the users' channels are lost with an interferer."""
+        if not isinstance(fault := self.faults.get(Interference), Interference):
+            return 0.0
+        if fault.bin_noise is None:
+            return fault.directions / self.heard.received.shape[-1]
+        return float((fault.bin_noise / (1 + fault.bin_noise)).mean())
+
+    def report(self, noise_variance: Tensor) -> dict[str, Tensor]:
+        """Given the noise of the corrected frame."""
+        if not self.faults:
+            return {}
+        signal = self.signal()
+        unit = power(signal.received / signal.gains).mean((0, 1)) / signal.weights.square().mean()
+        noise = noise_variance.mean() / self.scales[0] ** 2
+        return {k: v for each in self.faults.values() for k, v in each.report(unit, noise).items()}
+
+    @torch.no_grad()
+    def refitted(self, residual: Residual) -> "Radio":
+        fitted = {kind: kind.fit(residual, before) for kind, before in self.faults.items()}
+        return self._replace(faults={kind: each for kind, each in fitted.items() if each})
+
+    @torch.no_grad()
+    def with_another(self, residual: Residual, kinds: Iterable[type[Fault]] = KINDS) -> "Radio":
+        """With the first new fault that pays. It would mislead the tests of the others."""
+        for kind in kinds:
+            if kind not in self.faults and (fault := kind.fit(residual, None)):
+                return self._replace(faults=self.faults | {kind: fault})
+        return self

@@ -1,0 +1,90 @@
+"""Frequency offsets: one that all users share, and one of each user's own."""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfolded_amp.inference.radio.fault import (
+    PRIORS,
+    Signal,
+    turned,
+)
+from unfolded_amp.inference.radio.residual import Residual
+from unfolded_amp.inference.radio.search import search
+from unfolded_amp.numerics.signals import power
+
+ENOUGH = 7.0  # nats: false users hide much of an offset, and a false one does next to no harm
+STEP = 0.8  # of Newton's, since all users are moved at once
+
+
+class Offsets(NamedTuple):
+    """In turns a slot. They are undone by turning the pilots as the radios did."""
+
+    common: float
+    own: Tensor  # [K]
+
+    @classmethod
+    def fit(cls, residual: Residual, before: Self | None) -> Self | None:
+        if residual.problem.pilots.shape[1] < 2:
+            return None
+        now = before or cls(0.0, torch.zeros_like(residual.problem.pilots.real[0, 0]))
+        moved = now._moved(residual)
+        if not residual.has_bins():
+            common, own = search(residual)
+            if common or own.any():
+                return cls((now.common + common + 0.5) % 1 - 0.5, now.own + own)
+        return moved if moved.common or moved.own.any() else None
+
+    def _moved(self, residual: Residual) -> Self:
+        if not len(users := residual.users[residual.found]):
+            return self
+        (step, information), reach = _newton(residual), 0.3 / residual.problem.pilots.shape[1]
+        mean, deviations = _pooled(
+            self.common + self.own[users] + step.clamp(-reach, reach), information
+        )
+        own = torch.zeros_like(self.own)
+        if deviations.any():
+            # A candidate that is in doubt keeps its offset, which may yet confirm it.
+            own[residual.users] = ((self.own + self.common - mean) * (self.own != 0))[
+                residual.users
+            ]
+            own[users] = own[users].lerp(deviations, STEP)
+        return type(self)(mean, own)
+
+    def undo(self, signal: Signal) -> Signal:
+        return signal._replace(pilots=turned(signal.pilots, self.common + self.own))
+
+    def report(self, signal_power: Tensor, noise: Tensor) -> dict[str, Tensor]:
+        return {"common_offset": self.own.new_tensor(self.common), "frequency_offsets": self.own}
+
+
+def _pooled(estimates: Tensor, information: Tensor) -> tuple[float, Tensor]:
+    """Their mean and their deviations from it, under a normal prior. Each must pay for itself."""
+    variances = pad(PRIORS, (1, 0)).to(information)[:, None]
+    weights = 1 / (1 / information + variances)
+    means = weights @ estimates / weights.sum(1)
+    means = means * (means.square() * weights.sum(1) / 2 > ENOUGH)
+    misfit = weights * (estimates - means[:, None]).square() - weights.log()
+    costs = ENOUGH * ((means != 0).int() + (variances[:, 0] > 0).int())
+    best = (misfit.sum(1) / 2 + costs).argmin()
+    return float(means[best]), (estimates - means[best]) * weights[best] * variances[best]
+
+
+def _newton(residual: Residual) -> tuple[Tensor, Tensor]:
+    """For each user that was found, Fisher's step in its offset, and the information on it."""
+    own, ramped = residual.active, residual.ramped()
+    u, q, v = own.correlation, own.sensitivity, residual.variance[residual.found].to(own.floor)
+    q_ramped, *mixed = ramped.sensitivity.chunk(3, 1)
+    cross = torch.complex(*(each - q - q_ramped for each in mixed)) / 2  # aᴴ Σ⁻¹ s
+    # Only the part of the ramp that a change of the channel could not mimic.
+    own_power, slots = power(u).sum(-1), residual.problem.pilots.shape[1]
+    along = (ramped.correlation[:, : len(v)] * u.conj()).sum(-1) - cross / q * own_power
+    gradient = 2 * (v * along).sum((0, 2, 3))
+    information = 2 * (v.square() * own_power * (q_ramped - power(cross) / q)).sum((0, 2, 3))
+    information = information.clamp_min(1e-9)
+    # A ramp in amplitude is no radio's fault, so it shows how far chance moves such a gradient.
+    # That is further than Σ expects, if a channel is alike across antennas or subcarriers.
+    dispersion = (gradient.real.square() / information).mean().clamp_min(1)
+    return gradient.imag / information / slots, information * slots**2 / dispersion
