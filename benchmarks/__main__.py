@@ -5,7 +5,17 @@ import platform
 
 import torch
 
-from benchmarks import decisions, files, growth, robustness, scenarios, speed, store, wideband
+from benchmarks import (
+    decisions,
+    files,
+    growth,
+    robustness,
+    scenarios,
+    speed,
+    status,
+    store,
+    wideband,
+)
 from unfolded_amp.report.tables import format_table
 
 PARTS = {
@@ -26,6 +36,7 @@ PARTS = {
         decisions.decisions,
         scenarios.scenarios,
         robustness.robustness,
+        status.status,
         wideband.wideband,
     )
 }

@@ -58,8 +58,10 @@ def test_the_default_detector_changes_only_the_decision(name, detector, settings
     )
     assert torch.equal(papers.active, papers.detections[detector])
     assert not torch.equal(ours.active, papers.active)
-    for field in ("channel", "slots", "status", "iterations", "detections"):
+    for field in ("channel", "slots", "iterations", "detections"):
         torch.testing.assert_close(getattr(ours, field), getattr(papers, field), rtol=0, atol=0)
+    # The goodness-of-fit test judges the decision.
+    assert ((ours.status == papers.status) | (ours.reason != papers.reason)).all()
 
 
 @pytest.mark.parametrize("name", ["spatial", "angular"])
@@ -93,7 +95,7 @@ def test_frames_in_which_mmv_amp_swings_do_not_swamp_its_roc():
     simulator = ua.Simulator(system, ua.channel("rayleigh"), seed=2)
     frame = simulator.frames(range(6), 30)
     estimate = ua.receiver("mmv_amp").run_on(frame, gains=simulator.gains(range(6)))
-    assert (estimate.status == ua.Status.MAX_ITERATIONS).any()
+    assert (estimate.iterations == 200).any()
     threshold = np.quantile(estimate.score[~frame.active], 1 - 1e-3)
     missed = (estimate.score[frame.active] <= threshold).float().mean()
     assert missed < (~estimate.active[frame.active]).float().mean() + 0.1

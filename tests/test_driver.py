@@ -1,10 +1,9 @@
 """The driver, the shortlist, and the hooks of a user's receiver."""
 
-import pytest
 import torch
 
 import unfolded_amp as ua
-from unfolded_amp.inference.driver import RUNNING, final_status, iterate, solve
+from unfolded_amp.inference.driver import RUNNING, iterate, solve, with_reason
 from unfolded_amp.inference.shortlist import Shortlist
 from unfolded_amp.receivers import optional
 
@@ -41,9 +40,8 @@ def test_a_run_stops_when_its_solver_does_unless_all_steps_are_wanted():
 
 
 def test_divergence_outranks_a_bad_fit_and_that_outranks_convergence():
-    assert final_status(True, False, pytest.fail) == ua.Status.DIVERGED
-    assert final_status(True, True, lambda: False) == ua.Status.UNEXPLAINED
-    assert final_status(False, True, lambda: True) == ua.Status.MAX_ITERATIONS
+    estimate = ua.Estimate(*[None] * 4, torch.tensor([2, 0, 1, 1]), None, {})
+    assert with_reason(estimate, torch.tensor([4, 4, 4, 0])).status.tolist() == [2, 6, 6, 1]
 
 
 def test_a_shortlist_keeps_the_likely_and_recalls_by_bar_or_by_rank():

@@ -18,7 +18,7 @@ from unfolded_amp.inference.ep.first.network import FirstNetwork
 from unfolded_amp.inference.ep.frames import prepare
 from unfolded_amp.inference.ep.network import start
 from unfolded_amp.inference.ep.settings import EpSettings
-from unfolded_amp.inference.fit import activity_statistic, explained
+from unfolded_amp.inference.shortlist import activity_statistic
 
 DATA = Path(__file__).parent / "data"
 RAYLEIGH = ua.channel("rayleigh")
@@ -220,31 +220,6 @@ def test_a_run_that_began_with_the_first_network_resumes_with_it(command, tmp_pa
     assert f"Resuming in {folder}" in command(main, "model=ep", *SMALL, *keys.split())
     assert torch.load(folder / "last.ckpt")["global_step"] == 12
     assert isinstance(ua.load(folder / "last.ckpt").layer, FirstNetwork)
-
-
-@pytest.mark.parametrize("at_once", [1, 2**18])
-def test_the_status_says_when_a_user_is_left_unexplained(monkeypatch, at_once):
-    monkeypatch.setattr("unfolded_amp.inference.gaussian.AT_ONCE", at_once)
-    frame = frames(1, 16, channel=RAYLEIGH, fixed_noise=True, snr_db=10)
-    problem = problem_of(frame)
-    (variance, noise, *_), log_odds = start(problem)[0], 20 * frame.active[0].float() - 10
-    everyone = torch.arange(len(variance))
-    assert explained(problem, variance, noise, log_odds, everyone)
-    sender = frame.active[0].nonzero()[0]
-    lost = variance.index_fill(0, sender, 0), noise, log_odds.index_fill(0, sender, -10)
-    assert not explained(problem, *lost, everyone)
-
-
-@pytest.mark.parametrize(("active", "likeness"), [(200, 0), (0, 0), (0, 1)])
-def test_the_status_tells_a_crowd_from_noise_though_nobody_stands_out(active, likeness):
-    size = {"users": 600, "antennas": 8, "subcarriers": 1, "fixed_noise": True, "snr_db": 0}
-    frame = frames(6, 64, channel=RAYLEIGH, active=active, **size)
-    frame = frame._replace(pilots=frame.pilots + likeness * frame.pilots[..., :1])
-    for trial in range(6):
-        problem = problem_of(ua.Frame(*(each[trial, None] for each in frame)))
-        variance, noise, log_odds, *_ = start(problem)[0]
-        nobody = 0 * variance, torch.ones_like(noise), torch.full_like(log_odds, -20)
-        assert explained(problem, *nobody, torch.arange(600)) == (active == 0)
 
 
 def test_a_sweep_counts_and_prints_the_frames_with_too_few_slots(evaluate, no_pictures):

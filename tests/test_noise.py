@@ -6,7 +6,7 @@ import torch
 from conftest import frames, nmse_db
 
 import unfolded_amp as ua
-from unfolded_amp.inference.fit import explained_by, fit_powers, only_noise, powers_above_noise
+from unfolded_amp.inference.screens import explained_by, fit_powers, only_noise, powers_above_noise
 from unfolded_amp.numerics.signals import normalise, power
 
 SIZE = {"users": 60, "active": 5, "channel": ua.OneRingGrid()}

@@ -6,7 +6,7 @@ _process.prepare()
 
 # ruff: noqa: E402
 from unfolded_amp.core.errors import InputError, InputWarning
-from unfolded_amp.core.estimate import Estimate, Stage, Status
+from unfolded_amp.core.estimate import Estimate, Reason, Stage, Status
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.settings import Settings
 from unfolded_amp.experiments.prediction import slots_needed, state_evolution
@@ -39,6 +39,7 @@ __all__ = [
     "Observation",
     "OneRing",
     "OneRingGrid",
+    "Reason",
     "Receiver",
     "Refinement",
     "Settings",

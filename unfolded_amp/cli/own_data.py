@@ -37,7 +37,6 @@ ADVICE = {
     Status.MAX_SLOTS: "the slots ran out before the stopping rule was met",
     Status.ONLY_NOISE: "the signal cannot be told from white noise; scheme=ep reaches further",
     Status.MOSTLY_NOISE: "these pilots explain less than 60 % of the signal; try scheme=ep",
-    Status.UNEXPLAINED: "users may be missing or false; check scheme.array, or add slots",
 }
 REASONS = {
     "subcarriers": "being null or only noise",
@@ -184,6 +183,8 @@ def _print_estimate(estimate: Estimate, capture: Capture, first: int) -> None:
         status = Status(int(estimate.status[index])).name.lower()
         frame = f"Frame {index + first}: " if len(estimate.active) > 1 else ""
         print(f"{frame}status {status}, {int(estimate.slots[index])} slots used")
+        if reason := estimate.describe_reason(index):
+            print(f"Not to be trusted: {reason}")
         for part, mask in set_aside.items():
             if mask[index].any():
                 print(f"Note: {part} {SET_ASIDE}, {REASONS[part]}: {numbers(mask[index])}")

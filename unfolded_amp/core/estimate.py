@@ -20,7 +20,37 @@ class Status(IntEnum):
     MAX_SLOTS = 3  # an adaptive scheme ran out of slots before its rule was met
     ONLY_NOISE = 4  # the frame could not be told from white noise, so nobody is reported
     MOSTLY_NOISE = 5  # only the users that stand out of the noise were considered
-    UNEXPLAINED = 6  # the estimate leaves users unexplained, or fails another test of its fit
+    UNEXPLAINED = 6  # the estimate fails the goodness-of-fit test, for `Estimate.reason`
+
+
+class Reason(IntEnum):
+    """Why an estimate fails the goodness-of-fit test: the first of these that holds."""
+
+    NONE = 0
+    SHARED_PILOT = 1
+    NOISE_TOO_HIGH = 2
+    UNEVEN_NOISE = 3
+    MISSED_USER = 4
+    MISFIT = 5
+    NOISE_TOO_LOW = 6
+    WRONG_CHANNEL = 7
+    UNDECIDED = 8
+
+
+WORDS = {
+    Reason.SHARED_PILOT: "a reported user has the same pilot as another, so the frame cannot tell "
+    "them apart",
+    Reason.NOISE_TOO_HIGH: "the frame holds far less noise than the noise_variance says",
+    Reason.UNEVEN_NOISE: "some slots, subcarriers or samples hold far more noise than the rest",
+    Reason.MISSED_USER: "an unreported user's pilot stands out of the frame: it was missed, or a "
+    "fault of the radio imitates it",
+    Reason.MISFIT: "the reported users and white noise do not explain the frame, as under a "
+    "frequency offset, a DC offset or an interferer, or with users missing",
+    Reason.NOISE_TOO_LOW: "the frame holds far more noise than the noise_variance says",
+    Reason.WRONG_CHANNEL: "the channels do not add up to the frame, or hold far more power than it",
+    Reason.UNDECIDED: "the frame does not bear out these users against others: some are false, "
+    "the pilots are too short, or the noise is too strong",
+}
 
 
 class Stage(NamedTuple):
@@ -54,13 +84,22 @@ class Estimate(NamedTuple):
     extra_channel: Tensor | None = None  # [..., E, K, M] on further subcarriers, if asked for
     faults: dict[str, Tensor] | None = None  # of the radio, by the names in `core/faults.py`
     delay: Tensor | None = None  # [..., K] whole slots, if the frame has guard slots
+    reason: Tensor | None = None  # [...] a `Reason`
+
+    def describe_reason(self, *frame: int) -> str:
+        """Why it failed the goodness-of-fit test, or "". For a batch, give the frame's index."""
+        self._require_one(frame)
+        return "" if self.reason is None else WORDS.get(Reason(int(self.reason[frame])), "")
 
     def describe_faults(self, *frame: int) -> list[str]:
         """A phrase for each fault that was found. For a batch, give the frame's index."""
-        if len(frame) != self.status.ndim:
-            raise InputError(f"name one frame of the batch {list(self.status.shape)} by its index")
+        self._require_one(frame)
         faults = {name: values[frame] for name, values in (self.faults or {}).items()}
         return list(describe(faults)) if faults else []
+
+    def _require_one(self, frame: tuple[int, ...]) -> None:
+        if len(frame) != self.status.ndim:
+            raise InputError(f"name one frame of the batch {list(self.status.shape)} by its index")
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Estimate":
         """Apply a function to every tensor, such as `lambda tensor: tensor.cpu()`."""

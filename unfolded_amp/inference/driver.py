@@ -1,12 +1,12 @@
 """The one loop of the iterative receivers: it counts the steps, stops, and sets the status."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
-from unfolded_amp.core.estimate import Status
+from unfolded_amp.core.estimate import Estimate, Reason, Status
 from unfolded_amp.core.iterators import last
 
 State = TypeVar("State")
@@ -57,13 +57,16 @@ def solve(solver: Solver[State], start: State | None = None) -> Run[State]:
     return last(iterate(solver, start=start))
 
 
-def final_status(converged: bool, finite: bool, fits: Callable[[], bool] = lambda: True) -> Status:
-    """Of one frame's estimate. The goodness-of-fit test `fits` is run only on a finite one."""
-    if not finite:
-        return Status.DIVERGED
-    if not fits():
-        return Status.UNEXPLAINED
-    return Status.CONVERGED if converged else Status.MAX_ITERATIONS
+def trusted(status: Tensor) -> Tensor:
+    """Whether each frame's run came to an ordinary end."""
+    return (status == Status.CONVERGED) | (status == RUNNING)
+
+
+def with_reason(estimate: Estimate, reason: Tensor) -> Estimate:
+    """After the goodness-of-fit test. A status that already tells of a failure stays."""
+    failed = trusted(estimate.status) & (reason != Reason.NONE)
+    status = estimate.status.masked_fill(failed, Status.UNEXPLAINED)
+    return estimate._replace(status=status, reason=reason)
 
 
 def _select(frames: Tensor, new: Any, old: Any) -> Any:

@@ -1,284 +1,321 @@
-"""Goodness-of-fit tests: whether a frame, or what an estimate leaves of it, is only noise.
+"""The goodness-of-fit test behind every receiver's status. docs/status.md has its equations.
 
-- `only_noise`, `explained_by`: is the signal white, or its part outside some users' pilots?
-- `powers_above_noise`: is it mostly noise, and which users stand out of that?
-- `residual_is_noise`: has the residual about the power of the noise?
-- `explained`, `explained_roughly`: does the posterior leave an active user out?
+Whatever the receiver, its verdict says that the slots' covariance is Σ_k γ_k s_k s_kᴴ + σI over the
+users that it reports. That is linear in the powers and the noise, and holds for any fading. So it
+is fitted to the frame by regression, and every part of the test reads that one fit.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import torch
-from scipy.special import gammainccinv
 from torch import Tensor
-from torch.nn.functional import normalize
 
-from unfolded_amp.inference.cavity import Cavity, Likelihood, leave_out
-from unfolded_amp.inference.gaussian import MIN_NOISE, Problem, variances_of
-from unfolded_amp.numerics.precision import like
-from unfolded_amp.numerics.signals import correlations, energy_along, normalise, power
+from unfolded_amp.core.array import AntennaArray
+from unfolded_amp.inference.cavity import excess_power
+from unfolded_amp.numerics.precision import among_doubles, in_double
+from unfolded_amp.numerics.signals import to_angular
 
-# Of whiteness.
-MAX_STANDARD_SCORE = 3.5
-FALSE_ALARM = 1e-3
-MIN_REACH = 10  # the standard score of a busy frame, below which the test is too weak to use
-FAINT = 3e-3  # a ratio of powers
-MIN_SPARE_SLOTS = 12
+# The bars.
+SURE = 6.0  # standard errors
+MISSED = 4.0  # nats, beyond ln K
+ALIKE = 0.999  # the squared correlation of two pilots that are one
+NOISE_RATIO, NOISE_ERRORS = 3.0, 4.0  # a noise variance is off by that, beyond so many errors
+KURTOSIS = 2.8  # of the noise, where a Gaussian's is 2
+DISPERSION = 5.0  # where independent fading gives 1
+LEFT_OVER, BLOWN_UP = 0.1, 2.0  # the channels' residual and their power, over the signal's
+TOLERATED = 2.0  # expected errors
 
-# Of a frame that is mostly noise.
-MIN_NOISE_SHARE = 0.4  # of the received power: an SNR below 2 dB
-NOISE_SCORE, USER_SCORE = 5.0, 2.5  # in standard errors
-MAX_USERS = 4096  # the fit holds K² numbers
-FIRST_LOOK = 80  # users
-
-# The `activity_statistic`, beyond ln K, of a user left unexplained. Were Σ exact, 7 would be a
-# chance of 1e-3 a frame, but it is fitted, and channels are not Gaussian.
-UNEXPLAINED = 12.0
-CROWD = 3.0  # standard errors
-DOUBTFUL = 0.02  # the least chance of being wrong that counts towards the expected errors
-# The errors that it may expect: this many, or this share of the users that it found.
-TOLERATED, TOLERATED_SHARE = 5.0, 0.1
-# A channel may miss the exact mean by this many times that mean's error, and this share of itself.
-ASTRAY, NEGLIGIBLE = 10.0, 0.01
-# The share of the channel's power that even that mean may miss. Beyond it the bins are too crowded
-# for AMP, whose beliefs then stay sure while it loses many users.
-UNRESOLVED = 1 / 3
+# The prior allows for so many users in a frame that is all noise, each as strong as if this
+# share of all users had made it.
+HIDDEN, ACTIVITY = 8.0, 0.1
+LEVELS = 16  # of the reported users' powers, which stand for them all in the prior
+FIRST_NOISE, MIN_NOISE, RIDGE, TINY = 1e-6, 1e-9, 1e-6, 1e-30  # for a signal of unit power
+SECTORS, MIN_SAMPLES, FLAT_SHARE = 8, 12, 0.15  # as in receivers/evidence.py
+LONG = 64  # slots. Longer pilots are cut into blocks, which keeps the cost linear in G.
 
 
-def john_scores(received: Tensor) -> Tensor:
-    """By subcarrier, John's test that the slots' covariance is a multiple of the identity."""
-    slots, antennas = received.shape[-2:]
-    energy = power(received).sum((-2, -1)).clamp_min(1e-12)
-    spread = slots * power(received @ received.mH).sum((-2, -1)) / energy.square()
-    return antennas * (spread - slots * (slots + antennas) / (slots * antennas + 1)) / 2**0.5
+class Verdict(NamedTuple):
+    """A frame of unit power in P blocks, each with a noise of its own, and the users reported."""
+
+    received: Tensor  # [B, P, G, M]
+    pilots: Tensor  # [B, P, G, K]
+    users: Tensor  # [B, A] their indices, and then others, up to the most in any frame
+    reported: Tensor  # [B, A] 1 for the former, 0 for the latter
+    powers: Tensor  # [B, A] a first guess
 
 
-def no_pilot_stands_out(received: Tensor, pilots: Tensor, false_alarm: float) -> Tensor:
-    """Whether none gathers more energy than noise would give the luckiest of K, at unit power."""
-    subcarriers, _, antennas = received.shape[-3:]
-    limit = float(gammainccinv(subcarriers * antennas, false_alarm / pilots.shape[-1]))
-    return energy_along(pilots, received).sum(-2).amax(-1) < limit
+class Fit(NamedTuple):
+    """Least squares on the sample covariance, weighted by Σ⁻¹ = Lᴴ L for an earlier guess."""
+
+    whiten: Tensor  # [B, P, G, G] L
+    white: Tensor  # [B, P, G, A + G + M] L times the users' pilots, the identity and the signal
+    by_slot: Tensor  # [B, P, G, A + G + M] |Σ⁻¹ ·|² of the same
+    information: Tensor  # [B, P] tr Σ⁻²
+    powers: Tensor  # [B, A]
+    inflation: Tensor  # [B, A] of their variances, since the other unknowns are fitted too
+    noises: Tensor  # [B, P]
+    noise: Tensor  # [B] their mean
+    noise_error: Tensor  # [B]
 
 
-def activity_statistic(groups: Likelihood) -> Tensor:
-    """The GLRT's [K], over sites and bins. For a silent user, P(it exceeds t) is about exp(-t)."""
-    by_link = groups.pooled().statistic()[..., 0]
-    by_group = groups.statistic().amax(-1) - math.log(groups.energy.shape[-1])
-    return torch.maximum(by_link, by_group).amax(-1) - math.log(by_link.shape[-1])
+class Probes(NamedTuple):
+    """Of what a fit leaves. Each is [B]."""
+
+    missed: Tensor  # the greatest GLRT of a user that was not reported
+    doubt: Tensor  # the expected number of errors
+    dispersion: Tensor  # of the worst block's covariance about its fit
+    colour: Tensor  # of the noise, by John's test, in standard errors
+    kurtosis: Tensor  # less what chance allows
+    offset: Tensor  # the score test of the users' frequency offsets, in standard errors
 
 
-@torch.no_grad()
-def only_noise(received: Tensor, pilots: Tensor) -> Tensor:
-    """For each frame, whether it looks white, at a size where a busy one would not."""
-    _, subcarriers, slots, antennas = received.shape
-    users = pilots.shape[-1]
-    # Ka users raise John's statistic by about G/Ka.
-    reach = antennas * (subcarriers / 2) ** 0.5 * (slots - 1) / max(slots, users / 10)
-    if reach < MIN_REACH or _square(pilots):
-        return torch.zeros(len(received), dtype=torch.bool, device=received.device)
-    return _looks_white(received, pilots)
+def goodness_of_fit(
+    received: Tensor,
+    pilots: Tensor,
+    active: Tensor,
+    channel: Tensor,
+    noise: Tensor | None = None,
+    probability: Tensor | None = None,
+    array: AntennaArray | None = None,
+) -> Tensor:
+    """Each frame's `Reason` [B], for an estimate that claims or was given the `noise` variance [B].
 
-
-@torch.no_grad()
-def not_needed(channel: Tensor, received: Tensor, pilots: Tensor) -> Tensor:
-    """All but the strong users of one frame's estimate, if those explain it; else nobody. [K]"""
-    powers = torch.view_as_real(channel[0]).square().sum((0, 2, 3))
-    strong = powers > FAINT * powers.max()
-    return ~strong & explained_by(strong, received, pilots)
-
-
-def explained_by(users: Tensor, received: Tensor, pilots: Tensor) -> bool:
-    """Whether one frame is only noise outside the span of these users' pilots."""
-    count, slots = int(users.sum()), pilots.shape[-2]
-    if not 0 < count < min(slots, len(users)):
-        return False
-    outside = torch.linalg.qr(normalise(pilots[..., users])[0], "complete").Q[..., count:].mH
-    rest, others = outside @ normalise(received)[0], outside @ pilots[..., ~users]
-    # A faint rest in many dimensions hides no user of note, even where the tests are weak.
-    faint = slots - count >= max(count, MIN_SPARE_SLOTS) and power(rest).mean() < FAINT
-    return bool((_looks_white if faint and not _square(others) else only_noise)(rest, others))
-
-
-def _square(pilots: Tensor) -> bool:
-    """With G near K, orthogonal pilots could make even a full cell look white."""
-    return 2 / 3 < pilots.shape[-2] / pilots.shape[-1] < 3 / 2
-
-
-def _looks_white(received: Tensor, pilots: Tensor) -> Tensor:
-    subcarriers, received = received.shape[1], normalise(received)[0]
-
-    white = subcarriers**0.5 * john_scores(received).mean(-1) < MAX_STANDARD_SCORE
-    if not white.any():
-        return white
-    return white & no_pilot_stands_out(received, normalise(pilots)[0], FALSE_ALARM)
-
-
-def powers_above_noise(received: Tensor, pilots: Tensor) -> Tensor:
-    """Each user's power [B, K], or zero if it does not stand out of the noise.
-
-    All of a frame's are infinite unless it is clearly mostly noise. The covariance between slots,
-    Σ_k γ_k s_k s_kᴴ + σI, is linear in the powers and the noise. So least squares gives both
-    without bias, whatever the load, once P G² is well above K. Both inputs have unit power.
+    A receiver that knows more than the users' powers can be right where those leave doubt. Its
+    calibrated `probability` then counts, or else its channels' angles on the `array`.
     """
-    powers = torch.full_like(pilots.real[:, 0, 0], torch.inf)
-    if pilots.shape[-1] > MAX_USERS:
-        return powers
-    gathered = (correlations(pilots, received) / received.shape[-1]).sum(1)
-    # Users left out pass for noise, so a cheap fit of the strongest clears most frames.
-    # Picking them by the data hides some of the noise, hence the lower bar.
-    norms = power(pilots).sum((1, 2)).clamp_min(1e-12)
-    strongest = (gathered / norms).topk(min(FIRST_LOOK, pilots.shape[-1])).indices
-    few = pilots.take_along_dim(strongest[:, None, None], -1), gathered.gather(1, strongest)
-    gram, target = _normal_equations(received, *few)
-    suspects = torch.linalg.solve_ex(gram, target).result[:, -1] > 0.6 * MIN_NOISE_SHARE
-    # The fit has one noise level. AMP copes better with a few jammed antennas or subcarriers.
-    columns = power(received).mean(-2).flatten(1)
-    suspects &= columns.mean(1) < 1.5 * columns.median(1).values
+    with torch.inference_mode():  # which saves a fifth of a small frame's time
+        (y, heard), (s, sent) = _of_unit_power(received), _of_unit_power(pilots)
+        channel, active = _scaled(among_doubles(channel), sent / heard), among_doubles(active)
+        entries = channel[0, :, 0].numel()
+        powers = _energy(channel, 1).sum(1) / entries
+        residual = _energy(y - s @ channel, 3) / y[0].numel()
 
-    for trial in suspects.nonzero():
-        values, errors = fit_powers(received[trial], pilots[trial], gathered[trial])
-        if values[-1] > max(MIN_NOISE_SHARE, NOISE_SCORE * float(errors[-1])):
-            powers[trial] = like(values.where(values > USER_SCORE * errors, 0)[:-1], powers)
-    return powers
+        reported, users = active.float().topk(max(int(active.sum(1).max()), 1))
+        first = (powers.gather(1, users).nan_to_num(1, 1) + MIN_NOISE) * reported
+        verdict = Verdict(y, s, users, reported, first / (first.sum(1, keepdim=True) + TINY))
+        fit, found = _fitted(verdict)
+
+        missed, doubt = found.missed, found.doubt
+        if probability is not None:
+            expected = (in_double(probability) - active.double()).abs().sum(1)
+            doubt = doubt.clamp(expected / 2, expected)
+        elif array is not None and (close := doubt > TOLERATED / 2).any():
+            some = Verdict(*(each[close] for each in verdict))
+            finer = _fitted(_by_angle(some, channel[close], array))[1]
+            missed[close] = missed[close].maximum(finer.missed)
+            doubt[close] = doubt[close].minimum(finer.doubt)
+
+        level, margin = fit.noise.relu(), NOISE_ERRORS * fit.noise_error + MIN_NOISE
+        claimed = level if noise is None else in_double(noise) / heard.square()
+        signal = fit.powers.relu().sum(1) + margin
+        sound = (residual <= level + LEFT_OVER) & (powers.sum(1) <= BLOWN_UP * signal)
+        failed = [  # in the order of `Reason`
+            torch.zeros_like(sound),
+            _shares_a_pilot(verdict),
+            claimed > NOISE_RATIO * (level + margin),
+            found.kurtosis > KURTOSIS,
+            missed > MISSED + math.log(active.shape[1]),
+            (found.offset > SURE) | (found.colour > SURE) | (found.dispersion > DISPERSION),
+            level - margin > NOISE_RATIO * claimed,
+            ~sound,
+            ~(doubt <= TOLERATED),
+        ]
+    return torch.stack(failed, 1).byte().argmax(1)
 
 
-def fit_powers(received: Tensor, pilots: Tensor, gathered: Tensor) -> tuple[Tensor, Tensor]:
-    """For a batch of one: the users' powers and, last, the noise; and their standard errors."""
-    if (pilots == pilots[:, :1]).all():  # then subcarriers are only more antennas
-        gathered = gathered / pilots.shape[1]
-        received, pilots = received.transpose(1, 2).flatten(2)[:, None], pilots[:, :1]
-    gram, target = (
-        part[0].cpu().double() for part in _normal_equations(received, pilots, gathered)
+def _fitted(verdict: Verdict) -> tuple[Fit, Probes]:
+    """Any weights give an unbiased fit, and the first fit gives nearly the best weights."""
+    received, pilots, users, reported, powers = verdict = _in_blocks(verdict)
+    own = pilots.take_along_dim(users[:, None, None], -1) * reported[:, None, None]
+    identity = torch.eye(own.shape[2], device=own.device).expand(*own.shape[:3], -1)
+    regress = partial(_regress, torch.cat([own, identity, received], -1), in_double(own))
+    fit = regress(powers.double(), powers.new_tensor([FIRST_NOISE]))
+    powers, noise = fit.powers.clamp(0, 1e3), fit.noise.maximum(fit.noise_error).clamp(MIN_NOISE, 1)
+    fit = regress(powers, noise)
+    return fit, _probe(verdict, own, fit, powers, noise)
+
+
+def _regress(columns: Tensor, own: Tensor, powers: Tensor, noise: Tensor) -> Fit:
+    """Σ's root needs double precision. Once whitened, the frame's large products do not."""
+    _, blocks, slots, count = own.shape
+    sizes = [count, slots, samples := columns.shape[-1] - count - slots]
+    covariance = (own * powers[:, None, None]) @ own.mH
+    covariance.diagonal(0, 2, 3).add_(noise.view(-1, 1, 1))
+    root = torch.linalg.cholesky_ex(covariance).L
+    identity = torch.eye(slots, dtype=root.dtype, device=root.device)
+    whiten = torch.linalg.solve_triangular(root, identity, upper=False).to(columns.dtype)
+    white = whiten @ columns
+    by_user, by_slot = _power(white[..., : count + slots].mH @ white).split(sizes[:2], 2)
+
+    # The normal equations, from which each block's noise is eliminated.
+    gram, _, gathered = by_user.sum(1).double().split(sizes, -1)
+    overlap, information, heard = by_slot.sum(2).double().split(sizes, -1)
+    information, heard = information.sum(-1, keepdim=True), heard.mean(-1, keepdim=True)
+    leak, alone = overlap / information, gram.diagonal(0, 1, 2) + TINY
+    gram = gram - overlap.mT @ leak + torch.diag_embed(RIDGE * alone)
+    inverse = torch.linalg.inv_ex(gram / alone[..., None]).inverse
+    inflation, inverse = inverse.diagonal(0, 1, 2).abs().clamp_min(1), inverse / alone[:, None]
+    fitted = inverse @ (gathered.mean(-1, keepdim=True) - leak.mT @ heard)
+    noises, leak = (heard / information - leak @ fitted)[..., 0], leak.mean(1, keepdim=True)
+    variance = information.reciprocal().mean(1, keepdim=True) / blocks + leak @ inverse @ leak.mT
+    error = (variance.flatten().abs() / samples).sqrt()
+    found = fitted[..., 0], inflation, noises, noises.mean(1), error
+    return Fit(whiten, white, by_slot, information[..., 0], *found)
+
+
+def _probe(verdict: Verdict, own: Tensor, fit: Fit, powers: Tensor, noise: Tensor) -> Probes:
+    """For a fit that was weighted by those `powers` and that `noise`."""
+    batch, blocks, slots, samples = verdict.received.shape
+    signs = (
+        -fit.powers[:, None].expand(-1, blocks, -1),
+        -fit.noises[..., None].expand(-1, -1, slots),
+        noise.new_full((batch, blocks, samples), 1 / samples),
     )
-    inverse = torch.linalg.inv_ex(gram).inverse
-    values = inverse @ target
-    sample = received @ received.mH / received.shape[-1]
-    if (spare := sample.numel() - len(values)) < len(values) / 4 + 16:
-        return values, torch.full_like(values, torch.inf)
-    misfit = (power(sample).sum().item() - values @ target).abs()
-    # Subcarriers with like pilots may repeat their errors: about 1 if none do, and P if all.
-    directions = normalize(pilots[0].permute(2, 0, 1), dim=-1)
-    alike = power(directions @ directions.mH).square().sum((1, 2)).mean().item()
-    repeats = max(alike / pilots.shape[1], 1)
-    return values, (repeats * misfit / spare * inverse.diagonal().abs()).sqrt()
+    # The whitened sample covariance, less its fit.
+    misfit = (fit.white * torch.cat(signs, -1).float()[:, :, None]) @ fit.white.mH
+    spare = (blocks * (slots**2 - 1) - verdict.reported.sum(1)).clamp_min(SURE)
+    by_block = _energy(misfit, 2) * samples
+    surplus = (by_block.sum(1) / spare - 1).relu()
+
+    # Channels that resemble each other are fewer samples, but noise is always as many.
+    precision = _dot(fit.whiten, fit.whiten)
+    trace, square = precision.sum(-1).double(), fit.information
+    of_users = (1 - noise * square.sum(1) / trace.sum(1)).relu()
+    excess = surplus * of_users
+    # They also disperse the covariance, which is harmless where noise alone fills other directions.
+    allowed = slots * (slots + SURE) * (1 + surplus * noise * trace.mean(1) / slots)
+    independent = samples / (1 + excess * of_users)
+    missed, doubt = _weigh_users(verdict, fit, powers, misfit, independent)
+
+    # A frequency offset adds to a pilot a little of itself times j g.
+    white = fit.white[..., : own.shape[-1]]
+    ramp = torch.arange(slots, device=own.device)[:, None] - (slots - 1) / 2
+    turned = fit.whiten @ (own * (1j * ramp))
+    variance = (_dot(turned, turned) * _dot(white, white)).sum(1) + TINY
+    squares = (_dot(turned, misfit @ white).sum(1).square() / variance).sum(1) * 2 * samples
+    count = verdict.reported.sum(1)
+    offset = (squares / (1 + excess) - count) / (2 * count + SURE).sqrt()
+
+    # The misfit in the directions where noise prevails, against each block's own level.
+    level = (fit.noises / noise[:, None]).clamp_min(1)
+    colour = (_energy(fit.whiten.mH @ misfit @ fit.whiten, 2) / level.square()).sum(1) * samples
+    expected = (trace.square() - square).sum(1) * (1 + excess)
+    colour = (colour - expected) / (2**0.5 * torch.linalg.vector_norm(square, dim=1))
+
+    # Each sample's surprise, given the rest of its column. Antennas may differ in power.
+    # Subcarriers may differ in noise too, by 3 dB either way.
+    surprise = fit.by_slot[..., -samples:] / precision[..., None]
+    by_subcarrier = surprise.mean((2, 3), keepdim=True) + TINY
+    surprise = surprise / (by_subcarrier / by_subcarrier.mean(1, keepdim=True)).clamp(0.5, 2)
+    surprise = surprise / surprise.mean((1, 2), keepdim=True).clamp_min(0.1)
+    kurtosis = surprise.square().mean((1, 2, 3)) - SURE / (blocks * slots * samples) ** 0.5
+    return Probes(missed, doubt, by_block.amax(1) / allowed, colour, kurtosis, offset)
 
 
-def _normal_equations(received: Tensor, pilots: Tensor, gathered: Tensor) -> tuple[Tensor, Tensor]:
-    batch, subcarriers, slots, users = pilots.shape
-    gram = gathered.new_zeros(batch, users + 1, users + 1)
-    for each in pilots.unbind(1):
-        gram[:, :-1, :-1] += power(each.mH @ each)
-    gram[:, -1, :-1] = gram[:, :-1, -1] = power(pilots).sum((1, 2))
-    gram[:, -1, -1] = subcarriers * slots
-    # Where the pilots cannot tell two unknowns apart, this ridge gives both a vast error.
-    gram.diagonal(0, 1, 2).mul_(1 + 1e-5).add_(1e-9)
-    return gram, torch.cat([gathered, power(received).mean(-1).sum((1, 2))[:, None]], 1)
+def _weigh_users(
+    verdict: Verdict, fit: Fit, weights: Tensor, misfit: Tensor, samples: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`missed` and `doubt`, from each user's likelihood of its power, with the rest refitted."""
+    _, pilots, users, reported, _ = verdict
+    everyone = pilots.shape[-1]
+    # A silent user's variance is inflated about as much as a reported one's.
+    usual = fit.inflation.where(reported > 0, torch.nan).nanmedian(1, True).values.nan_to_num(1)
+    own = torch.stack([reported, weights, fit.powers, fit.inflation - usual]) * reported
+    spread = own.new_zeros(4, len(users), everyone).scatter_(2, users.expand_as(own), own)
+    active, weights, powers, inflation = spread
+
+    white = fit.whiten @ pilots
+    sensitivity, silent = _dot(white, white).double() + TINY, 1 - active
+    precision = sensitivity / (1 - sensitivity * weights[:, None]).clamp_min(RIDGE)
+    first, second = precision.sum(1), precision.square().sum(1)
+    powers = powers + silent * usual * _dot(white, misfit @ white).sum(1) / second
+    gain, snr = second / first, (1 + powers * second / first).relu()
+    count = first / gain * samples[:, None] / (inflation + usual)
+    missed = (count * excess_power(snr) * silent).amax(1)
+
+    # An active user is like a reported one, or like one of a crowd that passes for the noise.
+    noise, total = fit.noise.clamp(0, 1)[:, None], reported.sum(1, keepdim=True)
+    ranked = fit.powers.relu().sort(descending=True).values
+    places = torch.arange(0.5, LEVELS, device=total.device) * (total / LEVELS)
+    levels = torch.cat([ranked.gather(1, places.long()), noise / (ACTIVITY * everyone)], 1)
+    prior = torch.cat([total.expand(-1, LEVELS) / LEVELS, HIDDEN * noise], 1) / everyone
+    gain = 1 + gain[:, None] * levels[..., None]
+    ratios = count[:, None] * (snr[:, None] * (1 - 1 / gain) - gain.log())
+    odds = (ratios.clamp(-50, 50).exp() * prior[..., None]).sum(1)
+    return missed, ((active + silent * odds) / (1 + odds)).sum(1)
 
 
-def residual_is_noise(
-    received: Tensor, pilots: Tensor, channel: Tensor, limit: Tensor | float
-) -> bool:
-    """Algorithm 3's test: the power that `channel` leaves of one frame is at most `limit`."""
-    return bool(power(received - pilots @ channel).mean() <= limit)
+def _shares_a_pilot(verdict: Verdict) -> Tensor:
+    """Pilots that are alike on a few random axes are alike."""
+    _, pilots, users, reported, _ = verdict
+    pilots = pilots.flatten(1, 2)
+    seen = _random_axes(pilots.shape[1]).to(pilots.device) @ pilots
+    seen = seen * (_dot(seen, seen) + TINY).rsqrt()[:, None]
+    alike = _power(seen.take_along_dim(users[:, None], -1).mH @ seen) > ALIKE
+    return (alike.sum(-1) * reported > 1).any(1)
 
 
-@torch.no_grad()
-def explained(
-    problem: Problem, variance: Tensor, noise: Tensor, log_odds: Tensor, users: Tensor
-) -> bool:
-    """For those users' variances [users, S, N], the sites' noise [S], and all the log-odds [K]."""
-    doubt, silent = _many_are_in_doubt(log_odds), (log_odds < 0).nonzero()[:, 0]
-    if doubt or not len(silent):
-        return not doubt
-    look = problem.solver(variance, noise, users)
+@lru_cache(8)
+def _random_axes(length: int) -> Tensor:
+    random = torch.Generator().manual_seed(0)
+    return torch.randn(8, length, dtype=torch.complex64, generator=random, device="cpu")
 
-    def cavities(of: Tensor) -> Iterator[Cavity]:
-        for some in problem.chunks(of):
-            yield leave_out(look(some), variances_of(some, variance, users), problem.dtype)
 
-    left = _Left(*map(torch.cat, zip(*map(_left, cavities(silent)), strict=True)))
-    bar = UNEXPLAINED + math.log(len(silent))
-    suspects = silent[left.statistic > bar]  # allowing for the scatter can only lower it
-    return not (
-        _one_is_left(cavities(suspects), left.score, bar)
-        or _a_crowd_is_left(left, problem.pilots[..., silent])
+def _by_angle(verdict: Verdict, channel: Tensor, array: AntennaArray) -> Verdict:
+    """Each sector of angular bins becomes a block, in which a user has its estimate's share."""
+    received, pilots, users, reported, _ = verdict
+    batch, subcarriers, _, antennas = received.shape
+    most = min(SECTORS, subcarriers * antennas // MIN_SAMPLES)
+    count = next((each for each in range(most, 1, -1) if antennas % each == 0), 1)
+    own = to_angular(channel.take_along_dim(users[:, None, :, None], 2), array)
+    shares = _energy(own.unflatten(-1, (count, -1)), 1).sum(1).mT + TINY
+    shares = (1 - FLAT_SHARE) * (shares / shares.mean(1, keepdim=True) - 1) * reported[:, None]
+    profile = shares.new_ones(batch, count, pilots.shape[-1])
+    profile.scatter_add_(2, users[:, None].expand_as(shares), shares)
+    return verdict._replace(
+        received=to_angular(received, array).unflatten(-1, (count, -1)).movedim(3, 2).flatten(1, 2),
+        pilots=(pilots[:, :, None] * profile.sqrt()[:, None, :, None]).flatten(1, 2),
     )
 
 
-@torch.no_grad()
-def explained_roughly(
-    problem: Problem, channel: Tensor, variance: Tensor, noise: Tensor, log_odds: Tensor
-) -> bool:
-    """For a receiver that only approaches the Gaussian step, and found `channel` [P, K, M].
-
-    Its variances first move towards the maximum-likelihood ones, which the tests assume.
-    """
-    users = (channel != 0).any(-1).any(0).index_fill(0, log_odds.argmax()[None], True)
-    users = users.nonzero()[:, 0]
-    solved, own = problem.solve(variance[users], noise, users), variance[users]
-    u, q = solved.correlation, solved.sensitivity.mean(0)
-    exact = (u * own[..., None]).flatten(2)
-    error, gap = (own * (1 - q * own)).mean(), power(channel[:, users] - exact).mean()
-    close = gap <= ASTRAY * error + NEGLIGIBLE * power(exact).mean()
-    if not close or error > UNRESOLVED * own.mean():
-        return False
-    refitted = (own * (power(u).mean((0, 4)) / q).sqrt()).to(problem.dtype)
-    noise = (noise * solved.noise_ratio).clamp_min(MIN_NOISE)
-    return explained(problem, refitted, noise, log_odds, users)
-
-
-class _Left(NamedTuple):
-    """What the pilots of the silent users gather of the whitened signal."""
-
-    statistic: Tensor  # [K]
-    score: Tensor  # [K, S, 1] in standard errors
-    energy: Tensor  # [K]
-    expected: Tensor  # [K] of any direction
-
-
-def _left(cavity: Cavity) -> _Left:
-    groups, solved = cavity.likelihood, cavity.posterior
-    u = torch.view_as_real(solved.correlation)
-    energy = torch.linalg.vector_norm(u.flatten(3), dim=-1).square().sum(0) / u.shape[-2]
-    return _Left(
-        statistic=activity_statistic(groups),
-        score=groups.pooled().standard_score(),
-        energy=energy @ (solved.floor / solved.noise_ratio),
-        expected=solved.sensitivity.sum(-1).sum(0) @ solved.floor,
+def _in_blocks(verdict: Verdict) -> Verdict:
+    slots = verdict.received.shape[2]
+    if (count := slots // max(LONG, 2 * verdict.users.shape[1])) < 2:
+        return verdict
+    received, pilots = (
+        each[:, :, : slots - slots % count].unflatten(2, (count, -1)).flatten(1, 2)
+        for each in verdict[:2]
     )
+    return verdict._replace(received=received, pilots=pilots)
 
 
-def _one_is_left(suspects: Iterable[Cavity], scores: Tensor, bar: float) -> bool:
-    """One of these pilots gathers far more than chance allows."""
-    # Channels that are alike across bins or subcarriers widen the scatter of all the scores.
-    scatter = (scores - scores.median(0).values).abs().median() / 0.6745  # 1 for a standard normal
-    for cavity in suspects:
-        groups = cavity.likelihood
-        energy = groups.precision.lerp(groups.energy, 1 / scatter.clamp_min(1))
-        if activity_statistic(groups._replace(energy=energy)).max() > bar:
-            return True
-    return False
+def _of_unit_power(values: Tensor) -> tuple[Tensor, Tensor]:
+    """In single precision, and its former RMS [B] in double."""
+    values = among_doubles(values)
+    norm = torch.linalg.vector_norm(_real(values).flatten(1), dim=1, dtype=torch.float64)
+    rms = norm.where(norm > 0, 1) / values[0].numel() ** 0.5
+    return _scaled(values, 1 / rms), rms
 
 
-def _a_crowd_is_left(left: _Left, pilots: Tensor) -> bool:
-    """These pilots gather more than other directions do, though none stands out."""
-    _, slots, users = pilots.shape
-    if users <= slots:
-        return False
-    excess = left.energy - left.expected
-    # Pilots that resemble each other more than random ones do are not independent witnesses.
-    gram = pilots @ pilots.mH / (power(pilots).mean((1, 2), keepdim=True) * users + 1e-30)
-    likeness = users * power(gram - torch.eye(slots).to(gram)).mean()
-    error = excess.std() * (likeness.clamp_min(1) / users).sqrt()
-    # At G = 1, the excess is nothing but rounding.
-    rounding = 1e-9 * left.expected.mean()
-    return bool(excess.mean() > CROWD * error + rounding)
+def _scaled(values: Tensor, factors: Tensor) -> Tensor:
+    return (values * factors.view(-1, 1, 1, 1).to(values.real.dtype)).to(torch.complex64)
 
 
-def _many_are_in_doubt(log_odds: Tensor) -> bool:
-    """With too few slots, many sets of users fit equally well."""
-    wrong = (-log_odds.abs()).sigmoid()
-    tolerated = max(TOLERATED, TOLERATED_SHARE * int((log_odds > 0).sum()))
-    return bool(wrong[wrong > DOUBTFUL].sum() > tolerated)
+def _real(values: Tensor) -> Tensor:
+    return torch.view_as_real(values.resolve_conj())
+
+
+def _power(values: Tensor) -> Tensor:
+    return torch.add(*_real(values).square().unbind(-1))
+
+
+def _energy(values: Tensor, axes: int) -> Tensor:
+    """Over so many of the last axes."""
+    return torch.linalg.vector_norm(_real(values).flatten(-axes - 1), dim=-1).square()
+
+
+def _dot(left: Tensor, right: Tensor) -> Tensor:
+    """Re aᴴ b for each pair of columns."""
+    return torch.add(*(_real(left) * _real(right)).sum(-3).unbind(-1))

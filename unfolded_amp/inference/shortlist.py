@@ -7,6 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_amp.inference.cavity import Likelihood
+
+
+def activity_statistic(groups: Likelihood) -> Tensor:
+    """The GLRT's [K], over sites and bins. For a silent user, P(it exceeds t) is about exp(-t)."""
+    by_link = groups.pooled().statistic()[..., 0]
+    by_group = groups.statistic().amax(-1) - math.log(groups.energy.shape[-1])
+    return torch.maximum(by_link, by_group).amax(-1) - math.log(by_link.shape[-1])
+
 
 class Shortlist(NamedTuple):
     """Drops the users whose score is low. A review recalls those that the signal points to."""

@@ -12,7 +12,6 @@ from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.settings import Settings
 from unfolded_amp.core.shapes import Pilots, Received
-from unfolded_amp.inference.fit import residual_is_noise
 from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.base import Receiver, checked, each_trial
 from unfolded_amp.receivers.inputs import Array, as_batch, as_tensor, unbatch
@@ -79,6 +78,17 @@ class AdaptiveReceiver(Receiver):
         self, received: Tensor, pilots: Tensor, previous: Estimate | None, last: int, **told: Tensor
     ) -> tuple[Estimate, bool]:
         """One attempt with its status set, and whether to stop, given the last slot allowed."""
+        estimate, stop = self._try(received, pilots, previous, last, told)
+        return self.judged(estimate, received, pilots, told) if stop else estimate, stop
+
+    def _try(
+        self,
+        received: Tensor,
+        pilots: Tensor,
+        previous: Estimate | None,
+        last: int,
+        told: Mapping[str, Tensor],
+    ) -> tuple[Estimate, bool]:
         estimate, satisfied = self.attempt(received, pilots, previous, **told)
         if previous is not None:
             estimate = estimate._replace(iterations=estimate.iterations + previous.iterations)
@@ -164,6 +174,7 @@ class Adaptive(AdaptiveReceiver, OnArray):
 
     Settings = AdaptiveSettings
     settings: AdaptiveSettings
+    estimates_by_angle = True
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
@@ -190,5 +201,5 @@ class Adaptive(AdaptiveReceiver, OnArray):
         ceiling = power(received).mean() / (1 + 10 ** (settings.min_snr_db / 10))
         noise = settings.noise_variance or ceiling.clamp(max=estimate.noise_variance)
         noise = noise if noise_variance is None else noise_variance.mean()
-        limit = settings.residual_ratio * noise
-        return estimate, residual_is_noise(received, pilots, estimate.channel, limit)
+        residual = power(received - pilots @ estimate.channel).mean()
+        return estimate, bool(residual <= settings.residual_ratio * noise)

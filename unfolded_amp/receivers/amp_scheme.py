@@ -23,7 +23,7 @@ class AmpScheme(Screened, OnArray):
     settings: DetectorSettings
     training_defaults: ClassVar[dict[str, float]] = {"learning_rate": 0.02}
     papers_detector: ClassVar[str] = "belief"
-    estimates_by_angle: ClassVar[bool] = True
+    estimates_by_angle = True
 
     @abstractmethod
     def angular_network(self) -> GmmvAmp:

@@ -33,6 +33,7 @@ from unfolded_amp.receivers.inputs import (
     require_stage,
     unbatch,
 )
+from unfolded_amp.receivers.judging import judge, without_refuted_noise
 from unfolded_amp.receivers.live import Part, announced, find_live
 from unfolded_amp.receivers.losses import Loss, stage_loss
 from unfolded_amp.receivers.side_information import NAMES, as_told, of_part, of_trial
@@ -57,6 +58,8 @@ class Receiver(Rebuildable, ABC):
     scheme_name = ""  # in tables and plots; by default the name of the class
     # Where training is given no learning_rate, and no weight on the detection loss.
     training_defaults: ClassVar[dict[str, float]] = {"learning_rate": 0.01, "detection": 0.0}
+    estimates_by_angle: ClassVar[bool] = False  # its channels tell where in angle each user lies
+    overrules_noise: ClassVar[bool] = False  # it does without a noise_variance that a frame refutes
 
     def __init__(self, **settings: Any) -> None:
         super().__init__()
@@ -143,9 +146,20 @@ class Receiver(Rebuildable, ABC):
         self, received: Tensor, pilots: Tensor, part: Part, **told: Tensor
     ) -> Estimate:
         """For a receiver that needs to know where the live subcarriers, say, lie in the whole."""
-        estimate = self.estimate(received, pilots, **self.told_of_part(told, part))
+        told = self.told_of_part(told, part)
+        estimate = self.estimate(received, pilots, **told)
         require_estimate(estimate, f"what {type(self).__name__}.estimate returns", len(received))
+        estimate = self.judged(estimate, received, pilots, told)
+        if self.overrules_noise and "noise_variance" in told:
+            return without_refuted_noise(self.estimate, estimate, received, pilots, told)
         return estimate
+
+    def judged(
+        self, estimate: Estimate, received: Tensor, pilots: Tensor, told: Mapping[str, Tensor]
+    ) -> Estimate:
+        """After the goodness-of-fit test, unless it comes with a `reason` of its own."""
+        array = self.antenna_array() if self.estimates_by_angle else None
+        return judge(estimate, received, pilots, told.get("noise_variance"), array)
 
     def told_of_part(self, told: Mapping[str, Tensor], part: Part) -> dict[str, Tensor]:
         """The keywords that `estimate` gets for that part."""

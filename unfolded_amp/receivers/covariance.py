@@ -43,6 +43,7 @@ class Covariance(Screened):
 
     Settings = CovarianceSettings
     settings: CovarianceSettings
+    overrules_noise = True
 
     def estimate(
         self, received: Received, pilots: Pilots, noise_variance: Tensor | None = None

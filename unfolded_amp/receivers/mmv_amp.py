@@ -44,6 +44,7 @@ class MmvAmp(Receiver):
 
     Settings = MmvAmpSettings
     settings: MmvAmpSettings
+    overrules_noise = True
 
     def estimate(
         self,

@@ -1,6 +1,6 @@
 """Angular AMP with a neural denoiser."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cache
 from typing import Any, ClassVar
 
@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
 from unfolded_amp.core.array import ArraySettings
-from unfolded_amp.core.estimate import Estimate, Stage, Status
+from unfolded_amp.core.estimate import Estimate, Stage
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.settings import Probability
 from unfolded_amp.core.shapes import Pilots, Received
@@ -20,13 +20,9 @@ from unfolded_amp.inference.amp.network import AmpSettings
 from unfolded_amp.inference.amp.neural.denoiser import DEPTH, NeuralDenoiser
 from unfolded_amp.inference.amp.neural.fused import NeuralLoop
 from unfolded_amp.inference.amp.state import Solution
-from unfolded_amp.inference.ep.frames import prepare
 from unfolded_amp.inference.ep.objective import weighed_entropy
-from unfolded_amp.inference.fit import explained_roughly
-from unfolded_amp.inference.gaussian import MIN_NOISE
 from unfolded_amp.numerics.fusing import fusable, fusing
 from unfolded_amp.numerics.learning import seeded
-from unfolded_amp.numerics.precision import among_doubles, in_double
 from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers.base import Receiver, each_trial
 from unfolded_amp.receivers.losses import Loss, channel_loss
@@ -43,7 +39,7 @@ JUDGED_EVERY, EARLY_WEIGHT = 4, 0.15  # layers; and what one counts beside the l
 class NeuralAmpSettings(ArraySettings, ScreenSettings):
     iterations: PositiveInt = DEPTH
     belief_threshold: Probability = 0.5
-    test_fit: bool = True  # EP's goodness-of-fit test, the one step that is not linear in G
+    test_fit: bool = True  # run the goodness-of-fit test
     weights: WeightsSetting = "shipped"
     learn: bool = False
     fused: bool = True  # use the CPU kernels wherever they apply
@@ -61,6 +57,7 @@ class NeuralAmp(Screened, OnArray):
     Settings = NeuralAmpSettings
     settings: NeuralAmpSettings
     training_defaults: ClassVar[dict[str, float]] = {"learning_rate": 3e-4, "detection": 1.0}
+    estimates_by_angle = True
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
@@ -101,14 +98,6 @@ class NeuralAmp(Screened, OnArray):
         solution = self.amp(self.to_angular(received), pilots, self.antenna_array())
         channel, odds = self._stage(solution)
         noise, status = solution.noise_variance.mean((1, 2, 3)), solution.status
-        tested = self.settings.test_fit and status != Status.DIVERGED
-        if (
-            tested
-            and received.any()
-            and pilots.any()
-            and not self._fits(received, pilots, solution)
-        ):
-            status = torch.full_like(status, Status.UNEXPLAINED)
         return Estimate(
             active=odds.sigmoid() > self.settings.belief_threshold,
             score=odds,
@@ -120,16 +109,11 @@ class NeuralAmp(Screened, OnArray):
             noise_variance=noise,
         )
 
-    @torch.no_grad()
-    def _fits(self, received: Tensor, pilots: Tensor, solution: Solution) -> bool:
-        problem, units = prepare(self.settings, received, pilots)
-        sites = problem.array.sites
-        variance = in_double(solution.slab_variance[0, 0]) / units.channel**2
-        noise = in_double(solution.noise_variance[0, 0, 0]).view(sites, -1).mean(-1)
-        noise = (noise / units.noise_variance).clamp_min(MIN_NOISE)
-        odds = in_double(log_odds(solution.belief)).flatten()
-        channel = among_doubles(solution.channel[0]) / units.channel  # large, so it stays as it is
-        return explained_roughly(problem, channel, variance.unflatten(1, (sites, -1)), noise, odds)
+    def judged(
+        self, estimate: Estimate, received: Tensor, pilots: Tensor, told: Mapping[str, Tensor]
+    ) -> Estimate:
+        tested = self.settings.test_fit
+        return super().judged(estimate, received, pilots, told) if tested else estimate
 
     def unroll(self, received: Received, pilots: Pilots) -> Iterator[Stage]:
         return map(self._stage, self._solutions(received, pilots))
@@ -158,7 +142,6 @@ class NeuralAmp(Screened, OnArray):
 
 @cache
 def _load_kernels() -> None:
-    """By a frame so easy that the tests of fit run to their end, and so meet theirs too."""
     random = torch.Generator().manual_seed(0)
     pilots = torch.randn(1, 2, 6, 8, dtype=torch.complex64, generator=random)
     NeuralAmp().estimate(pilots[..., :1].expand(-1, -1, -1, 8), pilots)

@@ -14,7 +14,7 @@ from torch import Tensor
 from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.settings import Settings
 from unfolded_amp.core.shapes import Pilots, Received
-from unfolded_amp.inference.fit import not_needed, only_noise, powers_above_noise
+from unfolded_amp.inference.screens import not_needed, only_noise, powers_above_noise
 from unfolded_amp.numerics.signals import normalise, power
 from unfolded_amp.receivers.base import Receiver
 

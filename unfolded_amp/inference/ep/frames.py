@@ -1,6 +1,5 @@
 """From a frame in the caller's units to EP's problem, and from its solution to an estimate."""
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,12 +9,12 @@ from unfolded_amp.core.array import LINE, ArraySettings
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.frame import Frame
-from unfolded_amp.inference.driver import final_status
+from unfolded_amp.inference.driver import with_reason
 from unfolded_amp.inference.ep.impaired import Corrected
 from unfolded_amp.inference.ep.objective import Truth
 from unfolded_amp.inference.ep.settings import EpSettings
 from unfolded_amp.inference.ep.state import Proposal, Step
-from unfolded_amp.inference.fit import explained
+from unfolded_amp.inference.fit import goodness_of_fit
 from unfolded_amp.inference.gaussian import Problem
 from unfolded_amp.inference.radio.model import Radio
 from unfolded_amp.numerics.precision import in_double, like
@@ -105,16 +104,14 @@ def conclude(
 ) -> Estimate:
     radio, problem, step = found.last
     state, units = step.state, units.corrected(radio)
-    fitted = state.variance, state.noise_variance, state.log_odds, state.candidates
-    finite = bool(found.channel.isfinite().all() and state.log_odds.isfinite().all())
-    status = final_status(found.steady, finite, partial(explained, problem, *fitted))
-    if status == Status.DIVERGED:
-        return silence(received, pilots, status)
+    if not (found.channel.isfinite().all() and state.log_odds.isfinite().all()):
+        return silence(received, pilots, Status.DIVERGED)
+    status = Status.CONVERGED if found.steady else Status.MAX_ITERATIONS
 
     log_odds = like(state.log_odds[None] * (settings.log_odds_scale or 1), received.real)
     noise = state.noise_variance.mean() * units.noise_variance
     one = torch.ones(1, dtype=torch.int64, device=received.device)
-    return Estimate(
+    estimate = Estimate(
         active=log_odds.sigmoid() > settings.belief_threshold,
         score=log_odds,
         channel=to_everyone(found.channel, problem, units, step, received),
@@ -130,6 +127,13 @@ def conclude(
             for name, each in radio.report(state.noise_variance).items()
         },
     )
+    # The test sees the corrected frame, in its own units.
+    own = to_antennas(found.channel, problem.array)
+    channel = own.new_zeros(len(own), len(state.log_odds), own.shape[-1])
+    frame = to_antennas(problem.received, problem.array)[None], problem.pilots[None]
+    verdict = estimate.active, channel.index_copy_(1, step.candidates, own)[None]
+    reason = goodness_of_fit(*frame, *verdict, state.noise_variance.mean(), estimate.probability)
+    return with_reason(estimate, like(reason, one))
 
 
 def silence(received: Tensor, pilots: Tensor, status: Status) -> Estimate:
@@ -139,4 +143,5 @@ def silence(received: Tensor, pilots: Tensor, status: Status) -> Estimate:
     one = torch.ones(1, dtype=torch.int64, device=received.device)
     channel = received.new_zeros(1, subcarriers, users, received.shape[-1])
     counts = one * slots, one * status, 0 * one
-    return Estimate(log_odds > 0, log_odds, channel, *counts, {}, zero, log_odds.sigmoid(), zero)
+    own = zero, log_odds.sigmoid(), zero
+    return Estimate(log_odds > 0, log_odds, channel, *counts, {}, *own, reason=0 * one)

@@ -31,9 +31,8 @@ from unfolded_amp.inference.ep.objective import layer_loss
 from unfolded_amp.inference.ep.settings import EpSettings
 from unfolded_amp.inference.ep.state import AnyBelief, Pace, State, Step, advance, change
 from unfolded_amp.inference.ep.structure import measure_structure
-from unfolded_amp.inference.fit import activity_statistic
 from unfolded_amp.inference.gaussian import Problem
-from unfolded_amp.inference.shortlist import Shortlist
+from unfolded_amp.inference.shortlist import Shortlist, activity_statistic
 from unfolded_amp.numerics.precision import like
 from unfolded_amp.numerics.signals import power
 from unfolded_amp.numerics.unrolled import Unrolled

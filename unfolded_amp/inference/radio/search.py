@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded_amp.inference.fit import john_scores
 from unfolded_amp.inference.radio.fault import (
     EVIDENCE,
     log_likelihood,
@@ -13,6 +12,7 @@ from unfolded_amp.inference.radio.fault import (
     turned,
 )
 from unfolded_amp.inference.radio.residual import Residual, independent_columns
+from unfolded_amp.inference.screens import john_scores
 from unfolded_amp.numerics.signals import power
 
 OVERSAMPLING = 8

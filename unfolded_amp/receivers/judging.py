@@ -1,0 +1,73 @@
+"""How any receiver's estimate meets the goodness-of-fit test, on its way out."""
+
+import warnings
+from collections.abc import Callable, Mapping
+
+import torch
+from torch import Tensor
+
+from unfolded_amp.core.array import AntennaArray
+from unfolded_amp.core.errors import InputWarning
+from unfolded_amp.core.estimate import WORDS, Estimate, Reason
+from unfolded_amp.inference.driver import trusted, with_reason
+from unfolded_amp.inference.fit import goodness_of_fit
+from unfolded_amp.numerics.precision import like
+from unfolded_amp.numerics.signals import even_noise
+from unfolded_amp.receivers.side_information import of_trial
+
+REFUTED = Reason.NOISE_TOO_HIGH, Reason.NOISE_TOO_LOW
+
+
+def judge(
+    estimate: Estimate,
+    received: Tensor,
+    pilots: Tensor,
+    noise: Tensor | None = None,
+    array: AntennaArray | None = None,
+) -> Estimate:
+    """With its `reason` and the status that follows, given any known `noise` variance [B, P]."""
+    batch, subcarriers, _, users = pilots.shape
+    shapes = (batch, users), (batch, subcarriers, users, received.shape[-1])
+    # Scoring names a wrong shape, where one matters.
+    if estimate.reason is not None or (estimate.active.shape, estimate.channel.shape) != shapes:
+        return estimate
+    reason = torch.zeros(batch, dtype=torch.int64, device=estimate.status.device)
+    if (tested := trusted(estimate.status).expand(batch)).any():
+        if noise is not None:
+            received, pilots, noise = even_noise(received, pilots, noise)
+        verdict = estimate.active.bool(), estimate.channel, noise, estimate.probability
+        found = goodness_of_fit(received, pilots, *verdict, array)
+        reason = like(found, reason) * tested
+    return with_reason(estimate, reason)
+
+
+def without_refuted_noise(
+    solve: Callable[..., Estimate],
+    estimate: Estimate,
+    received: Tensor,
+    pilots: Tensor,
+    told: Mapping[str, Tensor],
+) -> Estimate:
+    """Solves again, with the noise unknown, the frames that refute the variance that was given.
+
+    Missed users look like noise too. So the new estimate is kept only if it passes the test, and
+    refutes that variance as well.
+    """
+    assert estimate.reason is not None
+    if not any(refuted := [each in REFUTED for each in estimate.reason.tolist()]):
+        return estimate
+
+    def best(trial: int) -> Estimate:
+        frame, own = (received[trial, None], pilots[trial, None]), of_trial(told, trial)
+        if refuted[trial]:
+            noise = own.pop("noise_variance")
+            again = solve(*frame, **own)
+            against = judge(again, *frame, noise).reason
+            again = judge(again, *frame)
+            if trusted(again.status) and against is not None and int(against) in REFUTED:
+                message = f"{WORDS[Reason(int(against))]}, so it was not used"
+                warnings.warn(message, InputWarning, stacklevel=2)
+                return again
+        return estimate.map(lambda tensor: tensor[trial, None])
+
+    return Estimate.concatenate(list(map(best, range(len(received)))))
