@@ -124,12 +124,16 @@ def test_format_2_opens_whole_with_the_intervals_of_its_long_runs(second):
     assert (second / "run.sqlite").read_bytes() == (SECOND / "run.sqlite").read_bytes()
 
 
-def test_format_2_is_extended_where_its_trials_repeat(second, simulated, monkeypatch, no_pictures):
+def test_format_2_is_extended_where_its_trials_repeat(
+    second, simulated, monkeypatch, no_pictures, capsys
+):
     schemes, longer = ["somp", Shrunk()], ITS_SWEEP | {"trials": 170}
     rows = ua.sweep(schemes, output_dir=second, **longer).rows
     assert {trial for *_, trial in simulated} == set(range(161, 170))
     fresh = ua.sweep(schemes, **longer).rows
-    assert_close_rows(rows, [{k: v for k, v in r.items() if "median" not in k} for r in fresh])
+    assert "For a true count of 'unexplained'" in capsys.readouterr().out
+    lacking = "median", "unexplained"
+    assert_close_rows(rows, [{k: r[k] for k in r if not k.startswith(lacking)} for r in fresh])
     assert len(ua.read_results(second).rows) == 6
     (kept,) = second.glob("earlier/results.*.csv")
     assert kept.read_bytes() == (SECOND / "results.csv").read_bytes()

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from conftest import frames, needed, nmse_db
+from conftest import frames, needed
 
 import unfolded_amp as ua
 from unfolded_amp.inference import fit
@@ -128,14 +128,12 @@ def test_a_receiver_that_works_in_angle_is_believed_beyond_what_powers_could_dec
     assert estimate.status == ua.Status.MAX_ITERATIONS
 
 
-def test_a_trained_amp_that_begins_to_blow_up_is_marked():
-    frame, begun = ua.Simulator(ua.System(users=200, active=10)).frames(range(2), 4), 0
-    for layers in (2, 3, 4, 6):
-        estimate = ua.receiver("learned_spatial", iterations=layers).run_on(frame)
-        worse = torch.tensor(list(map(nmse_db, estimate.channel, frame.channel))) > 1
-        assert (estimate.status[worse] == ua.Status.UNEXPLAINED).all()
-        begun += int(worse.sum())
-    assert begun
+def test_channels_that_begin_to_blow_up_are_marked_though_they_fit_the_frame():
+    frame = frames(4, 6, **SIZE | {"antennas": 64, "subcarriers": 8})
+    unheard = torch.linalg.svd(frame.pilots * frame.active[:, None, None]).Vh[..., 6:, :].mH
+    wild = unheard @ (unheard.mH @ frame.channel) * frame.active[:, None, :, None]
+    assert (frame.pilots @ wild).abs().max() < 1e-3
+    assert (verdicts(frame, channel=frame.channel + 4 * wild) == ua.Reason.WRONG_CHANNEL).all()
 
 
 @pytest.mark.parametrize("factor", [0.01, 100])

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import torch
 
 from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.estimate import Status
 from unfolded_amp.core.identity import Identity
 from unfolded_amp.core.sources import is_users
 from unfolded_amp.experiments.curves import Curve
@@ -82,6 +83,11 @@ def find_reusable(
             ours = ours._replace(variant=max(taken, default=0) + 1)
         chosen[curve.names] = ours.on(identity)
         repeated += [each for each in rerun.repeated if found and each[0] in others[found]]
+        if found and rerun.judged_otherwise & set(others[found]):
+            notes.append(
+                f"{curve.names[0]}'s stored trials are from before today's goodness-of-fit test. "
+                "For a true count of 'unexplained', choose another output_dir"
+            )
         if found is None or not rerun.runs:
             empty.add(curve.names)
         if found is None:
@@ -146,6 +152,7 @@ class _Rerun:
         self.curve, self.jobs, self.store, self.engine = curve, jobs, store, engine
         self.runs = dict[tuple[int, range, int], tuple[Job, Future[Trials]]]()
         self.repeated = list[tuple[int, int, Values]]()
+        self.judged_otherwise = set[int]()  # points whose results repeat, but not their statuses
 
     def stored_trials(self, points: Points) -> int:
         return sum(self.store.count(id) for _, id in self._asked(points))
@@ -184,6 +191,8 @@ class _Rerun:
     def _repeats(self, job: Job, trials: range, stored: Tally, id: int) -> bool:
         fresh = Tally.of(run := self._run(job, trials).result())
         if agree(stored, fresh, job.dtype):
+            if stored.statuses[Status.UNEXPLAINED] != fresh.statuses[Status.UNEXPLAINED]:
+                self.judged_otherwise.add(id)
             self.repeated += [(id, *each) for each in enumerate(run.own, trials.start)]
             return True
         nudged = [self._run(job, trials, nudge) for nudge in NUDGES]

@@ -37,7 +37,7 @@ def write_estimate(path: Path, estimate: Estimate, order: str, settings: Any) ->
         "format_version": FORMAT_VERSION,
     }
     further = {f"fault_{name}": values for name, values in (estimate.faults or {}).items()}
-    for name, values in (further | {"delay": estimate.delay}).items():
+    for name, values in (further | {"delay": estimate.delay, "reason": estimate.reason}).items():
         if values is not None:
             by_frame = values.ndim == 1
             variables[name] = (

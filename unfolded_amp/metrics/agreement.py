@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import torch
 
+from unfolded_amp.core.estimate import Status
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.metrics.tally import Tally
 
@@ -48,7 +49,10 @@ def _measures(tally: Tally, dtype: torch.dtype) -> dict[str, tuple[float, float]
         found[f"errors {name}"] = tally.detection[name].errors.total, 0
         found[f"misses {name}"] = tally.detection[name].misses, 0
     found["iterations"] = tally.iterations.total, 0
-    for name in ("slots", "statuses", "active_scores", "silent_scores"):
+    # The goodness-of-fit test only judges a result. One from before the test still stands.
+    judged = Status.CONVERGED, Status.MAX_ITERATIONS, Status.UNEXPLAINED
+    found |= {each.name: (tally.statuses[each], 0) for each in Status if each not in judged}
+    for name in ("slots", "active_scores", "silent_scores"):
         counts = getattr(tally, name)
         # The log-odds of a belief near 1 keep few digits, and a score may lie on its bin's edge.
         slack = 2 + counts.total() / 4 if "scores" in name else 0
