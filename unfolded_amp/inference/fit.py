@@ -23,7 +23,7 @@ MISSED = 4.0  # nats, beyond ln K
 ALIKE = 0.999  # the squared correlation of two pilots that are one
 NOISE_RATIO, NOISE_ERRORS = 3.0, 4.0  # a noise variance is off by that, beyond so many errors
 KURTOSIS = 2.8  # of the noise, where a Gaussian's is 2
-DISPERSION = 5.0  # where independent fading gives 1
+DISPERSION = 4.0  # or √M if that is more. Independent fading gives 1, and a single source M.
 LEFT_OVER, BLOWN_UP = 0.1, 2.0  # the channels' residual and their power, over the signal's
 TOLERATED = 2.0  # expected errors
 
@@ -44,6 +44,7 @@ class Verdict(NamedTuple):
     users: Tensor  # [B, A] their indices, and then others, up to the most in any frame
     reported: Tensor  # [B, A] 1 for the former, 0 for the latter
     powers: Tensor  # [B, A] a first guess
+    noise: Tensor  # [B] the same
 
 
 class Fit(NamedTuple):
@@ -94,7 +95,10 @@ def goodness_of_fit(
 
         reported, users = active.float().topk(max(int(active.sum(1).max()), 1))
         first = (powers.gather(1, users).nan_to_num(1, 1) + MIN_NOISE) * reported
-        verdict = Verdict(y, s, users, reported, first / (first.sum(1, keepdim=True) + TINY))
+        claimed = None if noise is None else in_double(noise) / heard.square()
+        start = torch.full_like(heard, FIRST_NOISE) if claimed is None else claimed
+        first = first / (first.sum(1, keepdim=True) + TINY)
+        verdict = Verdict(y, s, users, reported, first, start.clamp(FIRST_NOISE, 0.01))
         fit, found = _fitted(verdict)
 
         missed, doubt = found.missed, found.doubt
@@ -108,7 +112,7 @@ def goodness_of_fit(
             doubt[close] = doubt[close].minimum(finer.doubt)
 
         level, margin = fit.noise.relu(), NOISE_ERRORS * fit.noise_error + MIN_NOISE
-        claimed = level if noise is None else in_double(noise) / heard.square()
+        claimed = level if claimed is None else claimed
         signal = fit.powers.relu().sum(1) + margin
         sound = (residual <= level + LEFT_OVER) & (powers.sum(1) <= BLOWN_UP * signal)
         failed = [  # in the order of `Reason`
@@ -117,7 +121,9 @@ def goodness_of_fit(
             claimed > NOISE_RATIO * (level + margin),
             found.kurtosis > KURTOSIS,
             missed > MISSED + math.log(active.shape[1]),
-            (found.offset > SURE) | (found.colour > SURE) | (found.dispersion > DISPERSION),
+            (found.offset > SURE)
+            | (found.colour > SURE)
+            | (found.dispersion > max(DISPERSION, y.shape[-1] ** 0.5)),
             level - margin > NOISE_RATIO * claimed,
             ~sound,
             ~(doubt <= TOLERATED),
@@ -127,12 +133,14 @@ def goodness_of_fit(
 
 def _fitted(verdict: Verdict) -> tuple[Fit, Probes]:
     """Any weights give an unbiased fit, and the first fit gives nearly the best weights."""
-    received, pilots, users, reported, powers = verdict = _in_blocks(verdict)
+    received, pilots, users, reported, powers, noise = verdict = _in_blocks(verdict)
     own = pilots.take_along_dim(users[:, None, None], -1) * reported[:, None, None]
     identity = torch.eye(own.shape[2], device=own.device).expand(*own.shape[:3], -1)
     regress = partial(_regress, torch.cat([own, identity, received], -1), in_double(own))
-    fit = regress(powers.double(), powers.new_tensor([FIRST_NOISE]))
-    powers, noise = fit.powers.clamp(0, 1e3), fit.noise.maximum(fit.noise_error).clamp(MIN_NOISE, 1)
+    fit = regress(powers.double(), noise)
+    # A level below zero shows how far off that fit may be. Weights bear too much noise better.
+    noise = fit.noises.abs().mean(1).maximum(fit.noise_error).clamp(MIN_NOISE, 1)
+    powers = fit.powers.clamp(0, 1e3)
     fit = regress(powers, noise)
     return fit, _probe(verdict, own, fit, powers, noise)
 
@@ -177,6 +185,7 @@ def _probe(verdict: Verdict, own: Tensor, fit: Fit, powers: Tensor, noise: Tenso
     misfit = (fit.white * torch.cat(signs, -1).float()[:, :, None]) @ fit.white.mH
     spare = (blocks * (slots**2 - 1) - verdict.reported.sum(1)).clamp_min(SURE)
     by_block = _energy(misfit, 2) * samples
+    dispersion = by_block.amax(1) / (slots * (slots + SURE))
     surplus = (by_block.sum(1) / spare - 1).relu()
 
     # Channels that resemble each other are fewer samples, but noise is always as many.
@@ -184,8 +193,6 @@ def _probe(verdict: Verdict, own: Tensor, fit: Fit, powers: Tensor, noise: Tenso
     trace, square = precision.sum(-1).double(), fit.information
     of_users = (1 - noise * square.sum(1) / trace.sum(1)).relu()
     excess = surplus * of_users
-    # They also disperse the covariance, which is harmless where noise alone fills other directions.
-    allowed = slots * (slots + SURE) * (1 + surplus * noise * trace.mean(1) / slots)
     independent = samples / (1 + excess * of_users)
     missed, doubt = _weigh_users(verdict, fit, powers, misfit, independent)
 
@@ -211,14 +218,14 @@ def _probe(verdict: Verdict, own: Tensor, fit: Fit, powers: Tensor, noise: Tenso
     surprise = surprise / (by_subcarrier / by_subcarrier.mean(1, keepdim=True)).clamp(0.5, 2)
     surprise = surprise / surprise.mean((1, 2), keepdim=True).clamp_min(0.1)
     kurtosis = surprise.square().mean((1, 2, 3)) - SURE / (blocks * slots * samples) ** 0.5
-    return Probes(missed, doubt, by_block.amax(1) / allowed, colour, kurtosis, offset)
+    return Probes(missed, doubt, dispersion, colour, kurtosis, offset)
 
 
 def _weigh_users(
     verdict: Verdict, fit: Fit, weights: Tensor, misfit: Tensor, samples: Tensor
 ) -> tuple[Tensor, Tensor]:
     """`missed` and `doubt`, from each user's likelihood of its power, with the rest refitted."""
-    _, pilots, users, reported, _ = verdict
+    _, pilots, users, reported, *_ = verdict
     everyone = pilots.shape[-1]
     # A silent user's variance is inflated about as much as a reported one's.
     usual = fit.inflation.where(reported > 0, torch.nan).nanmedian(1, True).values.nan_to_num(1)
@@ -249,7 +256,7 @@ def _weigh_users(
 
 def _shares_a_pilot(verdict: Verdict) -> Tensor:
     """Pilots that are alike on a few random axes are alike."""
-    _, pilots, users, reported, _ = verdict
+    _, pilots, users, reported, *_ = verdict
     pilots = pilots.flatten(1, 2)
     seen = _random_axes(pilots.shape[1]).to(pilots.device) @ pilots
     seen = seen * (_dot(seen, seen) + TINY).rsqrt()[:, None]
@@ -265,7 +272,7 @@ def _random_axes(length: int) -> Tensor:
 
 def _by_angle(verdict: Verdict, channel: Tensor, array: AntennaArray) -> Verdict:
     """Each sector of angular bins becomes a block, in which a user has its estimate's share."""
-    received, pilots, users, reported, _ = verdict
+    received, pilots, users, reported, *_ = verdict
     batch, subcarriers, _, antennas = received.shape
     most = min(SECTORS, subcarriers * antennas // MIN_SAMPLES)
     count = next((each for each in range(most, 1, -1) if antennas % each == 0), 1)

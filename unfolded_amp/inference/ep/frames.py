@@ -127,13 +127,21 @@ def conclude(
             for name, each in radio.report(state.noise_variance).items()
         },
     )
-    # The test sees the corrected frame, in its own units.
-    own = to_antennas(found.channel, problem.array)
-    channel = own.new_zeros(len(own), len(state.log_odds), own.shape[-1])
-    frame = to_antennas(problem.received, problem.array)[None], problem.pilots[None]
-    verdict = estimate.active, channel.index_copy_(1, step.candidates, own)[None]
-    reason = goodness_of_fit(*frame, *verdict, state.noise_variance.mean(), estimate.probability)
-    return with_reason(estimate, like(reason, one))
+    return with_reason(estimate, like(_reason(found, estimate), one))
+
+
+def _reason(found: Solution, estimate: Estimate) -> Tensor:
+    """Of the corrected frame, in which the bins that an interferer has spoilt count for less."""
+    _, problem, step = found.last
+    noise, extra = step.state.noise_variance.mean(), problem.bin_noise
+    weights = 1 if extra is None else (1 + extra / noise).rsqrt()
+    received, own = (
+        to_antennas(each * weights, problem.array)[None]
+        for each in (problem.received, found.channel)
+    )
+    channel = own.new_zeros(1, own.shape[1], problem.pilots.shape[-1], own.shape[-1])
+    verdict = estimate.active, channel.index_copy_(2, step.candidates, own)
+    return goodness_of_fit(received, problem.pilots[None], *verdict, noise, estimate.probability)
 
 
 def silence(received: Tensor, pilots: Tensor, status: Status) -> Estimate:
