@@ -24,7 +24,7 @@ ALIKE = 0.999  # the squared correlation of two pilots that are one
 NOISE_RATIO, NOISE_ERRORS = 3.0, 4.0  # a noise variance is off by that, beyond so many errors
 KURTOSIS = 2.8  # of the noise, where a Gaussian's is 2
 DISPERSION = 4.0  # or √M if that is more. Independent fading gives 1, and a single source M.
-LEFT_OVER, BLOWN_UP = 0.1, 2.0  # the channels' residual and their power, over the signal's
+LEFT_OVER, BLOWN_UP = 0.25, 2.0  # the channels' residual and their power, over the signal's
 TOLERATED = 2.0  # expected errors
 
 # The prior allows for so many users in a frame that is all noise, each as strong as if this
@@ -113,8 +113,10 @@ def goodness_of_fit(
 
         level, margin = fit.noise.relu(), NOISE_ERRORS * fit.noise_error + MIN_NOISE
         claimed = level if claimed is None else claimed
+        # By the median user, since one that is far stronger would hide the others' errors.
+        left_over = LEFT_OVER * _median(fit.powers.relu(), reported)[:, 0] * reported.sum(1)
         signal = fit.powers.relu().sum(1) + margin
-        sound = (residual <= level + LEFT_OVER) & (powers.sum(1) <= BLOWN_UP * signal)
+        sound = (residual <= level + margin + left_over) & (powers.sum(1) <= BLOWN_UP * signal)
         failed = [  # in the order of `Reason`
             torch.zeros_like(sound),
             _shares_a_pilot(verdict),
@@ -185,7 +187,6 @@ def _probe(verdict: Verdict, own: Tensor, fit: Fit, powers: Tensor, noise: Tenso
     misfit = (fit.white * torch.cat(signs, -1).float()[:, :, None]) @ fit.white.mH
     spare = (blocks * (slots**2 - 1) - verdict.reported.sum(1)).clamp_min(SURE)
     by_block = _energy(misfit, 2) * samples
-    dispersion = by_block.amax(1) / (slots * (slots + SURE))
     surplus = (by_block.sum(1) / spare - 1).relu()
 
     # Channels that resemble each other are fewer samples, but noise is always as many.
@@ -193,6 +194,8 @@ def _probe(verdict: Verdict, own: Tensor, fit: Fit, powers: Tensor, noise: Tenso
     trace, square = precision.sum(-1).double(), fit.information
     of_users = (1 - noise * square.sum(1) / trace.sum(1)).relu()
     excess = surplus * of_users
+    loud = 1 + (fit.noises - noise[:, None]).relu() * trace / slots
+    dispersion = (by_block / loud.square()).amax(1) / (slots * (slots + SURE))
     independent = samples / (1 + excess * of_users)
     missed, doubt = _weigh_users(verdict, fit, powers, misfit, independent)
 
@@ -228,7 +231,7 @@ def _weigh_users(
     _, pilots, users, reported, *_ = verdict
     everyone = pilots.shape[-1]
     # A silent user's variance is inflated about as much as a reported one's.
-    usual = fit.inflation.where(reported > 0, torch.nan).nanmedian(1, True).values.nan_to_num(1)
+    usual = _median(fit.inflation, reported)
     own = torch.stack([reported, weights, fit.powers, fit.inflation - usual]) * reported
     spread = own.new_zeros(4, len(users), everyone).scatter_(2, users.expand_as(own), own)
     active, weights, powers, inflation = spread
@@ -308,6 +311,11 @@ def _of_unit_power(values: Tensor) -> tuple[Tensor, Tensor]:
 
 def _scaled(values: Tensor, factors: Tensor) -> Tensor:
     return (values * factors.view(-1, 1, 1, 1).to(values.real.dtype)).to(torch.complex64)
+
+
+def _median(values: Tensor, reported: Tensor) -> Tensor:
+    """[B, 1], over the reported users; 1 if there are none."""
+    return values.where(reported > 0, torch.nan).nanmedian(1, True).values.nan_to_num(1)
 
 
 def _real(values: Tensor) -> Tensor:
