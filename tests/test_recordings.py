@@ -195,6 +195,17 @@ def test_the_command_finds_late_users_and_wideband_learns_the_subcarriers(evalua
     assert np.array_equal(saved["channel"], told.channel)
 
 
+def test_the_command_prints_and_saves_the_faults_in_the_users_numbering(evaluate):
+    system = ua.System(users=40, active=4, antennas=8, subcarriers=6, snr_db=20)
+    dc_offset = ua.impairment("dc_offset", level_db=3, subcarrier=2)
+    frame = ua.Simulator(system, impairments=[dc_offset]).frames([0], 12)
+    scipy.io.savemat("pilots.mat", {"S": frame.pilots[0].permute(1, 2, 0).numpy()})
+    record(modulated(frame.received))
+    keys = ["input=run.sigmf-meta", "variables.pilots=pilots.mat", *KEYS, "ofdm.start=100"]
+    assert "Found a DC offset on subcarrier 3," in evaluate(*keys, "scheme=ep", "output_dir=.")
+    assert scipy.io.loadmat("estimate.mat")["fault_dc_offset"].argmax() == 2
+
+
 def test_guard_slots_lengthen_the_pilots_of_any_file():
     longer = torch.cat([SENT.received[0], SENT.received[0, :, :2]], 1)
     named = {"Y": longer, "S": SENT.pilots[0]}

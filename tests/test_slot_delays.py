@@ -49,6 +49,13 @@ def test_gains_and_null_parts_keep_their_places_when_all_are_late():
     assert aside == {"subcarriers": [1], "slots": [9], "antennas": [], "users": [silent]}
 
 
+def test_an_offset_turns_about_the_middle_of_each_users_own_pilot():
+    faults = [ua.impairment("common_offset", turns=0.05), ua.impairment("slot_delays", slots=3)]
+    system = ua.System(users=40, active=5, antennas=16, subcarriers=4)
+    frame = ua.Simulator(system, impairments=faults).frames([0], 14)
+    assert nmse_db(ua.receiver("ep")(*frame[:2]).channel, frame.channel) < -25
+
+
 @pytest.mark.parametrize("filling", ["zeros", "noise", "burst", "data"])
 def test_guard_slots_without_a_late_user_are_null(filling):
     received, receiver = late(0 * DELAYS).received, ua.receiver("covariance")
