@@ -158,6 +158,8 @@ class Receiver(Rebuildable, ABC):
         self, estimate: Estimate, received: Tensor, pilots: Tensor, told: Mapping[str, Tensor]
     ) -> Estimate:
         """After the goodness-of-fit test, unless it comes with a `reason` of its own."""
+        if not dict(self.settings).get("test_fit", True):
+            return estimate
         array = self.antenna_array() if self.estimates_by_angle else None
         return judge(estimate, received, pilots, told.get("noise_variance"), array)
 

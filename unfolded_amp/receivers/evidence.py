@@ -69,7 +69,8 @@ def evidence_score(
 
     by_bin = power(to_angular(channel, array) if by_angle else channel).mean(1) + FLOOR
     sectors = _in_sectors(to_angular(received, array), pilots, by_bin, SECTORS if by_angle else 1)
-    odds = _log_odds(sectors, by_bin.mean(-1) * verdicts.sum(-1), verdicts)
+    with torch.inference_mode():  # quicker than no_grad, over so many small steps
+        odds = _log_odds(sectors, by_bin.mean(-1) * verdicts.sum(-1), verdicts)
     score = TRUSTED_ODDS * (odds / TRUSTED_ODDS).asinh()
     return score.new_zeros(belief.shape).scatter(1, users, score)
 

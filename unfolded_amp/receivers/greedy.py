@@ -10,11 +10,11 @@ from torch import Tensor
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Status
-from unfolded_amp.core.settings import Settings
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.numerics.linear import least_squares
 from unfolded_amp.numerics.signals import energy_along, normalise, power
 from unfolded_amp.receivers.base import Receiver
+from unfolded_amp.receivers.judging import FitSettings
 from unfolded_amp.receivers.screened import Screened, ScreenSettings
 
 EXACT_FIT = 1e-10  # the share of the signal's power below which a user or a residual is rounding
@@ -87,9 +87,9 @@ class Greedy(Receiver):
     def solve(self, received: Received, pilots: Pilots) -> Estimate:
         (received, signal_unit), (pilots, pilot_unit) = normalise(received), normalise(pilots)
         nobody = torch.zeros(len(received), 0, dtype=torch.int64, device=received.device)
-        channel, iterations = self.select(
-            received, pilots, Fit(nobody, received[:, :, :0], received)
-        )
+        empty = Fit(nobody, received[:, :, :0], received)
+        with torch.inference_mode():  # quicker than no_grad, over so many small steps
+            channel, iterations = self.select(received, pilots, empty)
         strength = power(channel).mean((1, 3))
         active = strength > EXACT_FIT
         # Users left out rank below all others, by the power that one more step would give them.
@@ -102,7 +102,7 @@ class Greedy(Receiver):
             channel=channel * (signal_unit / pilot_unit),
             slots=torch.full_like(iterations, received.shape[-2]),
             status=torch.full_like(iterations, Status.CONVERGED),
-            iterations=iterations,
+            iterations=iterations.clone(),  # which a caller may then change in place
             detections={},
         )
 
@@ -116,7 +116,7 @@ def _spread(found: Fit, users: int) -> Tensor:
     )
 
 
-class SompSettings(Settings):
+class SompSettings(FitSettings):
     active: NonNegativeInt | None = None
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from unfolded_amp.core.array import AntennaArray
 from unfolded_amp.core.errors import InputWarning
 from unfolded_amp.core.estimate import WORDS, Estimate, Reason
+from unfolded_amp.core.settings import Settings
 from unfolded_amp.inference.driver import trusted, with_reason
 from unfolded_amp.inference.fit import goodness_of_fit
 from unfolded_amp.numerics.precision import like
@@ -16,6 +17,10 @@ from unfolded_amp.numerics.signals import even_noise
 from unfolded_amp.receivers.side_information import of_trial
 
 REFUTED = Reason.NOISE_TOO_HIGH, Reason.NOISE_TOO_LOW
+
+
+class FitSettings(Settings):
+    test_fit: bool = True  # off, the status tells only how the iteration ended
 
 
 def judge(
@@ -53,8 +58,8 @@ def without_refuted_noise(
     Missed users look like noise too. So the new estimate is kept only if it passes the test, and
     refutes that variance as well.
     """
-    assert estimate.reason is not None
-    if not any(refuted := [each in REFUTED for each in estimate.reason.tolist()]):
+    reasons = [] if estimate.reason is None else estimate.reason.tolist()
+    if not any(refuted := [each in REFUTED for each in reasons]):
         return estimate
 
     def best(trial: int) -> Estimate:

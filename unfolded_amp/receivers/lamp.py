@@ -11,12 +11,12 @@ from torch import Tensor, nn
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Stage
 from unfolded_amp.core.frame import Frame
-from unfolded_amp.core.settings import Settings
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.core.weights import WeightsSetting
 from unfolded_amp.numerics.precision import like
 from unfolded_amp.numerics.signals import normalise, power
 from unfolded_amp.receivers.base import Receiver
+from unfolded_amp.receivers.judging import FitSettings
 from unfolded_amp.receivers.weights import fill, tensors_of, weights_of
 
 SAME = 1e-4  # the greatest difference between two copies of a pilot matrix of unit power
@@ -27,7 +27,7 @@ SHIPPED = (
 )
 
 
-class LampSettings(Settings):
+class LampSettings(FitSettings):
     iterations: PositiveInt = 20
     weights: WeightsSetting = "shipped"
 

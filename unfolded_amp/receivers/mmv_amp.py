@@ -10,19 +10,20 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from unfolded_amp.core.estimate import Estimate, Status
-from unfolded_amp.core.settings import Probability, Settings
+from unfolded_amp.core.settings import Probability
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.inference.driver import RUNNING, Solver, solve
 from unfolded_amp.numerics.precision import in_double, like
 from unfolded_amp.numerics.signals import normalise, power
 from unfolded_amp.receivers.base import Receiver, each_trial
+from unfolded_amp.receivers.judging import FitSettings
 
 TINY = 1e-14  # of the signal's power
 FIRST_ACTIVITY = 0.1
 MAX_RESIDUAL, DIVERGED_SCORE = 1e3, -30.0
 
 
-class MmvAmpSettings(Settings):
+class MmvAmpSettings(FitSettings):
     iterations: PositiveInt = 200  # at most
     tolerance: NonNegativeFloat = 1e-3  # on the residual's relative change
     damping: Annotated[float, Field(ge=0, lt=1)] = 0.6  # undamped, it oscillates unless G ≫ M

@@ -1,6 +1,6 @@
 """Angular AMP with a neural denoiser."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cache
 from typing import Any, ClassVar
 
@@ -39,7 +39,6 @@ JUDGED_EVERY, EARLY_WEIGHT = 4, 0.15  # layers; and what one counts beside the l
 class NeuralAmpSettings(ArraySettings, ScreenSettings):
     iterations: PositiveInt = DEPTH
     belief_threshold: Probability = 0.5
-    test_fit: bool = True  # run the goodness-of-fit test
     weights: WeightsSetting = "shipped"
     learn: bool = False
     fused: bool = True  # use the CPU kernels wherever they apply
@@ -108,12 +107,6 @@ class NeuralAmp(Screened, OnArray):
             detections={},
             noise_variance=noise,
         )
-
-    def judged(
-        self, estimate: Estimate, received: Tensor, pilots: Tensor, told: Mapping[str, Tensor]
-    ) -> Estimate:
-        tested = self.settings.test_fit
-        return super().judged(estimate, received, pilots, told) if tested else estimate
 
     def unroll(self, received: Received, pilots: Pilots) -> Iterator[Stage]:
         return map(self._stage, self._solutions(received, pilots))

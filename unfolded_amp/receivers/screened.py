@@ -12,16 +12,16 @@ import torch
 from torch import Tensor
 
 from unfolded_amp.core.estimate import Estimate, Status
-from unfolded_amp.core.settings import Settings
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.inference.screens import not_needed, only_noise, powers_above_noise
 from unfolded_amp.numerics.signals import normalise, power
 from unfolded_amp.receivers.base import Receiver
+from unfolded_amp.receivers.judging import FitSettings
 
 Algorithm = Callable[[Tensor, Tensor], Estimate]
 
 
-class ScreenSettings(Settings):
+class ScreenSettings(FitSettings):
     mute_noise: bool = True  # off, the scheme runs on every frame as it comes
 
 
