@@ -86,7 +86,7 @@ def goodness_of_fit(
     A receiver that knows more than the users' powers can be right where those leave doubt. Its
     calibrated `probability` then counts, or else its channels' angles on the `array`.
     """
-    with torch.inference_mode():  # which saves a fifth of a small frame's time
+    with torch.inference_mode():  # quicker than no_grad, over so many small steps
         (y, heard), (s, sent) = _of_unit_power(received), _of_unit_power(pilots)
         channel, active = _scaled(among_doubles(channel), sent / heard), among_doubles(active)
         entries = channel[0, :, 0].numel()
@@ -189,24 +189,17 @@ def _probe(verdict: Verdict, own: Tensor, fit: Fit, powers: Tensor, noise: Tenso
     by_block = _energy(misfit, 2) * samples
     surplus = (by_block.sum(1) / spare - 1).relu()
 
-    # Channels that resemble each other are fewer samples, but noise is always as many.
+    # Channels that resemble each other are fewer samples, but noise is always as many. So the
+    # surplus counts by the users' share in what a pilot meets.
     precision = _dot(fit.whiten, fit.whiten)
     trace, square = precision.sum(-1).double(), fit.information
     of_users = (1 - noise * square.sum(1) / trace.sum(1)).relu()
     excess = surplus * of_users
+    # A block with more noise than the weights expect disperses more.
     loud = 1 + (fit.noises - noise[:, None]).relu() * trace / slots
     dispersion = (by_block / loud.square()).amax(1) / (slots * (slots + SURE))
     independent = samples / (1 + excess * of_users)
     missed, doubt = _weigh_users(verdict, fit, powers, misfit, independent)
-
-    # A frequency offset adds to a pilot a little of itself times j g.
-    white = fit.white[..., : own.shape[-1]]
-    ramp = torch.arange(slots, device=own.device)[:, None] - (slots - 1) / 2
-    turned = fit.whiten @ (own * (1j * ramp))
-    variance = (_dot(turned, turned) * _dot(white, white)).sum(1) + TINY
-    squares = (_dot(turned, misfit @ white).sum(1).square() / variance).sum(1) * 2 * samples
-    count = verdict.reported.sum(1)
-    offset = (squares / (1 + excess) - count) / (2 * count + SURE).sqrt()
 
     # The misfit in the directions where noise prevails, against each block's own level.
     level = (fit.noises / noise[:, None]).clamp_min(1)
@@ -214,14 +207,31 @@ def _probe(verdict: Verdict, own: Tensor, fit: Fit, powers: Tensor, noise: Tenso
     expected = (trace.square() - square).sum(1) * (1 + excess)
     colour = (colour - expected) / (2**0.5 * torch.linalg.vector_norm(square, dim=1))
 
-    # Each sample's surprise, given the rest of its column. Antennas may differ in power.
-    # Subcarriers may differ in noise too, by 3 dB either way.
+    count = verdict.reported.sum(1)
+    offset = _offset_scores(own, fit, misfit) * samples / (1 + excess)
+    offset = (offset - count) / (2 * count + SURE).sqrt()
     surprise = fit.by_slot[..., -samples:] / precision[..., None]
+    return Probes(missed, doubt, dispersion, colour, _kurtosis(surprise), offset)
+
+
+def _offset_scores(own: Tensor, fit: Fit, misfit: Tensor) -> Tensor:
+    """The sum of their squares, for one sample. An offset adds to a pilot itself times j g."""
+    slots, count = own.shape[2:]
+    ramp = torch.arange(slots, device=own.device)[:, None] - (slots - 1) / 2
+    white, turned = fit.white[..., :count], fit.whiten @ (own * (1j * ramp))
+    variance = (_dot(turned, turned) * _dot(white, white)).sum(1) + TINY
+    return 2 * (_dot(turned, misfit @ white).sum(1).square() / variance).sum(1)
+
+
+def _kurtosis(surprise: Tensor) -> Tensor:
+    """Of each sample's squared error, given the rest of its column, over the expected one.
+
+    Antennas may differ in power, and subcarriers in noise by 3 dB either way.
+    """
     by_subcarrier = surprise.mean((2, 3), keepdim=True) + TINY
     surprise = surprise / (by_subcarrier / by_subcarrier.mean(1, keepdim=True)).clamp(0.5, 2)
     surprise = surprise / surprise.mean((1, 2), keepdim=True).clamp_min(0.1)
-    kurtosis = surprise.square().mean((1, 2, 3)) - SURE / (blocks * slots * samples) ** 0.5
-    return Probes(missed, doubt, dispersion, colour, kurtosis, offset)
+    return surprise.square().mean((1, 2, 3)) - SURE / math.sqrt(surprise[0].numel())
 
 
 def _weigh_users(

@@ -18,7 +18,7 @@ from unfolded_amp.inference.fit import goodness_of_fit
 from unfolded_amp.inference.gaussian import Problem
 from unfolded_amp.inference.radio.model import Radio
 from unfolded_amp.numerics.precision import in_double, like
-from unfolded_amp.numerics.signals import even_noise, normalise, to_angular, to_antennas
+from unfolded_amp.numerics.signals import even_noise, normalise, power, to_angular, to_antennas
 
 
 class Units(NamedTuple):
@@ -131,12 +131,13 @@ def conclude(
 
 
 def _reason(found: Solution, estimate: Estimate) -> Tensor:
-    """Of the corrected frame, in which the bins that an interferer has spoilt count for less."""
-    _, problem, step = found.last
+    """Of the corrected frame, with its noise made even over the bins and the antennas again."""
+    radio, problem, step = found.last
     noise, extra = step.state.noise_variance.mean(), problem.bin_noise
     weights = 1 if extra is None else (1 + extra / noise).rsqrt()
+    gains = power(radio.signal().gains + 0j)
     received, own = (
-        to_antennas(each * weights, problem.array)[None]
+        to_antennas(each * weights, problem.array)[None] * (gains.mean() / gains).sqrt()
         for each in (problem.received, found.channel)
     )
     channel = own.new_zeros(1, own.shape[1], problem.pilots.shape[-1], own.shape[-1])
