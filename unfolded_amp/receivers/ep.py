@@ -19,6 +19,7 @@ from unfolded_amp.inference.ep.frames import silence
 from unfolded_amp.inference.ep.network import Network
 from unfolded_amp.inference.ep.settings import EpSettings
 from unfolded_amp.inference.gaussian import PASSING_ENTRIES
+from unfolded_amp.inference.sampling import load_sampler
 from unfolded_amp.numerics.fusing import fusable, fusing
 from unfolded_amp.numerics.learning import seeded
 from unfolded_amp.receivers.adaptive import AdaptiveReceiver, SlotSettings
@@ -79,6 +80,7 @@ class Ep(OnArray):
 
     def load_kernels(self) -> None:
         load_kernel()
+        load_sampler()
         if self.settings.fused:
             load_fused_kernels(Ep)
 

@@ -17,7 +17,7 @@ from unfolded_amp.core.estimate import Estimate, Stage, Status
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.inference.cavity import Cavity, cavity_of, leave_out
 from unfolded_amp.inference.covariance import maximum_likelihood
-from unfolded_amp.inference.driver import RUNNING, Solver, iterate
+from unfolded_amp.inference.driver import RUNNING, Solver, iterate, solve
 from unfolded_amp.inference.ep.frames import (
     Solution,
     conclude,
@@ -25,10 +25,11 @@ from unfolded_amp.inference.ep.frames import (
     to_everyone,
     true_values,
 )
-from unfolded_amp.inference.ep.impaired import solve_impaired
+from unfolded_amp.inference.ep.impaired import CorrectingEp, solve_impaired
 from unfolded_amp.inference.ep.layer import Belief, EpLayer
 from unfolded_amp.inference.ep.objective import layer_loss
 from unfolded_amp.inference.ep.settings import EpSettings
+from unfolded_amp.inference.ep.small_cells import is_due, second_opinion
 from unfolded_amp.inference.ep.state import AnyBelief, Pace, State, Step, advance, change
 from unfolded_amp.inference.ep.structure import measure_structure
 from unfolded_amp.inference.gaussian import Problem
@@ -90,9 +91,15 @@ class Propagation(Solver[Step[AnyBelief]], ABC):
         return Step[Any](state.candidates, cavity, None, state, pace, state.log_odds)
 
 
+@dataclass
 class AngularEp(Propagation[Belief]):
+    log_odds: Tensor | None = None  # [K] that hold in place of the network's
+
     def init(self) -> Step[Belief]:
-        return self._first(*start(self.problem))
+        state, cavity = start(self.problem)
+        return self._first(
+            state if self.log_odds is None else state._replace(log_odds=self.log_odds), cavity
+        )
 
     def step(self, last: Step[Belief], index: int) -> Step[Belief]:
         problem, state = self.problem, last.state
@@ -104,6 +111,8 @@ class AngularEp(Propagation[Belief]):
             self.gaussian_step(last, index) if index else (state, last.cavity, False)
         )
         belief = self.layer(problem, before, cavity, index - OPENING * (fine and index >= OPENING))
+        if self.log_odds is not None:
+            belief = belief._replace(log_odds=self.log_odds[before.candidates])
         passed = Belief(*map(Tensor.detach, belief)) if self.isolated else belief
         state, pace = advance(problem, before, passed, cavity, last.pace)
         tolerance = SETTLED if fine else SETTLED_COARSE
@@ -136,9 +145,15 @@ class Network(EpLayer, Unrolled):
 
     side_information = ("gains", "noise_variance")
 
-    def solver(self, problem: Problem, settings: EpSettings, isolated: bool = False) -> AngularEp:
+    def solver(
+        self,
+        problem: Problem,
+        settings: EpSettings,
+        isolated: bool = False,
+        log_odds: Tensor | None = None,
+    ) -> AngularEp:
         layer, count = partial(self.run_layer, self), OPENING + settings.iterations
-        return AngularEp(problem, layer, count, settings.damping, isolated)
+        return AngularEp(problem, layer, count, settings.damping, isolated, log_odds)
 
     def unroll(
         self, settings: EpSettings, received: Tensor, pilots: Tensor, **told: Tensor
@@ -177,7 +192,13 @@ class Network(EpLayer, Unrolled):
         return conclude(self.find(problem, settings), units, settings, received, pilots)
 
     def find(self, heard: Problem, settings: EpSettings) -> Solution:
-        last, layers, _ = solve_impaired(partial(self.solver, settings=settings), heard)
+        ep = partial(self.solver, settings=settings)
+        last, layers, _ = solve_impaired(ep, heard)
+        if is_due(heard, odds := last.step.state.log_odds):
+            radio = last.radio.without_bins()
+            _, problem, first = CorrectingEp(radio, ep).init()
+            if (verdict := second_opinion(problem, first, odds)) is not None:
+                last, layers, _ = solve(CorrectingEp(radio, partial(ep, log_odds=verdict)))
         step = last.step
         steady = step.same_decisions()
         return Solution(last, _mean(step), _predicted_nmse(step), layers - OPENING, steady)
