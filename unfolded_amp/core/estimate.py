@@ -35,6 +35,7 @@ class Reason(IntEnum):
     NOISE_TOO_LOW = 6
     WRONG_CHANNEL = 7
     UNDECIDED = 8
+    DROWNED = 9
 
 
 WORDS = {
@@ -50,6 +51,8 @@ WORDS = {
     Reason.WRONG_CHANNEL: "the channels do not add up to the frame, or hold far more power than it",
     Reason.UNDECIDED: "the frame does not bear out these users against others: some are false, "
     "the pilots are too short, or the noise is too strong",
+    Reason.DROWNED: "the users may be right, but a fault has drowned their channels on some "
+    "subcarriers or in some directions",
 }
 
 

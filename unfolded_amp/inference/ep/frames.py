@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded_amp.core.array import LINE, ArraySettings
 from unfolded_amp.core.errors import InputError
-from unfolded_amp.core.estimate import Estimate, Status
+from unfolded_amp.core.estimate import Estimate, Reason, Status
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.inference.driver import with_reason
 from unfolded_amp.inference.ep.impaired import Corrected
@@ -19,6 +19,8 @@ from unfolded_amp.inference.gaussian import Problem
 from unfolded_amp.inference.radio.model import Radio
 from unfolded_amp.numerics.precision import in_double, like
 from unfolded_amp.numerics.signals import even_noise, normalise, power, to_angular, to_antennas
+
+DROWNING = 10.0  # times the error that is expected of the rest
 
 
 class Units(NamedTuple):
@@ -38,21 +40,22 @@ class Units(NamedTuple):
 class Solution(NamedTuple):
     last: Corrected
     channel: Tensor  # [P, K, M] the candidates' posterior mean, by angular bin
-    nmse: Tensor  # that it expects, on the usual subcarrier and in the usual direction
+    nmse: Tensor  # that the layers expect, which know of no faults
     layers: int
     steady: bool  # the last one changed no decision
 
-    def lost_share(self) -> Tensor:
-        """Of the channel's energy, where a fault has drowned it."""
+    def errors(self) -> tuple[Tensor, Tensor]:
+        """The NMSE on the usual subcarrier, and what is lost beyond it where a fault is loud."""
         radio, cavity = self.last.radio, self.last.step.cavity
         if not radio.faults:
-            return torch.zeros_like(self.nmse)
-        errors = (cavity.variance * cavity.unexplained).sum((1, 2, 3))
-        uneven = (errors.mean() - errors.median()).relu() / cavity.variance.sum().clamp_min(1e-30)
-        return uneven + radio.drowned_share()
+            return self.nmse, torch.zeros_like(self.nmse)
+        each = (cavity.variance * cavity.unexplained).sum((1, 2, 3))
+        each = each / cavity.variance.sum().clamp_min(1e-30)
+        lost = (each.mean() - each.median()).relu() + radio.drowned_share()
+        return self.nmse.minimum(each.median()), lost
 
     def expected_nmse(self) -> Tensor:
-        return self.nmse + self.lost_share()
+        return (self.nmse + self.last.radio.drowned_share()).maximum(torch.add(*self.errors()))
 
 
 def prepare(
@@ -142,7 +145,10 @@ def _reason(found: Solution, estimate: Estimate) -> Tensor:
     )
     channel = own.new_zeros(1, own.shape[1], problem.pilots.shape[-1], own.shape[-1])
     verdict = estimate.active, channel.index_copy_(2, step.candidates, own)
-    return goodness_of_fit(received, problem.pilots[None], *verdict, noise, estimate.probability)
+    reason = goodness_of_fit(received, problem.pilots[None], *verdict, noise, estimate.probability)
+    usual, lost = found.errors()
+    drowned = bool(estimate.active.any() and lost > DROWNING * usual)
+    return reason.where(reason > 0, drowned * Reason.DROWNED)
 
 
 def silence(received: Tensor, pilots: Tensor, status: Status) -> Estimate:

@@ -97,6 +97,8 @@ def _opening(radio: Radio, ep: Ep) -> Corrected:
 
 
 def _refit(last: Corrected) -> Radio:
+    if not last.step.state.variance.isfinite().all():
+        return last.radio
     residual = _residual(last)
     if last.problem.delays:
         return last.radio.refitted(residual) if residual.has_bins() else last.radio

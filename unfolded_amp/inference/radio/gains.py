@@ -5,11 +5,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from unfolded_amp.inference.radio.fault import (
-    EVIDENCE,
-    PRIORS,
-    Signal,
-)
+from unfolded_amp.inference.radio.fault import EVIDENCE, PRIORS, Signal
 from unfolded_amp.inference.radio.residual import Residual
 from unfolded_amp.numerics.signals import to_antennas
 
@@ -44,20 +40,21 @@ class Gains(NamedTuple):
         moved = torch.fft.ifft2((next(spectra) * next(spectra).conj()).real.sum((0, 1))).real
         still, size = moved[:, :1, :1], moved[0].numel()
         old = before.logs if before else torch.zeros_like(parts[0])
-        gradient, fitted, evidence = parts.sum(0), list[Tensor](), 0.0
-        for part, sign in ((torch.real, 1), (torch.imag, -1)):
-            information = 2 * (moved + sign * still).maximum(0.1 * still + 1e-12) / size
-            now, pull = (torch.fft.fft2(part(each), norm="ortho") for each in (old, gradient))
-            estimates = now + pull / information
-            estimates[:, 0, 0] = 0
-            means, gained = _shrunk(estimates, information)
-            fitted, evidence = (
-                [*fitted, torch.fft.ifft2(means, norm="ortho").real],
-                evidence + gained,
-            )
-        if evidence < EVIDENCE:
+        now, pull = (
+            torch.fft.fft2(torch.stack([each.real, each.imag]), norm="ortho")
+            for each in (old, parts.sum(0))
+        )
+        # A phase, unlike a magnitude, cannot be seen where the powers are even.
+        information = (
+            2 / size * torch.stack([moved + still, moved - still]).maximum(0.1 * still + 1e-12)
+        )
+        estimates = now + pull / information
+        estimates[..., 0, 0] = 0
+        means, evidence = zip(*map(_shrunk, estimates, information), strict=True)
+        if sum(evidence) < EVIDENCE:
             return None
-        return cls(torch.complex(fitted[0].clamp(-WIDEST, WIDEST), fitted[1]))
+        magnitudes, phases = torch.fft.ifft2(torch.stack(means), norm="ortho").real
+        return cls(torch.complex(magnitudes.clamp(-WIDEST, WIDEST), phases))
 
     def undo(self, signal: Signal) -> Signal:
         return signal._replace(gains=(-self.logs).exp().flatten())

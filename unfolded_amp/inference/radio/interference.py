@@ -7,11 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_amp.inference.gaussian import MIN_NOISE
-from unfolded_amp.inference.radio.fault import (
-    EVIDENCE,
-    Signal,
-    log_likelihood,
-)
+from unfolded_amp.inference.radio.fault import EVIDENCE, Signal, log_likelihood
 from unfolded_amp.inference.radio.residual import Residual
 from unfolded_amp.numerics.signals import correlations, power, to_angular, to_antennas
 
@@ -34,22 +30,17 @@ class Interference(NamedTuple):
 
     @classmethod
     def fit(cls, residual: Residual, before: Self | None) -> Self | None:
-        array = residual.problem.array
-        old = (
-            to_angular(before.values * residual.signal.factor(), array)
-            if before
-            else torch.zeros_like(residual.problem.received)
-        )
+        array, factor = residual.problem.array, residual.signal.factor()
         if residual.has_bins():
-            if not before:
+            if not before:  # the bins' variances would have taken it up
                 return None
-            values, bin_noise = _from_other_bins(residual, old, before)
-            return before._replace(
-                values=to_antennas(values, array) / residual.signal.factor(), bin_noise=bin_noise
-            )
-        received = residual.problem.received + old
-        basis = _directions(residual, received, bool(before))
-        whole = to_antennas(received @ basis @ basis.mH, array) / residual.signal.factor()
+            values, bin_noise = _from_other_bins(residual, before)
+            return before._replace(values=to_antennas(values, array) / factor, bin_noise=bin_noise)
+        received = residual.problem.received
+        if before:
+            received = received + to_angular(before.values * factor, array)
+        basis = _directions(residual, received, removed=bool(before))
+        whole = to_antennas(received @ basis @ basis.mH, array) / factor
         return cls(whole, None, basis.shape[1], whole) if basis.shape[1] else None
 
     def undo(self, signal: Signal) -> Signal:
@@ -64,23 +55,16 @@ def _directions(residual: Residual, received: Tensor, removed: bool) -> Tensor:
     (slots, antennas), whitened = received.shape[1:], residual.whiten(received).flatten(0, 1)
     most = min(MOST_DIRECTIONS, min(whitened.shape) // 3)
     small = whitened if len(whitened) < antennas else whitened.mH
-    values = (
-        torch.linalg.eigvalsh(small @ small.mH).flip(0)[: most + 2].clamp_min(1e-3 * len(whitened))
-    )
+    values = torch.linalg.eigvalsh(small @ small.mH).flip(0)[: most + 2]
+    values = values.clamp_min(1e-3 * len(whitened))
     gaps = values[:-1] / values[1:]
     isolated = (gaps[:-1] > ISOLATED * gaps[1:]).nonzero()
     if slots < 2 or not len(isolated):
         return received.new_zeros(antennas, 0)
     basis = torch.linalg.svd(whitened, full_matrices=False).Vh[: int(isolated[-1]) + 1].mH
     gaps = values[: basis.shape[1]] / values[basis.shape[1]]
-    symbols = (received @ basis).split(1, -1)
-    return basis[
-        :,
-        [
-            not _from_users(residual, *each, removed)
-            for each in zip(symbols, gaps.tolist(), strict=True)
-        ],
-    ]
+    each = zip((received @ basis).split(1, -1), gaps.tolist(), strict=True)
+    return basis[:, [not _from_users(residual, symbols, gap, removed) for symbols, gap in each]]
 
 
 def _from_users(residual: Residual, symbols: Tensor, gap: float, removed: bool) -> bool:
@@ -103,16 +87,14 @@ def _from_users(residual: Residual, symbols: Tensor, gap: float, removed: bool) 
 
 def _log_ratio(residual: Residual, symbols: Tensor) -> float:
     """Of Σ against white noise, each at its best scale."""
-    whitened, volume = (
-        residual.whiten(symbols),
-        2 * residual.root.diagonal(0, 1, 2).real.log().sum(),
-    )
+    whitened = residual.whiten(symbols)
+    volume = 2 * residual.root.diagonal(0, 1, 2).real.log().sum()
     return float(symbols.numel() * (power(symbols).sum() / power(whitened).sum()).log() - volume)
 
 
-def _from_other_bins(
-    residual: Residual, old: Tensor, before: Interference
-) -> tuple[Tensor, Tensor]:
+def _from_other_bins(residual: Residual, before: Interference) -> tuple[Tensor, Tensor]:
+    """For each bin, its leave-one-out prediction [P, G, M] and that one's error [M]."""
+    old = to_angular(before.values * residual.signal.factor(), residual.problem.array)
     whitened, precision = residual.by_bin
     precision = precision.mean((0, 1))
     noise, left = residual.bin_noise(), before.bin_noise

@@ -7,9 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_amp.inference.gaussian import Problem
-from unfolded_amp.inference.radio.fault import (
-    Signal,
-)
+from unfolded_amp.inference.radio.fault import Signal
 from unfolded_amp.inference.radio.gains import Gains
 from unfolded_amp.inference.radio.interference import Interference
 from unfolded_amp.inference.radio.known_noise import WrongNoise
@@ -31,16 +29,8 @@ class Fault(Protocol):
 
 
 # The order of their tests. Each may pass for a later one.
-KINDS: tuple[type[Fault], ...] = (
-    Impulses,
-    DcOffset,
-    Levels,
-    Offsets,
-    Interference,
-    Gains,
-    WrongNoise,
-)
-SLIGHT = Offsets, Gains
+KINDS = Impulses, DcOffset, Levels, Offsets, Interference, Gains, WrongNoise
+SLIGHT = Offsets, Gains  # which a rough Σ may not show
 
 
 class Radio(NamedTuple):
@@ -69,13 +59,12 @@ class Radio(NamedTuple):
         if self.is_ideal():
             return given
         signal = self.signal()
+        known = signal.noise_variance
         return given._replace(
             received=to_angular(signal.received, given.array),
             pilots=signal.pilots,
             gains=None if given.gains is None else given.gains * (heard / sent) ** 2,
-            noise_variance=None
-            if signal.noise_variance is None
-            else signal.noise_variance * heard**2,
+            noise_variance=None if known is None else known * heard**2,
             bin_noise=signal.bin_noise,
         )
 
@@ -92,12 +81,10 @@ class Radio(NamedTuple):
         return self._replace(faults=faults)
 
     def drowned_share(self) -> float:
-        """Of the directions, in which the users' channels are lost with an interferer."""
-        if not isinstance(fault := self.faults.get(Interference), Interference):
-            return 0.0
-        if fault.bin_noise is None:
-            return fault.directions / self.heard.received.shape[-1]
-        return float((fault.bin_noise / (1 + fault.bin_noise)).mean())
+        """Of the directions. Sparse channels give some of it back, but no frame shows how much."""
+        fault = self.faults.get(Interference)
+        directions = fault.directions if isinstance(fault, Interference) else 0
+        return directions / self.heard.received.shape[-1]
 
     def report(self, noise_variance: Tensor) -> dict[str, Tensor]:
         """Given the noise of the corrected frame."""

@@ -7,10 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_amp.inference.cavity import excess_power
-from unfolded_amp.inference.radio.fault import (
-    EVIDENCE,
-    Signal,
-)
+from unfolded_amp.inference.radio.fault import EVIDENCE, Signal
 from unfolded_amp.inference.radio.residual import Residual, independent_columns
 from unfolded_amp.numerics.signals import power, to_angular, to_antennas
 
@@ -18,7 +15,8 @@ ROUNDING = 1e-10  # of the signal's power: a floor on the noise, below which not
 QUIET = 0.3  # the least share of the slots, or of the subcarriers, that has the usual noise
 IMPULSE = 9.0  # times the usual power: the bar for each, once the frame is known to have some
 MATERIAL = 2.5  # the least ratio of noise levels that fading or a rough Σ would not give
-LOUD, USUAL_SNR = 5.0, 30.0
+LOUD = 5.0  # times a quiet row's power, signal included
+USUAL_SNR = 30.0  # which turns that into a first guess at its level
 STEP = 0.8  # of Newton's, since samples that share a subcarrier are moved at once
 
 
@@ -38,7 +36,9 @@ class Impulses(NamedTuple):
         scores = power(old + whitened / precision) * precision / usual
         if (scores - math.log(scores.numel()) - 2).relu().sum() < EVIDENCE:
             return None
-        values = old + whitened / precision * torch.where(old == 0, 1, STEP)
+        # Σ⁻¹ spreads an impulse over the slots of its antenna, so only the worst of them is new.
+        worst = misfit == misfit.amax(1, keepdim=True)
+        values = (old + STEP * whitened / precision).where(old != 0, worst * whitened / precision)
         return cls(values * (scores > IMPULSE) / residual.signal.factor())
 
     def undo(self, signal: Signal) -> Signal:
@@ -71,9 +71,8 @@ class DcOffset(NamedTuple):
             return None
         # What is left has the power that Σ expects there. Zeros would pass for a lower noise.
         left = (power(values).mean(2, keepdim=True) * q).clamp_min(1).rsqrt()
-        return cls(
-            to_antennas(values * (1 - left), array) * kept[:, None, None] / residual.signal.gains
-        )
+        removed = values * (1 - left) * kept[:, None, None]
+        return cls(to_antennas(removed, array) / residual.signal.gains)
 
     def undo(self, signal: Signal) -> Signal:
         return signal._replace(received=signal.received - self.values)
@@ -98,16 +97,12 @@ class Levels(NamedTuple):
         kept = _stand_out(levels, residual.columns)
         if not before and not residual.has_bins():
             # False users can hide rows that are louder than the signal itself.
-            received = residual.problem.received
-            heard = power(received).mean(-1) / power(residual.problem.pilots).mean(-1)
-            loud = _stand_out(heard, independent_columns(received)) & (
-                heard > LOUD * heard.quantile(QUIET)
-            )
-            levels, kept = (
-                levels.where(~loud, USUAL_SNR * heard / heard.quantile(QUIET)),
-                kept | loud,
-            )
-        if not kept.any():
+            received, pilots = residual.problem[:2]
+            heard = power(received).mean(-1) / (power(pilots).mean(-1) + 1e-3) + ROUNDING
+            heard = heard / heard.quantile(QUIET)
+            loud = _stand_out(heard, independent_columns(received)) & (heard > LOUD)
+            levels, kept = levels.where(~loud, USUAL_SNR * heard), kept | loud
+        if kept.all() or not kept.any():
             return None
         return cls((levels / levels[~kept].mean()).clamp_min(1).where(kept, 1))
 

@@ -6,17 +6,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_amp.inference.radio.fault import (
-    PRIORS,
-    Signal,
-    turned,
-)
+from unfolded_amp.inference.radio.fault import PRIORS, Signal, turned
 from unfolded_amp.inference.radio.residual import Residual
 from unfolded_amp.inference.radio.search import search
 from unfolded_amp.numerics.signals import power
 
 ENOUGH = 7.0  # nats: false users hide much of an offset, and a false one does next to no harm
 STEP = 0.8  # of Newton's, since all users are moved at once
+REACH = 0.3  # turns over the whole pilot, within which that step holds
 
 
 class Offsets(NamedTuple):
@@ -40,16 +37,14 @@ class Offsets(NamedTuple):
     def _moved(self, residual: Residual) -> Self:
         if not len(users := residual.users[residual.found]):
             return self
-        (step, information), reach = _newton(residual), 0.3 / residual.problem.pilots.shape[1]
-        mean, deviations = _pooled(
-            self.common + self.own[users] + step.clamp(-reach, reach), information
-        )
+        (step, information), reach = _newton(residual), REACH / residual.problem.pilots.shape[1]
+        estimates = self.common + self.own[users] + step.clamp(-reach, reach)
+        mean, deviations = _pooled(estimates, information)
         own = torch.zeros_like(self.own)
         if deviations.any():
             # A candidate that is in doubt keeps its offset, which may yet confirm it.
-            own[residual.users] = ((self.own + self.common - mean) * (self.own != 0))[
-                residual.users
-            ]
+            kept = (self.own + self.common - mean) * (self.own != 0)
+            own[residual.users] = kept[residual.users]
             own[users] = own[users].lerp(deviations, STEP)
         return type(self)(mean, own)
 

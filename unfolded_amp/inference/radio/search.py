@@ -5,12 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded_amp.inference.radio.fault import (
-    EVIDENCE,
-    log_likelihood,
-    rough_fit,
-    turned,
-)
+from unfolded_amp.inference.radio.fault import EVIDENCE, log_likelihood, rough_fit, turned
 from unfolded_amp.inference.radio.residual import Residual, independent_columns
 from unfolded_amp.inference.screens import john_scores
 from unfolded_amp.numerics.signals import power
