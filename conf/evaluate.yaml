@@ -27,10 +27,19 @@ until: # end a point before `trials`, once it has
   relative_width: null # or an interval for Pe no wider than this times Pe
 state_evolution: false # add its prediction for Schemes 1 and 2
 metrics: [] # your own functions(estimate, frame), as metrics="[my_module.mine]"
+false_alarm: [] # rates at which to report the miss rate, as false_alarm="[0.01,0.001]"
 target_mse: null # simulate nothing: ask state evolution for the slots that this MSE needs
 panels: [] # one more figure, of pe, mse, nmse_db, median_nmse_db, user_nmse_db, roc and others
 plots: true # false puts them off until redraw=true, which saves a few seconds
 plot_width: null # column or page, at the sizes of an IEEE journal
+plot_x: null # the column along which the plots run; by default the longest list
+where: {} # narrows the plots and all of the next six to some points, as where.slots=12
+compare: [] # paired differences of two schemes, as compare="[ep,turbo]"
+cdf: [] # the distributions of these metrics, as cdf=nmse_db
+cdf_over: trials # or users
+latex: false # true, or a list of columns, writes the tables and plots as LaTeX too
+list_trials: false # write trials.csv
+worst: null # write the frame of the trial that is worst by this metric, as worst=nmse_db
 redraw: false # only remake the tables and plots of output_dir
 harmless_edit: false # reuse stored trials although the code's text has changed
 

@@ -76,7 +76,8 @@ def _unused(key: str, job: str, values: dict[str, Any], changed: list[str]) -> s
         **dict.fromkeys(OF_A_FILE, ("input=FILE", values["input"])),
         "export_format": ("export=FILE", values["export"]),
         "ray_address": ("engine=ray", values["engine"] == "ray"),
-        "plot_width": ("plots=true", values["plots"]),
+        **dict.fromkeys(("plot_width", "plot_x"), ("plots=true", values["plots"])),
+        "cdf_over": ("cdf=METRIC", values["cdf"]),
         "system.pilot_variable": ("system.pilot_file", _at(values, "system.pilot_file")),
     }
     other, is_there = needs.get(key) or needs.get(top) or ("", True)

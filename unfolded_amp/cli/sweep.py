@@ -23,12 +23,13 @@ from unfolded_amp.receivers.side_information import NAMES
 from unfolded_amp.report.complexity import complexity_rows
 from unfolded_amp.report.folder import claim, write_report
 from unfolded_amp.report.results import Results
+from unfolded_amp.report.settings import ReportSettings
 from unfolded_amp.report.tables import format_table
 from unfolded_amp.store.database import Entry, Store, open_store
 from unfolded_amp.store.versions import settings_of
 
 # They say how to draw a folder, or how a sweep is carried out, but not which points it has.
-OF_NO_POINT = {"redraw", "output_dir", "subfolder", "panels", "plots", "plot_width", "overwrite"}
+OF_NO_POINT = {"redraw", "output_dir", "subfolder", "overwrite", *ReportSettings.model_fields}
 OF_NO_POINT |= {"engine", "ray_address", "threads", "device", "progress", "max_input_gb", "imports"}
 OF_NO_POINT |= {"harmless_edit", "paper_trials"}
 
@@ -104,7 +105,7 @@ def _of_no_use(config: EvaluateConfig, receivers: dict[str, Receiver]) -> dict[s
         other = "ep" if key in NAMES else "spatial or angular"
         raise InputError(f"{', '.join(receivers)} cannot use {key}: leave it out, or try {other}")
     idle |= {} if config.engine == "ray" else {"ray_address": None}
-    return idle | ({} if config.plots else {"plot_width": None})
+    return idle | ({} if config.plots else {"plot_width": None, "plot_x": None})
 
 
 def run_sweep(config: EvaluateConfig) -> None:

@@ -137,9 +137,8 @@ def _config(
 def _refuse_idle_keys(settings: SweepSettings) -> None:
     if settings.ray_address and settings.engine != "ray":
         raise InputError("ray_address names a cluster: add engine=ray to use it")
-    for name in ("subfolder", "panels", "plot_width", "harmless_edit"):
-        value = getattr(settings, name)
-        if settings.output_dir is None and (any(value.values()) if name == "panels" else value):
+    for name in ("subfolder", *settings.for_a_folder(), "harmless_edit"):
+        if settings.output_dir is None and getattr(settings, name):
             raise InputError(f"{name} concerns a sweep's folder: name one with output_dir")
 
 

@@ -1,7 +1,6 @@
 """The arguments of a sweep, which are also keys of conf/evaluate.yaml."""
 
 import os
-from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 import torch
@@ -10,7 +9,7 @@ from pydantic import BeforeValidator, Field, PositiveInt
 from unfolded_amp.core.iterators import as_list
 from unfolded_amp.core.lists import plain
 from unfolded_amp.core.settings import Seed, Settings, Text
-from unfolded_amp.report.panels import Width
+from unfolded_amp.report.settings import ReportSettings
 from unfolded_amp.store.points import Until
 
 DTYPES = {"single": torch.complex64, "double": torch.complex128}
@@ -36,14 +35,9 @@ def _until(until: Any) -> Any:
     return until
 
 
-def _figures(panels: Any) -> Any:
-    return panels if isinstance(panels, Mapping) else {"figure": as_list(plain(panels))}
-
-
 Slots = Annotated[list[PositiveInt] | None, BeforeValidator(_slots)]
 Conditions = Annotated[dict[str, Any], BeforeValidator(plain)]
 Choices = Annotated[list[bool], BeforeValidator(as_list), Field(min_length=1)]
-FileStem = Annotated[str, Field(pattern=r"^[\w -]+$")]
 
 
 class Case(Settings):
@@ -57,7 +51,7 @@ class Case(Settings):
     noise_variance: Choices | None = None
 
 
-class SweepSettings(Settings):
+class SweepSettings(ReportSettings):
     """`ua.sweep` explains them."""
 
     scheme: Any = "turbo"
@@ -77,9 +71,6 @@ class SweepSettings(Settings):
 
     output_dir: Annotated[Text | None, BeforeValidator(_path)] = None
     subfolder: bool = False
-    panels: Annotated[dict[FileStem, list[str]], BeforeValidator(_figures)] = {}
-    plots: bool = True
-    plot_width: Width | None = None
     overwrite: bool = False
     harmless_edit: bool = False
 

@@ -13,22 +13,21 @@ from unfolded_amp.core.provenance import write_config
 from unfolded_amp.core.sources import code_digest
 from unfolded_amp.experiments.engines import local_engine
 from unfolded_amp.experiments.jobs import Job
-from unfolded_amp.experiments.metrics import as_far_as_measured, enlist_metrics
 from unfolded_amp.experiments.monte_carlo import simulate
 from unfolded_amp.experiments.plan import Plan, make_plan
 from unfolded_amp.experiments.prediction import state_evolution
 from unfolded_amp.experiments.progress import progress_bar
 from unfolded_amp.experiments.ray_engine import ray_engine
+from unfolded_amp.experiments.reporting import check_report, enlist_report, report
 from unfolded_amp.experiments.reuse import Reuse, find_reusable
 from unfolded_amp.experiments.scenarios import in_scenario, refuse_loose_system
 from unfolded_amp.experiments.settings import SweepSettings
 from unfolded_amp.numerics.threads import parallel_map, using_threads
 from unfolded_amp.receivers import optional
-from unfolded_amp.report.folder import claim, write_report
 from unfolded_amp.report.results import Results
 from unfolded_amp.store.database import Store, open_store
 from unfolded_amp.store.listing import enlist, listed_entries
-from unfolded_amp.store.outcomes import UNFINISHED, Outcome, with_metrics
+from unfolded_amp.store.outcomes import UNFINISHED, Outcome
 
 
 def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) -> Results:
@@ -50,6 +49,7 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
         state_evolution (False): add its prediction for Schemes 1 and 2.
         metrics: functions(estimate, frame) that return [B], or a dict of them by name. The mean
             of each gets a column, an interval and a plot.
+        false_alarm: rates at which to report the miss rate, as in the column p_miss_at_0.01.
 
     Where to keep it:
         output_dir: a folder for the trials, tables and plots. What it holds is reused, so the
@@ -58,6 +58,8 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
         panels: those of one more figure in the folder, or a dict of such lists by file name.
         plots (True): write the plots and the TensorBoard events too, not only the tables.
         plot_width: "column" or "page" sizes the plots for an IEEE journal.
+        plot_x, where, compare, cdf, cdf_over, latex, list_trials, worst: write into the folder
+            what the methods of the results give. docs/results.md has both side by side.
         overwrite (False): let the folder's tables report fewer trials than they did.
         harmless_edit (False): reuse stored trials although the text of their code has changed.
 
@@ -70,8 +72,7 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
     refuse_loose_system(settings)
     checked = in_scenario(scenario, {"scheme": scheme, **settings})
     plan = make_plan(checked)
-    if plan.folder:
-        claim(plan.folder, checked.plots, checked.panels, [each.name for each in plan.metrics])
+    check_report(plan, checked)
     with ExitStack() as stack:
         stack.enter_context(using_threads(checked.threads))
         stack.enter_context(_inference_mode(plan.jobs))
@@ -85,10 +86,8 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
             outcomes, notes = _enter(plan, reuse, checked, store)
             if not reuse.missed(outcomes):
                 break
-        with store.transaction():
-            notes += enlist_metrics(store, plan.metrics, reuse.repeated, checked.harmless_edit)
-            outcomes = [as_far_as_measured(each, plan.metrics, store) for each in outcomes]
-        for note in dict.fromkeys((*plan.notes, *reuse.notes, *notes)):
+        outcomes, further = enlist_report(plan, checked, reuse, outcomes, store)
+        for note in dict.fromkeys((*plan.notes, *reuse.notes, *notes, *further)):
             print(f"Note: {note}.")
         if reused := sum(outcome.tally.trials for outcome in outcomes):
             print(f"Reusing {reused} trials stored in {plan.folder}.")
@@ -103,15 +102,12 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
             outcomes, _ = _enter(plan, reuse, checked, store)
         if checked.state_evolution:
             _predict(plan.jobs, outcomes, store)
-        keys = {each.name: each.key for each in plan.metrics}
-        outcomes = [with_metrics(each, keys, store) for each in outcomes]
-        if plan.folder:
-            write_report(store, plan.folder, checked.plots, checked.plot_width, outcomes)
+        results = report(plan, checked, outcomes, store)
     if any(each.tally.statuses[Status.MAX_SLOTS] == each.tally.trials for each in outcomes):
         print("Note: some points always ran out of slots. Scheme 4 needs min_snr_db below the SNR.")
     if any(each.tally.statuses[Status.UNEXPLAINED] for each in outcomes):
         print("Note: 'unexplained' counts the frames that fail the scheme's goodness-of-fit test.")
-    return Results.of(outcomes, plan.folder)
+    return results
 
 
 @contextmanager
@@ -150,8 +146,6 @@ def _enter(
             store.set_identity(id, identity)
         points = [(job.point, job.identity) for job in reuse.jobs]
         outcomes, notes = enlist(store, points, plan.rule, settings.overwrite, reuse.redrawn)
-        figures = {name: panels for name, panels in settings.panels.items() if panels}
-        store.set_note("figures", (store.note("figures") or {}) | figures)
     if plan.folder:
         with store.transaction():  # so that no file stands beside a store without points
             config = plan.config | _earlier(store, outcomes)
