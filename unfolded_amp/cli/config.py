@@ -102,8 +102,7 @@ def build_receivers(config: EvaluateConfig) -> dict[str, Receiver]:
 
 def _refuse_overruled(name: str, receiver: Receiver) -> None:
     settings = dict(receiver.settings)
-    modules = {key: value for key, value in settings.items() if key in ("module_a", "module_b")}
-    in_each = {key for key in settings if modules and all(key in m for m in modules.values())}
+    in_each = optional.set_in_each_module(receiver)
     for key in sorted(optional.overruled_settings(receiver) | in_each):
         is_set = is_meant(f"scheme.{key}") or is_meant(f"scheme.{name}.{key}")
         if is_set and settings[key] != receiver.Settings.model_fields[key].default:

@@ -9,10 +9,11 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from unfolded_amp.cli.studies import GIVEN, REFERS_TO_ITSELF, RUN, STUDY, dotted
+from unfolded_amp.cli.studies import GIVEN, REFERS_TO_ITSELF, RUN, STUDY
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.folders import CHECKPOINTS, STORE, folder_name
 from unfolded_amp.core.iterators import as_list
+from unfolded_amp.core.lists import dotted
 from unfolded_amp.receivers.catalogue import entry, options
 
 

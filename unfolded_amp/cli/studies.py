@@ -1,11 +1,11 @@
 """A file for --config-name, a user's or a run's own, in the form that Hydra composes."""
 
 import re
-from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from unfolded_amp.core.errors import InputError
+from unfolded_amp.core.lists import dotted
 from unfolded_amp.core.provenance import FORMAT_VERSION
 from unfolded_amp.core.recipe import TARGET, each_leaf
 from unfolded_amp.receivers.catalogue import NUMBERED_SCHEMES
@@ -119,15 +119,6 @@ def _choices(content: Content) -> Content:
         if not isinstance(content := content.setdefault(name, {}), dict):
             raise InputError(f"{name} must hold lines of the form key: value")
     return content
-
-
-def dotted(values: Mapping[Any, Any], prefix: str = "") -> Iterator[str]:
-    """The keys as the shell spells them."""
-    for key, value in values.items():
-        if isinstance(value, Mapping) and value:
-            yield from dotted(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}"
 
 
 def changes(copy: Content, original: Content) -> Content:

@@ -75,8 +75,7 @@ def built(config: TrainSettings) -> Receiver:
 
 
 def refuse_overruled(receiver: Receiver) -> None:
-    modules = [each for name, each in receiver.settings if name.startswith("module_")]
-    in_each = set.intersection(*map(set, modules)) if modules else set()
+    in_each = optional.set_in_each_module(receiver)
     for name in sorted(optional.overruled_settings(receiver) | in_each):
         if is_meant(key := f"model.receiver.{name}"):
             raise InputError(f"{key} does nothing: this model's layers or modules have their own")

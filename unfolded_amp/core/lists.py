@@ -1,7 +1,7 @@
 """Settings that may be lists, each of which is an axis of a sweep."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -39,3 +39,19 @@ def listed(value: Any) -> Any:
     """The choices of a setting that training draws, or the ends of its range."""
     drawn = isinstance(value, Mapping) and set(value) in ({"log"}, {"one_of"})
     return next(iter(value.values())) if drawn else value
+
+
+def dotted(values: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested keys as the shell spells them, with their values."""
+    found = dict[str, Any]()
+    for key, value in values.items():
+        nested = isinstance(value, Mapping) and value
+        found |= dotted(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
+    return found
+
+
+def inside(values: Any, path: Iterable[str]) -> Any:
+    """What nested dicts hold there, or "", as in a table's empty cell."""
+    for key in path:
+        values = values.get(key, "") if isinstance(values, Mapping) else ""
+    return values

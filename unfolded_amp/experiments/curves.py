@@ -1,6 +1,6 @@
 """A scheme on a channel: what determines its results, and its job at each point."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +12,7 @@ from unfolded_amp.core.fingerprint import SOURCE, classes_of, fingerprint
 from unfolded_amp.core.identity import Identity, as_stored, at_default, digest
 from unfolded_amp.core.settings import Settings
 from unfolded_amp.core.sources import code_digest
+from unfolded_amp.experiments.axes import Axis, Choice, choose
 from unfolded_amp.experiments.jobs import Job
 from unfolded_amp.experiments.settings import DTYPES
 from unfolded_amp.metrics.own import Metric
@@ -62,11 +63,28 @@ class Curve:
     device: str  # of the workers
     here: str  # of the receiver
 
-    def job(self, simulator: Simulator, told: Sequence[str], slots: int, precision: str) -> Job:
-        system, receiver = simulator.system, self.receiver
+    def choice(self, values: Mapping[Axis, Any]) -> Choice:
+        try:
+            found = choose(self.receiver, self.channel, values)
+        except InputError as error:
+            raise InputError(f"settings, for {' on '.join(self.names[:2])}: {error}") from None
+        if found.receiver is not self.receiver:
+            found.receiver.to(self.here)
+        return found
+
+    def stored_choice(self, stored: Identity) -> Choice:
+        changes = stored.values.get("settings", {}).items()
+        return self.choice({Axis(k, part, (k,)): v for part, own in changes for k, v in own.items()})
+
+    def job(
+        self, choice: Choice, simulator: Simulator, told: Sequence[str], slots: int, precision: str
+    ) -> Job:
+        system, receiver = simulator.system, choice.receiver
         simulator.check(slots)
         facts = system.model_dump() | {"snr_db": simulator.total_snr_db}
         if filled := optional.told_at(receiver, facts, slots):
+            if "max_slots" in filled and "max_slots" in choice.columns:
+                raise InputError("settings: slots takes the place of max_slots, so vary that")
             receiver = receiver.with_settings(**filled).to(self.here)
         receiver.antenna_array().shape(system.antennas)
         known = [*told, *(each for each in filled if each in System.model_fields)]
@@ -75,12 +93,13 @@ class Curve:
             channel=self.names[1],
             impairments=self.names[2],
             sizes=sizes(simulator.impairments),
+            settings=choice.columns,
             system=system.model_dump(),
             slots=slots,
             chunk=chunk_size(system),
             told=["truth"] if optional.sees_truth(receiver) else known,
         )
-        identity = self._identity(simulator, told, slots, precision)
+        identity = self._identity(choice, simulator, told, slots, precision)
         return Job(
             point, identity, receiver, simulator, DTYPES[precision], self.device, self.metrics
         )
@@ -91,21 +110,23 @@ class Curve:
         with suppress(InputError):
             kinds = {name: type(each) for name, each in named(self.impairments).items()}
             own = [kinds[name](**settings) for name, settings in values.get("sizes", {}).items()]
-            system = System(**values["system"])
-            simulator = Simulator(system, self.channel, values["seed"], impairments=own)
-            job = self.job(simulator, values.get("told", ()), values["slots"], values["precision"])
+            system, choice = System(**values["system"]), self.stored_choice(stored)
+            simulator = Simulator(system, choice.channel, values["seed"], impairments=own)
+            rest = values.get("told", ()), values["slots"], values["precision"]
+            job = self.job(choice, simulator, *rest)
             if settings_of(job.identity).matches(settings_of(stored)):
                 return job
         return None
 
     def _identity(
-        self, simulator: Simulator, told: Sequence[str], slots: int, precision: str
+        self, choice: Choice, simulator: Simulator, told: Sequence[str], slots: int, precision: str
     ) -> Identity:
         """All that decides a trial's outcome, which names, threads and engines do not."""
         (scheme, channel, radio), system, seed = self.identities, simulator.system, simulator.seed
         own = {"slots": slots, "seed": seed, "precision": precision, "system": system.model_dump()}
         own |= simulator.fingerprint() | ({"told": told} if told else {}) | {VARIANT: 1}
         own |= {"sizes": sizes(simulator.impairments)} if simulator.impairments else {}
+        own |= {"settings": choice.changes} if choice.changes else {}
         neutral = [*at_default(system, "system"), *channel.neutral, *scheme.neutral]
         for name, each in named(simulator.impairments).items():
             neutral += at_default(each, f"sizes.{name}")

@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import json
 import math
 import sqlite3
 from collections import defaultdict
@@ -18,6 +19,7 @@ from unfolded_amp.core.folders import STORE, folder_name, folder_prefix, require
 from unfolded_amp.core.identity import Identity
 from unfolded_amp.core.iterators import as_list
 from unfolded_amp.core.lists import require_few_points
+from unfolded_amp.experiments.axes import KEEP, Axis, Choice, combinations, find_axes
 from unfolded_amp.experiments.curves import Curve
 from unfolded_amp.experiments.jobs import Job
 from unfolded_amp.experiments.metrics import as_config, named_metrics
@@ -37,6 +39,7 @@ from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import NAME, describe_channel
 from unfolded_amp.receivers.descriptions import describe_in_full
 from unfolded_amp.receivers.side_information import NAMES
+from unfolded_amp.report.tables import our_columns
 from unfolded_amp.simulation.channels import ChannelModel
 from unfolded_amp.simulation.simulator import Simulator
 from unfolded_amp.simulation.system import REPLACING, System, is_one_value
@@ -68,6 +71,7 @@ class _Place(NamedTuple):
     scheme: str
     told: tuple[str, ...]
     slots: int
+    settings: str  # a value by key, as JSON
 
 
 def make_plan(settings: SweepSettings) -> Plan:
@@ -85,7 +89,10 @@ def make_plan(settings: SweepSettings) -> Plan:
     places = list(dict.fromkeys(_places(settings, receivers)))
     metrics = named_metrics(settings.metrics)
     curves = _curves(settings, schemes, channels, places, metrics)
-    jobs = list(_jobs(settings, curves, places))
+    things = {"scheme": list(receivers.values()), "channel": [each for each, _ in channels.values()]}
+    keys = [key for case in _cases(settings) for key in settings.settings | case.settings]
+    axes = find_axes(dict.fromkeys(keys), things, [*our_columns(), *(x.name for x in metrics)])
+    jobs = list(_jobs(settings, curves, places, axes))
     if not jobs:
         raise InputError(f"none of the cases runs scheme {', '.join(receivers)}")
     threads = min(settings.threads or torch.get_num_threads(), settings.trials * len(jobs))
@@ -180,11 +187,16 @@ def _count(settings: SweepSettings, receivers: dict[str, Receiver]) -> int:
     return sum(
         _size(settings.system | case.system)
         * len(_radios(settings, case))
+        * len(list(combinations(settings.settings | case.settings)))
         * len(case.schemes or receivers)
         * len(list(_offers(settings, case)))
         * len(settings.slots or case.slots or DEFAULT_SLOTS)
-        for case in settings.cases or [Case()]
+        for case in _cases(settings)
     )
+
+
+def _cases(settings: SweepSettings) -> list[Case]:
+    return settings.cases or [Case()]
 
 
 def _radios(settings: SweepSettings, case: Case) -> list[Radio]:
@@ -198,24 +210,25 @@ def _offers(settings: SweepSettings, case: Case) -> Iterator[set[str]]:
 
 
 def _places(settings: SweepSettings, receivers: dict[str, Receiver]) -> Iterator[_Place]:
-    for case in settings.cases or [Case()]:
+    for case in _cases(settings):
         if strange := set(case.schemes or ()) - set(receivers):
             raise unknown("scheme in cases", min(strange), receivers)
         names = [name for name in receivers if case.schemes is None or name in case.schemes]
         frames = systems(settings.system | case.system), _radios(settings, case)
-        for system, radio, name, offered in itertools.product(
-            *frames, names, _offers(settings, case)
+        values = map(json.dumps, combinations(settings.settings | case.settings))
+        for system, radio, name, offered, own in itertools.product(
+            *frames, names, _offers(settings, case), values
         ):
             usable = receivers[name].side_information()
             told = tuple(each for each, needed in usable.items() if needed or each in offered)
             usual = as_list(optional.slot_limit(receivers[name]) or DEFAULT_SLOTS)
             for slots in settings.slots or case.slots or usual:
-                yield _Place(system, radio, name, told, slots)
+                yield _Place(system, radio, name, told, slots, own)
 
 
 def _notes(settings: SweepSettings, receivers: dict[str, Receiver]) -> Iterator[str]:
     """Where a scheme is told less than the sweep offers, or more."""
-    for case, (name, receiver) in itertools.product(settings.cases or [Case()], receivers.items()):
+    for case, (name, receiver) in itertools.product(_cases(settings), receivers.items()):
         if case.schemes is None or name in case.schemes:
             usable = receiver.side_information()
             for offered in _offers(settings, case):
@@ -260,15 +273,26 @@ def _curves(
 
 
 def _jobs(
-    settings: SweepSettings, curves: list[dict[tuple[str, str], Curve]], places: list[_Place]
+    settings: SweepSettings,
+    curves: list[dict[tuple[str, str], Curve]],
+    places: list[_Place],
+    axes: dict[str, Axis],
 ) -> Iterator[Job]:
     for on_channel in curves:
-        simulators = dict[tuple[System, Radio], Simulator]()
-        for system, radio, name, told, slots in places:
-            curve = on_channel[name, radio.name]
-            new = Simulator(system, curve.channel, settings.seed, impairments=radio.impairments)
-            simulator = simulators.setdefault((system, radio), new)
-            yield curve.job(simulator, told, slots, settings.precision)
+        simulators, choices = dict[Any, Simulator](), dict[tuple[str, str], Choice]()
+        seen = set[_Place]()  # a scheme that lacks a setting runs once for all its values
+        for place in places:
+            system, radio, name, told, slots, text = place
+            curve, values = on_channel[name, radio.name], json.loads(text)
+            if (name, text) not in choices:
+                choices[name, text] = curve.choice({axes[x]: values.get(x, KEEP) for x in axes})
+            choice = choices[name, text]
+            if (place := place._replace(settings=json.dumps(choice.columns))) not in seen:
+                seen.add(place)
+                new = Simulator(system, choice.channel, settings.seed, impairments=radio.impairments)
+                frames = system, radio, json.dumps(choice.changes.get("channel"))
+                simulator = simulators.setdefault(frames, new)
+                yield curve.job(choice, simulator, told, slots, settings.precision)
 
 
 def _on_device(receiver: Receiver, device: str) -> Receiver:

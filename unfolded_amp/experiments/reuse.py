@@ -19,6 +19,7 @@ from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Status
 from unfolded_amp.core.identity import Identity
 from unfolded_amp.core.sources import is_users
+from unfolded_amp.experiments.axes import changed
 from unfolded_amp.experiments.curves import Curve
 from unfolded_amp.experiments.engines import Engine
 from unfolded_amp.experiments.jobs import Job
@@ -111,7 +112,9 @@ def _is_redrawn(entry: Entry, stored: Identity, curves: Sequence[Curve], store: 
         with suppress(InputError):
             system, seed = System(**entry.point.system), stored.values["seed"]
             impairments: Any = listed_impairments(entry.point.sizes)  # if they are all ours
-            simulator = Simulator(system, curve.channel, seed, impairments=impairments)
+            changes = stored.values.get("settings", {}).get("channel", {})
+            channel = changed(curve.channel, {(name,): each for name, each in changes.items()})
+            simulator = Simulator(system, channel, seed, impairments=impairments)
             now = power(simulator.frames(trials, 1, torch.complex128).channel).mean((1, 2, 3)).sum()
             return not math.isclose(now, tally.channel_power.total, rel_tol=RELATIVE)
     return False

@@ -88,6 +88,12 @@ def overruled_settings(receiver: Receiver) -> set[str]:
     return {replaces[name] for name in given & set(replaces)}
 
 
+def set_in_each_module(receiver: Receiver) -> set[str]:
+    """The settings that do nothing, since each of Turbo's modules has its own."""
+    modules = [set(each) for name, each in receiver.settings if name in ("module_a", "module_b")]
+    return set.intersection(*modules) if modules else set()
+
+
 def learned_schedules(receiver: Receiver) -> dict[str, dict[str, list[float]]]:
     """By default, those of AMP's constants."""
     if isinstance(receiver, Scheduled):

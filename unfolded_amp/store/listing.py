@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import replace
 
 from unfolded_amp.core.identity import Identity, qualified
+from unfolded_amp.core.lists import inside
 from unfolded_amp.store.database import Entry, Store
 from unfolded_amp.store.outcomes import UNFINISHED, Outcome, stored_outcome, with_metrics
 from unfolded_amp.store.points import Lookup, Point, StoppingRule
@@ -73,9 +74,21 @@ def _shrinks(now: Outcome, earlier: Entry, store: Store) -> bool:
 
 def listed_entries(store: Store) -> list[Entry]:
     """Those that a later sweep has superseded come last."""
-    listing = store.listing()
-    pairs = zip(listing, _told_apart(listing, store.identities()), strict=True)
-    return [new for _, new in sorted(pairs, key=lambda pair: pair[0] != pair[1])]
+    listing, identities = store.listing(), store.identities()
+    pairs = zip(listing, _told_apart(listing, identities), strict=True)
+    axes = dict.fromkeys(column for entry in listing for column in entry.point.settings)
+    ordered = (new for _, new in sorted(pairs, key=lambda pair: pair[0] != pair[1]))
+    return [_on_axes(entry, axes, identities[entry.id]) for entry in ordered]
+
+
+def _on_axes(entry: Entry, columns: Iterable[str], identity: Identity) -> Entry:
+    """A point shows its own value of a setting that only other sweeps have varied."""
+    changes = identity.values.get("settings", {})
+    parts = {part: identity.values[part] | changes.get(part, {}) for part in ("channel", "scheme")}
+    values = parts["channel"] | parts["scheme"] | parts
+    own = {name: x for name in columns if (x := inside(values, name.split("."))) != ""}
+    settings = {"settings": own | entry.point.settings}
+    return entry._replace(point=entry.point.model_copy(update=settings))
 
 
 def listed_outcomes(store: Store, read: Sequence[Outcome] = ()) -> list[Outcome]:

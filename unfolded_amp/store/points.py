@@ -29,6 +29,7 @@ class Point(BaseModel):
     told: list[str] = ["unrecorded"]  # what the scheme knew besides the signal and the pilots
     impairments: str = CLEAN  # their names
     sizes: dict[str, dict[str, Any]] = {}  # and their settings
+    settings: dict[str, Any] = {}  # of the scheme and the channel, where they are axes
 
     @property
     def names(self) -> Names:
@@ -44,7 +45,7 @@ class Point(BaseModel):
         system |= {"pilot_type": "file"} if system.get("pilot_file") else {}
         sizes = {f"{name}.{k}": v for name, own in self.sizes.items() for k, v in own.items()}
         impaired = {"impairments": self.impairments, **sizes} if self.sizes else {}
-        return System().columns() | system.pop("array", {}) | system | impaired
+        return System().columns() | system.pop("array", {}) | system | impaired | self.settings
 
 
 def chunk_size(system: System) -> int:
