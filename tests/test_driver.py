@@ -11,7 +11,7 @@ from unfolded_amp.receivers import optional
 class Scaling:
     """Multiplies by its factors, until the value is below 0.2 or above 10."""
 
-    max_steps = 5
+    max_steps, opening = 5, 0
 
     def __init__(self, factors):
         self.factors = torch.tensor(factors)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_amp.core.estimate import Estimate, Reason, Status
-from unfolded_amp.core.iterators import last
+from unfolded_amp.numerics.replay import last_step
 
 State = TypeVar("State")
 RUNNING = Status.MAX_ITERATIONS  # which it is, once the steps run out
@@ -17,6 +17,7 @@ class Solver(Protocol[State]):
     """An iteration on one problem: a frame, or a batch whose frames end one by one."""
 
     max_steps: int
+    opening: int = 0  # of those, the first few that do not count as iterations
 
     def init(self) -> State: ...
 
@@ -54,7 +55,7 @@ def iterate(
 
 
 def solve(solver: Solver[State], start: State | None = None) -> Run[State]:
-    return last(iterate(solver, start=start))
+    return last_step(lambda: iterate(solver, start=start), solver.opening)
 
 
 def trusted(status: Tensor) -> Tensor:

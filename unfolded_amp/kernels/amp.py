@@ -113,16 +113,18 @@ def solve(
     first: int,
     schedule: Array,  # [layers, len(Constants)]
     factor_variance: float,
+    done: int,  # iterations, after which this memory goes on
     iterations: int,
     tolerance: float,
     em: bool,
     columns: int,  # P M, of all subcarriers
 ) -> tuple[int, int]:
     """Leaves x̂ and γ in the memory. Returns the iterations and the status."""
-    _start(trial, memory, factor_variance)
-    size = _exchange(team, member, first, memory, np.int64(1))[1]
+    if not done:
+        _start(trial, memory, factor_variance)
+    size = _exchange(team, member, first, memory, (done + 1) % 2)[1]
 
-    status, done = Status.MAX_ITERATIONS.value, 0
+    status = Status.MAX_ITERATIONS.value
     while done < iterations and status == Status.MAX_ITERATIONS.value:
         c = schedule[min(done, len(schedule) - 1)]
         constants = Constants(c[0], c[1], c[2], c[3], c[4], c[5], c[6], c[7], c[8], c[9])

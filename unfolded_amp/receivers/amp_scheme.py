@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.inference.amp.network import GmmvAmp
+from unfolded_amp.numerics.replay import uncut
 from unfolded_amp.numerics.threads import parallel_map
 from unfolded_amp.receivers.detectors import DetectorSettings, gain_score
 from unfolded_amp.receivers.evidence import evidence_score
@@ -86,4 +88,4 @@ class AmpScheme(Screened, OnArray):
                 iterations=own.iterations + solution.iterations,
             )
 
-        return Estimate.concatenate(parallel_map(complete, range(len(received))))
+        return Estimate.concatenate(uncut(partial(parallel_map, complete, range(len(received)))))

@@ -22,8 +22,8 @@ from unfolded_amp.core.iterators import last
 from unfolded_amp.core.recipe import Rebuildable, call_of
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.numerics.precision import without_autocast
+from unfolded_amp.numerics.replay import each_frame, last_step
 from unfolded_amp.numerics.resources import require_memory
-from unfolded_amp.numerics.threads import parallel_map
 from unfolded_amp.numerics.unrolled import Unrolled
 from unfolded_amp.receivers.inputs import (
     Array,
@@ -119,7 +119,7 @@ class Receiver(Rebuildable, ABC):
                 estimate = solve(received, pilots, Part.whole(received, pilots))
                 return estimate._replace(set_aside=live.set_aside())
             each = partial(solve_trial, solve, self.memory, received, pilots, live)
-            return announced(Estimate.concatenate(parallel_map(each, range(len(received)))))
+            return announced(Estimate.concatenate(each_frame(each, len(received))))
 
     def _require_subcarriers(self, count: int) -> None:
         """For a receiver whose settings describe the whole frame's."""
@@ -173,7 +173,8 @@ class Receiver(Rebuildable, ABC):
         A subclass may add the keywords `gains` [B, K, sites] and `noise_variance` [B, P].
         By default it is the last stage of `unroll`. A frame whose stage is not finite has diverged.
         """
-        layers, (channel, log_odds) = last(enumerate(stages(self, received, pilots, told), 1))
+        each = partial(stages, self, received, pilots, told)
+        layers, (channel, log_odds) = last_step(lambda: enumerate(each(), 1))
         sound = channel.isfinite().flatten(1).all(1) & ~log_odds.isnan().any(1)
         log_odds = log_odds.where(sound[:, None], -30)
         return Estimate(
@@ -267,4 +268,4 @@ def each_trial(
     def run(trial: int) -> Estimate:
         return estimate(received[trial, None], pilots[trial, None], **of_trial(told, trial))
 
-    return Estimate.concatenate(parallel_map(run, range(len(received))))
+    return Estimate.concatenate(each_frame(run, len(received)))

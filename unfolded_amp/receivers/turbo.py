@@ -17,6 +17,7 @@ from unfolded_amp.core.settings import Probability, Share
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.inference.amp.denoiser import log_odds
 from unfolded_amp.inference.amp.network import AmpSettings, GmmvAmp
+from unfolded_amp.numerics.replay import last_step
 from unfolded_amp.receivers.amp_scheme import AmpScheme
 from unfolded_amp.receivers.base import Receiver, each_trial
 from unfolded_amp.receivers.detectors import DetectorSettings, belief_score
@@ -130,7 +131,7 @@ class Turbo(AmpScheme):
         self, received: Tensor, pilots: Tensor, start: Estimate | None = None
     ) -> Estimate:
         """Line 21."""
-        final = last(self.rounds(received, pilots, start))
+        final = last_step(partial(self.rounds, received, pilots, start))
         by_bin = final.noise_variance.flatten(1)
         return Estimate(
             **self.detect(final.score, final.channel, received, pilots),

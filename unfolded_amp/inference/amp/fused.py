@@ -1,5 +1,6 @@
 """Carries tensors to the compiled kernel and back, and shares out the threads."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -10,9 +11,13 @@ from torch.nn.functional import pad
 from unfolded_amp.core.amp_constants import MAX_SPARSITY, MIN_SPARSITY, MIN_VARIANCE
 from unfolded_amp.inference.amp.state import Prior, Problem, Solution
 from unfolded_amp.inference.amp.structure import Domain, neighbour_sum
-from unfolded_amp.numerics.threads import parallel_map, together
+from unfolded_amp.inference.driver import RUNNING
+from unfolded_amp.numerics.replay import each_frame, is_replaying, last_step
+from unfolded_amp.numerics.threads import together
 
 LEAST_SHARE = 2**13  # entries that are worth a thread of their own
+
+_Part = tuple[np.ndarray, np.ndarray, Tensor, int, int]  # x̂, γ, the prior, iterations, status
 
 
 def to_blocks(*planes: Tensor, padding: float = 0) -> Tensor:
@@ -62,25 +67,32 @@ def solve_fused(
     table = schedule.float().numpy()
 
     users, threads, pooling = pilots.shape[-1], 1, bool(table[:, -1].any())
-    if batch == 1 and not pooling:  # pooled ratios tie the subcarriers together
+    stride = 1 if is_replaying() else iterations  # of one call of the kernel
+    if batch == 1 and not (pooling or is_replaying()):  # pooled ratios tie the subcarriers together
         worth = min(subcarriers, subcarriers * users * antennas // LEAST_SHARE)
         threads = max(min(torch.get_num_threads(), worth), 1)
 
-    def solve_part(trial: int, team: Team, member: int) -> tuple[np.ndarray, np.ndarray, int, int]:
+    def strides(trial: int, team: Team, member: int) -> Iterator[_Part]:
         own = slice(*(each * subcarriers // threads for each in (member, member + 1)))
         signal, prior_blocks = (each[trial, own].flatten(0, 1) for each in (received, priors))
         arrays = signal, pilots[trial, own], prior_blocks, mask, neighbour_share[own].flatten(0, 3)
-        settings = table, factor_variance, iterations, float(tolerance), em, subcarriers * antennas
         part = Trial(*(each.numpy() for each in arrays))
         memory = Memory.of(part, pooling)
         memory.sparsity.fill(float(prior.sparsity[trial].clamp(MIN_SPARSITY, MAX_SPARSITY)))
-        done, status = solve(part, memory, team, member, own.start, *settings)
-        return memory.entries, memory.sparsity, done, status
+        given = part, memory, team, member, own.start, table, factor_variance
+        for start in range(0, iterations, stride):
+            rest = float(tolerance), em, subcarriers * antennas
+            done, status = solve(*given, start, start + stride, *rest)
+            yield memory.entries, memory.sparsity, priors[trial], done, status
+            if status != RUNNING:
+                return
 
     def solve_trial(trial: int) -> Solution:
         team = Team.of(threads, subcarriers, users, len(mask))
-        parts = together(partial(solve_part, trial, team), threads, team.disband)
-        entries, sparsity, done, status = parts[0]
+        parts = together(
+            lambda member: last_step(partial(strides, trial, team, member)), threads, team.disband
+        )
+        entries, sparsity, learned, done, status = parts[0]
         if threads > 1:
             entries = np.concatenate([each[0] for each in parts], 1)
             sparsity = np.concatenate([each[1] for each in parts], 1) if by_entry else sparsity
@@ -89,10 +101,10 @@ def solve_fused(
         return Solution(
             torch.complex(from_blocks(real, antennas), from_blocks(imag, antennas)),
             from_blocks(belief, antennas) if by_entry else belief[0, :, :, :1],
-            from_blocks(priors[trial, :, :, 3:], antennas),
+            from_blocks(learned[:, :, 3:], antennas),
             torch.tensor(done),
             torch.tensor(status),
-            from_blocks(priors[trial, :, :, 2:3], antennas),
+            from_blocks(learned[:, :, 2:3], antennas),
         )
 
-    return Solution(*map(torch.stack, zip(*parallel_map(solve_trial, range(batch)), strict=True)))
+    return Solution(*map(torch.stack, zip(*each_frame(solve_trial, batch), strict=True)))

@@ -19,7 +19,6 @@ from unfolded_amp.core.amp_constants import (
 from unfolded_amp.core.array import LINE, AntennaArray
 from unfolded_amp.core.errors import InputError, unknown
 from unfolded_amp.core.estimate import Status
-from unfolded_amp.core.iterators import last
 from unfolded_amp.core.settings import Probability, Settings
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.inference.amp.em import initial_prior
@@ -31,6 +30,7 @@ from unfolded_amp.inference.amp.state import Prior, Problem, Solution, State
 from unfolded_amp.inference.amp.structure import Domain
 from unfolded_amp.inference.driver import RUNNING, Solver, iterate
 from unfolded_amp.numerics.fusing import fusable
+from unfolded_amp.numerics.replay import last_step
 from unfolded_amp.numerics.sharing import shared
 from unfolded_amp.numerics.signals import normalise, power
 from unfolded_amp.numerics.unrolled import Unrolled
@@ -174,7 +174,7 @@ class GmmvAmp(Unrolled):
     def _solve(self, problem: Problem, prior: Prior) -> Solution:
         settings, others = self.settings, (problem.pilots, *self.parameters())
         if not (settings.fused and self.is_the_papers and fusable(problem.received, others)):
-            return last(self._iterate(problem, prior))
+            return last_step(partial(self._iterate, problem, prior))
         schedule = self.schedule()
         solve = partial(
             solve_fused,

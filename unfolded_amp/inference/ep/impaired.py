@@ -64,7 +64,8 @@ class CorrectingEp(Solver[Corrected]):
     ep: Ep
 
     def __post_init__(self) -> None:
-        self.max_steps = self.ep(self.radio.heard).max_steps
+        plain = self.ep(self.radio.heard)
+        self.max_steps, self.opening = plain.max_steps, plain.opening
 
     def init(self) -> Corrected:
         problem = self.radio.problem()

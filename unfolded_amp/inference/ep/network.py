@@ -35,6 +35,7 @@ from unfolded_amp.inference.ep.structure import measure_structure
 from unfolded_amp.inference.gaussian import Problem
 from unfolded_amp.inference.shortlist import Shortlist, activity_statistic
 from unfolded_amp.numerics.precision import like
+from unfolded_amp.numerics.replay import uncut
 from unfolded_amp.numerics.signals import power
 from unfolded_amp.numerics.unrolled import Unrolled
 
@@ -95,8 +96,10 @@ class Propagation(Solver[Step[AnyBelief]], ABC):
 class AngularEp(Propagation[Belief]):
     log_odds: Tensor | None = None  # [K] that hold in place of the network's
 
+    opening = OPENING
+
     def init(self) -> Step[Belief]:
-        state, cavity = start(self.problem)
+        state, cavity = uncut(partial(start, self.problem))
         return self._first(
             state if self.log_odds is None else state._replace(log_odds=self.log_odds), cavity
         )

@@ -1,5 +1,6 @@
 """Neural AMP's loop with each layer on the kernels. The tests hold it equal to the plain one."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,10 @@ from unfolded_amp.inference.amp.neural.denoiser import DEPTH, RECALLED, WIDE
 from unfolded_amp.inference.amp.neural.evidence import facts
 from unfolded_amp.inference.amp.shortlist import SHORTLIST, shortlist
 from unfolded_amp.inference.amp.state import Prior, Problem, Solution
-from unfolded_amp.inference.driver import RUNNING, Solver, solve
+from unfolded_amp.inference.driver import RUNNING, Run, Solver, iterate
 from unfolded_amp.inference.networks.mixing import Mixing, stencil
 from unfolded_amp.numerics.fusing import is_fusing
+from unfolded_amp.numerics.replay import last_step
 
 
 class NeuralLoop(GmmvAmp):
@@ -27,8 +29,12 @@ class NeuralLoop(GmmvAmp):
     def _solve(self, problem: Problem, prior: Prior) -> Solution:
         if not is_fusing():
             return super()._solve(problem, prior)
-        iteration = _FusedIteration(self, problem, prior)
-        _, steps, status = solve(iteration)
+
+        def runs() -> Iterator[tuple[_FusedIteration, Run[bool]]]:
+            iteration = _FusedIteration(self, problem, prior)
+            return ((iteration, run) for run in iterate(iteration))
+
+        iteration, (_, steps, status) = last_step(runs)
         return iteration.solution(torch.tensor([steps]), torch.tensor([status]))
 
 

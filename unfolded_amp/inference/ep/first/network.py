@@ -1,9 +1,9 @@
 """EP's first network, which stored checkpoints hold. It takes no side information."""
 
-from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain, pairwise
 from typing import Any
 
 import torch
@@ -17,6 +17,7 @@ from unfolded_amp.inference.ep.first.gaussian import GaussianModel
 from unfolded_amp.inference.ep.first.layer import EpLayer, Step, initial_state
 from unfolded_amp.inference.ep.first.objective import Truth, layer_loss
 from unfolded_amp.inference.ep.settings import EpSettings
+from unfolded_amp.numerics.replay import last_step
 from unfolded_amp.numerics.signals import normalise, power, to_angular, to_antennas
 from unfolded_amp.numerics.unrolled import Unrolled
 
@@ -81,9 +82,9 @@ class FirstNetwork(EpLayer, Unrolled):
 
     def estimate(self, settings: EpSettings, received: Tensor, pilots: Tensor) -> Estimate:
         model, channel_unit, signal_unit = _prepare(received, pilots, settings)
-        decisions: deque[Tensor] = deque(maxlen=2)
-        for step in self.steps(model, settings):
-            decisions.append(step.state.log_odds > 0)
+        before, step = last_step(lambda: pairwise(chain([None], self.steps(model, settings))))
+        assert step is not None
+        decisions = [each.state.log_odds > 0 for each in (before, step) if each]
         state = _polished(model, step.state)
         channel = state.channel().to(received.dtype)
         sound = channel.isfinite().flatten(1).all(1) & state.log_odds.isfinite().all(1)

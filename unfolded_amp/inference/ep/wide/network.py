@@ -35,6 +35,7 @@ from unfolded_amp.inference.ep.wide.structure import measure_delay_structure
 from unfolded_amp.inference.gaussian import Problem
 from unfolded_amp.inference.radio.model import Radio
 from unfolded_amp.numerics.precision import like
+from unfolded_amp.numerics.replay import uncut
 from unfolded_amp.numerics.signals import power
 from unfolded_amp.numerics.unrolled import Unrolled
 
@@ -162,7 +163,7 @@ class GridNetwork(GridLayer, Unrolled):
     def estimate(
         self, settings: WidebandSettings, received: Tensor, pilots: Tensor, **told: Tensor
     ) -> Estimate:
-        start = self.start(settings, received, pilots, **told)
+        start = uncut(partial(self.start, settings, received, pilots, **told))
         units, found, delays, structure = start
         _warn_of_scraps(delays, settings.band_limit(pilots.shape[-2]))
         amplitudes = None
