@@ -14,11 +14,12 @@ checkpoint: null # from train.py; run beside its start, by default on what it wa
 imports: [] # your modules that define its receiver or channel
 label: null # the first scheme's name in tables and plots
 
-# The sweep. Any setting of the system or of an impairment may be a list too.
+# The sweep. Any setting of the system, a scheme, the channel or an impairment may be a list too.
 slots: null # G; by default [12,14,16,18,20]. For an adaptive scheme, the most it may use.
 gains: false # tell the schemes that can use them the users' large-scale gains
 noise_variance: false # and the noise
-cases: [] # parts with schemes, a system, impairments, slots, gains and noise_variance of their own
+settings: {} # lists for settings of the schemes or the channel, as settings.iterations="[2,40]"
+cases: [] # parts with their own schemes, system, impairments, settings, slots or side information
 trials: 16
 full: false # run paper_trials instead
 paper_trials: 2000
@@ -26,6 +27,7 @@ until: # end a point before `trials`, once it has
   erroneous_frames: null # this many frames with an error
   relative_width: null # or an interval for Pe no wider than this times Pe
 state_evolution: false # add its prediction for Schemes 1 and 2
+convergence: false # score each iteration, layer or round too
 metrics: [] # your own functions(estimate, frame), as metrics="[my_module.mine]"
 false_alarm: [] # rates at which to report the miss rate, as false_alarm="[0.01,0.001]"
 target_mse: null # simulate nothing: ask state evolution for the slots that this MSE needs
@@ -86,6 +88,8 @@ hydra:
         scheme="[1,2]" slots="[20,30]" trials=100     several schemes on the same frames
         scheme=turbo slots=16 system.snr_db="[10,20]" sweep a system setting
         scheme=turbo scheme.rounds=5                  change a scheme's setting
+        scheme=turbo scheme.rounds="[2,5]"            sweep one
+        scheme=ep slots=8 convergence=true            NMSE and Pe after each layer
         scheme=ep impairments="[tone,adc]"            the faults of a real radio
         scheme=ep impairments.tone.level_db="[0,10]"  sweep the size of one
         scenario=near_far scheme="[ep,covariance]"    one of the field's other scenarios

@@ -35,7 +35,15 @@ TEXT_KEYS = {"input", "output_dir", "checkpoint", "export", "label", "channel.pa
 TEXT_KEYS |= {f"variables.{role}" for role in USUAL_NAMES} | {"system.pilot_file"}
 TEXT_KEYS |= {"scheme.weights", "scheme.ep_weights", "model.receiver.weights"}
 # Their sub-keys are checked by the class that they configure, not by Hydra.
-OPEN_GROUPS = ("scheme.", "channel.", "impairments.", "model.receiver.", "trainer.", "where.")
+OPEN_GROUPS = (
+    "scheme.",
+    "channel.",
+    "impairments.",
+    "settings.",
+    "model.receiver.",
+    "trainer.",
+    "where.",
+)
 # What people write, in lower case, for keys that are not spelt alike.
 SYNONYMS = {
     "k": "system.users",

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from unfolded_amp.cli.axes import with_lists_as_axes
 from unfolded_amp.cli.config import EvaluateConfig, build_channels, build_receivers
 from unfolded_amp.cli.job import (
     chosen,
@@ -44,6 +45,11 @@ def under_the_users_keys(config: EvaluateConfig, changed: list[str]) -> Evaluate
         case.model_copy(
             update={name: None for name in ("slots", "impairments", *NAMES) if outranks(name)}
             | {"system": {k: v for k, v in case.system.items() if not outranks(f"system.{k}")}}
+            | {
+                "settings": {
+                    k: v for k, v in case.settings.items() if not outranks(f"settings.{k}")
+                }
+            }
         )
         for case in config.cases
     ]
@@ -64,7 +70,7 @@ def _sets(case: Case, key: str) -> bool:
 
 
 def sweep_arguments(config: EvaluateConfig) -> dict[str, Any]:
-    receivers = build_receivers(config)
+    receivers = build_receivers(config := with_lists_as_axes(config))
     place = destination(config.output_dir, is_parent=config.subfolder)
     if rank("subfolder") >= max(rank("output_dir"), 1):
         place = place._replace(subfolder=config.subfolder or place.subfolder)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import ConfigDict, TypeAdapter, ValidationError
 from torch import Tensor
 
 from unfolded_amp.core.errors import InputError
@@ -55,3 +56,16 @@ def inside(values: Any, path: Iterable[str]) -> Any:
     for key in path:
         values = values.get(key, "") if isinstance(values, Mapping) else ""
     return values
+
+
+def varies(kind: type[Settings], name: str, value: Any) -> bool:
+    """Whether the value is several, of a setting that takes one."""
+    if name not in kind.model_fields or not isinstance(value, list | Mapping):
+        return False
+    lenient = ConfigDict(arbitrary_types_allowed=True)
+    try:
+        annotation: Any = kind.model_fields[name].annotation
+        TypeAdapter(list[annotation], config=lenient).validate_python([value])
+    except ValidationError:
+        return True
+    return False

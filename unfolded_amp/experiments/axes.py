@@ -4,11 +4,9 @@ import inspect
 import itertools
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 from unfolded_amp.core.errors import InputError, unknown
-from unfolded_amp.core.fingerprint import fingerprint
 from unfolded_amp.core.identity import as_stored
 from unfolded_amp.core.iterators import as_list
 from unfolded_amp.core.lists import inside, require_few_points
@@ -16,6 +14,7 @@ from unfolded_amp.core.recipe import call_of, is_text
 from unfolded_amp.receivers import optional
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import describe, describe_channel
+from unfolded_amp.receivers.rebuilding import rebuilt_with
 from unfolded_amp.simulation.channels import ChannelModel
 from unfolded_amp.simulation.system import System
 
@@ -119,30 +118,7 @@ def changed(thing: Thing, values: Mapping[tuple[str, ...], Any]) -> Any:
         raise InputError(f"it has trained constants in place of {name}")
     for name in optional.set_in_each_module(thing).intersection(changes):
         raise InputError(f"each of its modules has its own {name}: vary module_a.{name}")
-    return _receiver_with(thing, changes)
-
-
-def _receiver_with(receiver: Receiver, changes: dict[str, Any]) -> Receiver:
-    """With the same weights. Refused, if the new values might silently do nothing."""
-    if not (own := fingerprint(receiver)):
-        return receiver.with_settings(**changes)
-    kind, names, is_used = type(receiver), ", ".join(changes), False
-    call = call_of(receiver) | receiver.settings.model_dump(exclude_unset=True)
-    with suppress(TypeError):  # of a constructor that does not take them
-        same, other = fingerprint(kind(**call)), kind(**call | changes)
-        if same == own:  # it holds only what its constructor makes
-            return other
-        is_used = fingerprint(other) != same
-    try:
-        other = receiver.with_settings(**changes)
-    except RuntimeError:
-        raise InputError(f"its weights do not fit another {names}") from None
-    if is_used and other._modules is receiver._modules:  # a mere copy, made with the old values
-        raise InputError(
-            f"it has changed since its constructor ran, which may use {names}. "
-            "Give a receiver for each value"
-        )
-    return other
+    return rebuilt_with(thing, changes)
 
 
 def differences(thing: Thing, base: Thing) -> dict[str, Any]:

@@ -74,7 +74,9 @@ class Curve:
 
     def stored_choice(self, stored: Identity) -> Choice:
         changes = stored.values.get("settings", {}).items()
-        return self.choice({Axis(k, part, (k,)): v for part, own in changes for k, v in own.items()})
+        return self.choice(
+            {Axis(k, part, (k,)): v for part, own in changes for k, v in own.items()}
+        )
 
     def job(
         self, choice: Choice, simulator: Simulator, told: Sequence[str], slots: int, precision: str

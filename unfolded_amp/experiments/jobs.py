@@ -7,6 +7,7 @@ from functools import partial
 
 import torch
 
+from unfolded_amp.core.estimate import Estimate
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.identity import Identity
 from unfolded_amp.metrics.agreement import nudged
@@ -15,9 +16,11 @@ from unfolded_amp.metrics.trials import Trials, require_same_shapes, scored
 from unfolded_amp.numerics.sharing import Solves, sharing
 from unfolded_amp.receivers import optional
 from unfolded_amp.receivers.base import Receiver
+from unfolded_amp.receivers.steps import step_by_step
 from unfolded_amp.simulation.cell import home_antennas
 from unfolded_amp.simulation.simulator import Simulator
 from unfolded_amp.store.points import Point
+from unfolded_amp.store.steps import as_steps
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class Job:
     metrics: Sequence[Metric] = ()
     solves: Solves | None = None  # that it shares with other jobs
     nudge: int = 0  # if not 0, the seed of a change to the signal's last bits
+    convergence: bool = False  # whether each step is scored too
 
     def run(self, trials: range) -> Trials:
         slots, adaptive = self.point.slots, optional.slot_limit(self.receiver) is not None
@@ -44,14 +48,30 @@ class Job:
         told = {name: values.to(self.device) for name, values in side.items()}
         # A worker has one thread, whose own time other programs do not inflate.
         clock = time.thread_time if self.device == "cpu" else time.perf_counter
-        start = clock()
-        with torch.no_grad(), sharing(self.solves) as spared:
-            estimate = self.receiver.run_on(on_device, **told).map(torch.Tensor.cpu)
-        seconds = clock() - start + sum(spared)  # what the scheme takes on its own
-        if self.simulator.impairments:
+        home, by_step = home_antennas(self.simulator.system), dict[int, Trials]()
+
+        def run(receiver: Receiver) -> Estimate:
+            return receiver.run_on(on_device, **told).map(torch.Tensor.cpu)
+
+        def with_truth(estimate: Estimate) -> tuple[Estimate, Frame]:
+            if not self.simulator.impairments:
+                return estimate, frame
             require_same_shapes(estimate, frame)
             estimate = estimate._replace(slots=estimate.slots.clamp(max=slots))  # less guard slots
-            frame = draw(used=estimate.slots.tolist()) if adaptive else frame
-        ours = scored(estimate, frame, seconds, home_antennas(self.simulator.system))
+            return estimate, draw(used=estimate.slots.tolist()) if adaptive else frame
+
+        def see(step: int, estimate: Estimate) -> None:
+            by_step[step] = scored(*with_truth(estimate), home=home)
+
+        start, steps = clock(), list[tuple[int, str]]()
+        with torch.no_grad(), sharing(None if self.convergence else self.solves) as spared:
+            if self.convergence:
+                estimate, last, seconds = step_by_step(self.receiver, run, see, clock, self.device)
+                steps = as_steps(by_step, last, len(trials))
+            else:
+                estimate = run(self.receiver)
+                seconds = clock() - start + sum(spared)  # what the scheme takes on its own
+        estimate, frame = with_truth(estimate)
+        ours = scored(estimate, frame, seconds, home)._replace(steps=steps)
         with torch.no_grad():
             return ours._replace(own=measured(self.metrics, estimate, frame))

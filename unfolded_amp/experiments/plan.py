@@ -39,7 +39,7 @@ from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import NAME, describe_channel
 from unfolded_amp.receivers.descriptions import describe_in_full
 from unfolded_amp.receivers.side_information import NAMES
-from unfolded_amp.report.tables import our_columns
+from unfolded_amp.report.tables import STEP, our_columns
 from unfolded_amp.simulation.channels import ChannelModel
 from unfolded_amp.simulation.simulator import Simulator
 from unfolded_amp.simulation.system import REPLACING, System, is_one_value
@@ -89,10 +89,17 @@ def make_plan(settings: SweepSettings) -> Plan:
     places = list(dict.fromkeys(_places(settings, receivers)))
     metrics = named_metrics(settings.metrics)
     curves = _curves(settings, schemes, channels, places, metrics)
-    things = {"scheme": list(receivers.values()), "channel": [each for each, _ in channels.values()]}
+    things: dict[str, list[Any]] = {
+        "scheme": list(receivers.values()),
+        "channel": [each for each, _ in channels.values()],
+    }
     keys = [key for case in _cases(settings) for key in settings.settings | case.settings]
-    axes = find_axes(dict.fromkeys(keys), things, [*our_columns(), *(x.name for x in metrics)])
-    jobs = list(_jobs(settings, curves, places, axes))
+    axes = find_axes(
+        dict.fromkeys(keys), things, [*our_columns(), STEP, *(x.name for x in metrics)]
+    )
+    jobs = [
+        replace(x, convergence=settings.convergence) for x in _jobs(settings, curves, places, axes)
+    ]
     if not jobs:
         raise InputError(f"none of the cases runs scheme {', '.join(receivers)}")
     threads = min(settings.threads or torch.get_num_threads(), settings.trials * len(jobs))
@@ -289,7 +296,9 @@ def _jobs(
             choice = choices[name, text]
             if (place := place._replace(settings=json.dumps(choice.columns))) not in seen:
                 seen.add(place)
-                new = Simulator(system, choice.channel, settings.seed, impairments=radio.impairments)
+                new = Simulator(
+                    system, choice.channel, settings.seed, impairments=radio.impairments
+                )
                 frames = system, radio, json.dumps(choice.changes.get("channel"))
                 simulator = simulators.setdefault(frames, new)
                 yield curve.job(choice, simulator, told, slots, settings.precision)

@@ -7,6 +7,7 @@ import socket
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
+from dataclasses import replace
 from pkgutil import resolve_name
 from typing import Any
 from unittest import mock
@@ -55,7 +56,7 @@ def ray_engine(address: str | None = None, device: str = "cpu") -> Iterator[Engi
 
     def submit(job: Job, trials: range) -> Future[Trials]:
         simulator = job.simulator
-        rest = job.point, simulator.system, simulator.seed, job.nudge, job.dtype
+        rest = job.point, simulator.system, simulator.seed, job.nudge, job.convergence, job.dtype
         objects = sent(job.receiver), sent(simulator.channel), simulator.impairments
         metrics = job.metrics and sent(job.metrics)
         reference = task.remote(*objects, metrics, *rest, torch.device(device).type, trials)
@@ -130,6 +131,7 @@ def _run(
     system: System,
     seed: int,
     nudge: int,
+    convergence: bool,
     dtype: torch.dtype,
     device: str,
     trials: range,
@@ -137,5 +139,5 @@ def _run(
     torch.set_num_threads(1)
     receiver.to(require_device(device)).load_kernels()
     simulator = Simulator(system, channel, seed, impairments=impairments)
-    job = Job(point, Identity({}), receiver, simulator, dtype, device, metrics, nudge=nudge)
-    return job.run(trials)
+    job = Job(point, Identity({}), receiver, simulator, dtype, device, metrics)
+    return replace(job, nudge=nudge, convergence=convergence).run(trials)

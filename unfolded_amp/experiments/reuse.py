@@ -203,5 +203,6 @@ class _Rerun:
 
     def _run(self, job: Job, trials: range, nudge: int = 0) -> Future[Trials]:
         if (key := (id(job), trials, nudge)) not in self.runs:  # with the job, which keeps its id
-            self.runs[key] = job, self.engine.submit(replace(job, nudge=nudge), trials)
+            plain = replace(job, nudge=nudge, convergence=False)
+            self.runs[key] = job, self.engine.submit(plain, trials)
         return self.runs[key][1]

@@ -7,7 +7,7 @@ import torch
 from pydantic import BeforeValidator, Field, PositiveInt
 
 from unfolded_amp.core.iterators import as_list
-from unfolded_amp.core.lists import plain
+from unfolded_amp.core.lists import dotted, plain
 from unfolded_amp.core.settings import Seed, Settings, Text
 from unfolded_amp.report.settings import ReportSettings
 from unfolded_amp.store.points import Until
@@ -35,8 +35,15 @@ def _until(until: Any) -> Any:
     return until
 
 
+def _axes(given: Any) -> Any:
+    if not isinstance(given := plain(given or {}), dict):
+        raise ValueError(f"name each setting with its values, as {{'rounds': [2, 5]}}, not {given}")
+    return dotted(given)
+
+
 Slots = Annotated[list[PositiveInt] | None, BeforeValidator(_slots)]
 Conditions = Annotated[dict[str, Any], BeforeValidator(plain)]
+Axes = Annotated[dict[str, Any], BeforeValidator(_axes)]
 Choices = Annotated[list[bool], BeforeValidator(as_list), Field(min_length=1)]
 
 
@@ -46,6 +53,7 @@ class Case(Settings):
     schemes: list[str] | None = None
     system: Conditions = {}
     impairments: Any = None
+    settings: Axes = {}
     slots: Slots = None
     gains: Choices | None = None
     noise_variance: Choices | None = None
@@ -58,6 +66,7 @@ class SweepSettings(ReportSettings):
     channel: Any = "one_ring_grid"
     system: Conditions = {}
     impairments: Any = None
+    settings: Axes = {}
     slots: Slots = None
     gains: Choices = [False]
     noise_variance: Choices = [False]
@@ -67,6 +76,7 @@ class SweepSettings(ReportSettings):
     until: Annotated[Until | None, BeforeValidator(_until)] = None
     seed: Seed = 0
     state_evolution: bool = False
+    convergence: bool = False
     metrics: Any = None
 
     output_dir: Annotated[Text | None, BeforeValidator(_path)] = None

@@ -28,6 +28,7 @@ from unfolded_amp.report.results import Results
 from unfolded_amp.store.database import Store, open_store
 from unfolded_amp.store.listing import enlist, listed_entries
 from unfolded_amp.store.outcomes import UNFINISHED, Outcome
+from unfolded_amp.store.steps import as_far_as_stepped, with_steps
 
 
 def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) -> Results:
@@ -42,11 +43,14 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
         slots: G, or a list; by default 12, 14, 16, 18 and 20. An adaptive scheme's limit.
         gains, noise_variance (False): tell these to the schemes that can use them.
         impairments: a list of names, `ua.impairment(...)` or your own. Any setting may be a list.
-        cases: parts of the sweep, each a dict with `schemes` or any of the last five of its own.
+        settings: lists of values for settings of the schemes or the channel, as
+            {"iterations": [2, 40]}. Each gets a column.
+        cases: parts of the sweep, each a dict with `schemes` or any of the last six of its own.
         label: the name to show for the first scheme.
         trials (16), seed (0): a trial is fixed by the seed and its index.
         until: {"erroneous_frames": n} or {"relative_width": w} ends a point sooner.
         state_evolution (False): add its prediction for Schemes 1 and 2.
+        convergence (False): score each iteration, layer or round too, as `results.convergence`.
         metrics: functions(estimate, frame) that return [B], or a dict of them by name. The mean
             of each gets a column, an interval and a plot.
         false_alarm: rates at which to report the miss rate, as in the column p_miss_at_0.01.
@@ -87,6 +91,8 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
             if not reuse.missed(outcomes):
                 break
         outcomes, further = enlist_report(plan, checked, reuse, outcomes, store)
+        if checked.convergence:
+            outcomes = [as_far_as_stepped(each, store) for each in outcomes]
         for note in dict.fromkeys((*plan.notes, *reuse.notes, *notes, *further)):
             print(f"Note: {note}.")
         if reused := sum(outcome.tally.trials for outcome in outcomes):
@@ -100,8 +106,12 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
             # Again, in case another process asked for less meanwhile. It also adds the trials up
             # in one order, however they came in.
             outcomes, _ = _enter(plan, reuse, checked, store)
-        if checked.state_evolution:
-            _predict(plan.jobs, outcomes, store)
+        if checked.state_evolution or checked.convergence:
+            _predict(plan.jobs, outcomes, store, checked.state_evolution)
+        if checked.convergence:
+            outcomes = [with_steps(each, store) for each in outcomes]
+            for name in dict.fromkeys(each.point.scheme for each in outcomes if not each.steps):
+                print(f"Note: {name} has no iterations or layers, and so no convergence.")
         results = report(plan, checked, outcomes, store)
     if any(each.tally.statuses[Status.MAX_SLOTS] == each.tally.trials for each in outcomes):
         print("Note: some points always ran out of slots. Scheme 4 needs min_snr_db below the SNR.")
@@ -164,14 +174,14 @@ def _earlier(store: Store, asked: Sequence[Outcome]) -> dict[str, Any]:
     return {"earlier": found} if found else {}
 
 
-def _predict(jobs: Sequence[Job], outcomes: Sequence[Outcome], store: Store) -> None:
+def _predict(jobs: Sequence[Job], outcomes: Sequence[Outcome], store: Store, asked: bool) -> None:
     def predict(index: int) -> list[float]:
         job = jobs[index]
         return state_evolution(job.receiver, job.simulator, job.point.slots).tolist()
 
     able = [index for index, job in enumerate(jobs) if optional.predictable_network(job.receiver)]
     covered = [index for index in able if not jobs[index].simulator.impairments]
-    if not able:
+    if asked and not able:
         print("Note: state evolution covers only the untrained schemes spatial and angular.")
     elif covered != able:
         print("Note: state evolution covers only the points without impairments.")

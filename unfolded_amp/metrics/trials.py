@@ -44,6 +44,7 @@ class Trials(NamedTuple):
     active_scores: Sequence[bytes]  # each user's bin
     silent_scores: Sequence[bytes]
     own: Sequence[Values] = ()  # the user's metrics, if there are any
+    steps: Sequence[tuple[int, str]] = ()  # with convergence: the last, and those before as JSON
 
     @property
     def size(self) -> int:

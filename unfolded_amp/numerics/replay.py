@@ -28,18 +28,29 @@ class _Loop:
 class Replay:
     """Of one batch. What a call computes before any loop is cut off, later calls compute too."""
 
+    clock: Callable[[], float]
     kept: list[Any] = field(default_factory=list)  # in the order in which they ask for it
-    limit: int | None = None
+    seconds: float = 0.0  # that those took
+    took_part: bool = False  # whether the receiver has a loop that can be cut off
+    limit: int = 0
     asked: int = 0
     cut: bool = False  # whether a loop has reached the limit, in this call
     longest: int = 0  # the steps of its longest loop
 
     @contextmanager
-    def up_to(self, limit: int | None) -> Iterator[None]:
-        """For one call, in this thread. The limits must not fall, and None is none."""
+    def up_to(self, limit: int) -> Iterator[None]:
+        """For one call, in this thread. The limits must not fall."""
         self.limit, self.asked, self.cut, self.longest = limit, 0, False, 0
         with _using(self):
             yield
+
+    @contextmanager
+    def apart(self) -> Iterator[None]:
+        """For work whose inner loops are not cut off."""
+        start, self.took_part = self.clock(), True
+        with _using(None):
+            yield
+        self.seconds += 0 if self.cut else self.clock() - start
 
     def keep(self, compute: Callable[[], Item]) -> Item:
         if self.cut:  # so it may follow from the limit
@@ -67,11 +78,10 @@ def last_step(steps: Callable[[], Iterator[Item]], opening: int = 0) -> Item:
     """The last, or the one at the limit, which counts neither `opening` steps nor inner loops."""
     if (replay := _current.get()) is None:
         return last(steps())
-    with _using(None):
-        loop = replay.keep(lambda: _Loop(steps()))
-        stop = None if replay.limit is None else replay.limit + opening
-        for loop.latest in islice(loop.steps, stop and stop - loop.done):
-            loop.done += 1
+    with replay.apart():
+        loop, stop = replay.keep(lambda: _Loop(steps())), replay.limit + opening
+        for step in islice(loop.steps, stop - loop.done):
+            loop.latest, loop.done = step, loop.done + 1
     replay.cut |= loop.done == stop
     replay.longest = max(replay.longest, loop.done - opening)
     found: Item = loop.latest
@@ -80,9 +90,10 @@ def last_step(steps: Callable[[], Iterator[Item]], opening: int = 0) -> Item:
 
 def uncut(compute: Callable[[], Item]) -> Item:
     """What does not count as steps, even if it has a loop. It is computed once, if it can be."""
-    replay = _current.get()
-    with _using(None):
-        return replay.keep(compute) if replay else compute()
+    if (replay := _current.get()) is None:
+        return compute()
+    with replay.apart():
+        return replay.keep(compute)
 
 
 def is_replaying() -> bool:
@@ -93,9 +104,12 @@ def each_frame(solve: Callable[[int], Item], count: int) -> Sequence[Item]:
     """`parallel_map` over a batch's frames, whose loops do not depend on each other."""
     if (replay := _current.get()) is None:
         return parallel_map(solve, range(count))
-    found, parts = [], replay.keep(lambda: [Replay() for _ in range(count)])
-    for frame, part in enumerate(parts):
+    found, is_kept = [], not replay.cut
+    for frame, part in enumerate(replay.keep(lambda: [Replay(replay.clock) for _ in range(count)])):
+        before = part.seconds
         with part.up_to(replay.limit):
             found.append(solve(frame))
-        replay.cut, replay.longest = replay.cut or part.cut, max(replay.longest, part.longest)
+        replay.seconds += is_kept * (part.seconds - before)
+        replay.cut, replay.took_part = replay.cut or part.cut, replay.took_part or part.took_part
+        replay.longest = max(replay.longest, part.longest)
     return found

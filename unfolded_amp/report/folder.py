@@ -9,6 +9,7 @@ from unfolded_amp.core.folders import STORE, OutputFolder
 from unfolded_amp.core.identity import digest
 from unfolded_amp.core.sources import code_digest
 from unfolded_amp.report.complexity import complexity_rows
+from unfolded_amp.report.convergence import CONVERGENCE, convergence_rows
 from unfolded_amp.report.panels import Panel, Width, require_panels
 from unfolded_amp.report.results import Results, stored_results
 from unfolded_amp.report.roc import roc_rows
@@ -16,7 +17,7 @@ from unfolded_amp.report.tables import Row, channel_measures, csv_text, own_metr
 from unfolded_amp.store.database import Store, open_store
 from unfolded_amp.store.outcomes import Outcome
 
-TABLES = ("results.csv", "roc.csv", "complexity.csv", "state_evolution.csv")
+TABLES = ("results.csv", "roc.csv", "complexity.csv", "convergence.csv", "state_evolution.csv")
 PLOTS: dict[str, Panel] = {
     "pe": "pe",
     "mse": "mse",
@@ -87,8 +88,10 @@ def write_report(
         results = stored_results(store, path, swept)
         layouts = _layouts(results) | (store.note("figures") or {})
         _claim(path, store, plots, layouts)
-        state = digest([results.rows, code_digest("unfolded_amp.report")], 32)
-        tables = TABLES[: None if any(each.prediction for each in results.outcomes) else -1]
+        stepped = [each.id for each in results.outcomes if each.steps]
+        state = digest([results.rows, stepped, code_digest("unfolded_amp.report")], 32)
+        tables = [*TABLES[:-2], *[TABLES[-2]] * bool(stepped)]
+        tables += [TABLES[-1]] * any(each.prediction for each in results.outcomes)
         refresh("tables", state, tables, partial(_write_tables, folder, results))
         if plots:
             drawn = f"{state} {digest([layouts, width])}"
@@ -107,6 +110,8 @@ def _layouts(results: Results) -> dict[str, list[str]]:
     shown = {"pe", "mse", "roc", *channel_measures(results.rows)}
     shown |= {"slots_used" for each in results.outcomes if each.adaptive}
     ours: dict[str, list[str]] = {name: [panel] for name, panel in PLOTS.items() if panel in shown}
+    if any(each.steps for each in results.outcomes):
+        ours[CONVERGENCE] = ["pe", "nmse_db"]
     return ours | {name: [name] for name in own_metrics(results.rows)}
 
 
@@ -119,7 +124,8 @@ def _write_pictures(
 
 
 def _write_tables(folder: OutputFolder, results: Results) -> None:
-    further = (each(results.outcomes) for each in (roc_rows, complexity_rows, _prediction_rows))
+    makers = roc_rows, complexity_rows, convergence_rows, _prediction_rows
+    further = (each(results.outcomes) for each in makers)
     for name, rows in zip(TABLES, [results.rows, *further], strict=True):
         if rows:
             folder.write_text(name, csv_text(rows))

@@ -9,6 +9,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from unfolded_amp.core.folders import OutputFolder
 from unfolded_amp.report import plots
+from unfolded_amp.report.convergence import CONVERGENCE
 from unfolded_amp.report.panels import Width
 from unfolded_amp.report.results import Results
 from unfolded_amp.report.tables import Row, own_metrics
@@ -17,7 +18,10 @@ from unfolded_amp.report.tables import Row, own_metrics
 def write_pictures(
     folder: OutputFolder, results: Results, layouts: Mapping[str, list[str]], width: Width | None
 ) -> None:
-    figures = {name: results.plot(*panels, width=width) for name, panels in layouts.items()}
+    figures = {
+        name: (results.convergence if name == CONVERGENCE else results).plot(*panels, width=width)
+        for name, panels in layouts.items()
+    }
     for name, figure in figures.items():
         for suffix in (".png", ".pdf"):
             with folder.writing(name + suffix) as scratch:

@@ -17,13 +17,15 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
 
 from unfolded_amp.metrics.intervals import LONG_RUN
+from unfolded_amp.report.convergence import predicted_nmse_db
 from unfolded_amp.report.panels import Width
-from unfolded_amp.report.tables import Row, own_metrics, sizes, varying
+from unfolded_amp.report.tables import STEP, Row, own_metrics, sizes, varying
 from unfolded_amp.simulation.system import REPLACING
 from unfolded_amp.store.points import CLEAN
 
 AXIS_LABELS = {
     "slots": "Pilot length $G$",
+    STEP: "Iteration, layer or round",
     "users": "Users $K$",
     "active": "Active users $K_a$",
     "antennas": "Antennas $M$",
@@ -73,6 +75,7 @@ FURTHER_DETECTORS: tuple[dict[str, Any], ...] = (
 )
 INCHES = {"column": 3.5, "page": 7.16}  # in the IEEE's journals
 PRINTED_POINTS = 8
+MOST_EVEN_STEPS = 50  # on a linear axis
 MEANS = ("pe", "mse", "nmse_db", "user_nmse_db", "home_nmse_db")  # which a rare failure can carry
 UNSEEN = f"upper end, under {LONG_RUN} trials"
 
@@ -86,7 +89,15 @@ class Curve(NamedTuple):
 
 def swept(rows: Sequence[Row]) -> str:
     """The numeric setting with the most values, G winning a tie."""
-    numeric = [x for x in sizes(rows) if all(isinstance(row[x], int | float) for row in rows)]
+    if STEP in rows[0] and STEP in varying(rows):
+        return STEP
+
+    def is_numeric(name: str) -> bool:
+        """A scheme may lack the setting. A point that lacks an impairment is another curve."""
+        impaired = "." in name and "impairments" in rows[0]
+        return all(type(x[name]) in (int, float) or not (x[name] != "" or impaired) for x in rows)
+
+    numeric = list(filter(is_numeric, sizes(rows)))
     names = ["slots", *(name for name in varying(rows) if name in (*AXIS_LABELS, *numeric))]
     return max(names, key=lambda name: len({row[name] for row in rows}))
 
@@ -114,6 +125,11 @@ def curves(rows: Sequence[Row], by_detector: bool) -> list[Curve]:
             names.remove(name)  # the axis is its mean, and tells its values apart
     if axis != "slots" and len({row["slots"] for row in rows}) > 1:
         names.append("slots")
+    # A scheme that lacks the setting is a level line.
+    ends = sorted({row[axis] for row in rows} - {""})
+    rows = [
+        r | {axis: x} for r in rows for x in ({ends[0], ends[-1]} if r[axis] == "" else [r[axis]])
+    ]
     groups: dict[str, dict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))
     for row in sorted(rows, key=lambda row: row[axis]):
         groups[conditions_label(row, names)][row["detector"]].append(row)
@@ -162,7 +178,11 @@ def draw(axes: Axes, rows: Sequence[Row], metric: str) -> None:
             _draw_whiskers(axes, curve, y, metric)
         axes.plot(x, y, label=curve.label, **curve.style)
         predicted = np.array([row.get("predicted_mse", np.nan) for row in curve.rows], float)
-        if metric == "mse" and np.isfinite(predicted).any():
+        if metric == "nmse_db" and STEP in rows[0]:
+            predicted = np.array(list(map(predicted_nmse_db, curve.rows)))
+        elif metric != "mse":
+            continue
+        if np.isfinite(predicted).any():
             axes.plot(x, predicted, ":x", color=colour, lw=1, ms=4)
             axes.plot([], [], ":x", color="grey", lw=1, ms=4, label="state evolution")
     if metric == "pe":
@@ -170,7 +190,9 @@ def draw(axes: Axes, rows: Sequence[Row], metric: str) -> None:
         _name_the_clean(axes, clean)
     elif metric == "mse" and any(row["mse"] > 0 for row in rows):
         axes.set_yscale("log")
-    if isinstance(rows[0][swept(rows)], int):
+    if swept(rows) == STEP and max(row[STEP] for row in rows) > MOST_EVEN_STEPS:
+        axes.set_xscale("log")
+    elif all(isinstance(x, int) for x in drawn[0].x) or swept(rows) == "slots":
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     axes.set(xlabel=axis_label(swept(rows)), ylabel=axis_label(metric))
 

@@ -9,6 +9,7 @@ from unfolded_amp.core.errors import InputError, unknown
 from unfolded_amp.core.folders import STORE
 from unfolded_amp.core.iterators import as_list
 from unfolded_amp.report import tables
+from unfolded_amp.report.convergence import convergence_rows
 from unfolded_amp.report.panels import Width, require_panels
 from unfolded_amp.store.database import Store, open_store
 from unfolded_amp.store.listing import listed_outcomes
@@ -36,6 +37,15 @@ class Results:
     @classmethod
     def of(cls, outcomes: Sequence[Outcome], folder: Path | None) -> "Results":
         return cls(tables.result_rows(outcomes), outcomes, folder)
+
+    @property
+    def convergence(self) -> "Results":
+        """The same after each iteration, layer or round, which is the column `iteration`."""
+        if not (rows := convergence_rows(self.outcomes)):
+            raise InputError(
+                "convergence needs a sweep of an iterative scheme with convergence=True"
+            )
+        return Results(rows)
 
     def plot(self, *panels: str, width: Width | None = None) -> "Figure":
         """A Matplotlib figure with these panels side by side; by default "pe" and "nmse_db".

@@ -28,6 +28,7 @@ NAMES = ("scheme", "detector", "channel", "impairments")  # text, even where it 
 WORDS = {"True": True, "False": False}
 ENDS = ("", "_low", "_high")
 MEDIAN = tuple(f"median_nmse_db{end}" for end in ENDS)
+STEP = "iteration"  # the column of convergence: an iteration, a layer or a round
 LONGEST_CELL = 30  # characters of a setting that holds several values
 
 Row = dict[str, Any]
@@ -86,8 +87,11 @@ def varying(rows: Sequence[Row]) -> list[str]:
 
 
 def sizes(rows: Sequence[Row]) -> list[str]:
-    """The columns of the impairments' settings, such as "tone.level_db"."""
-    return [name for name in rows[0] if name.partition(".")[2].isidentifier()]
+    """The columns of further settings, such as "tone.level_db" or a receiver's "iterations"."""
+    names = list(rows[0])
+    ours = {*CONDITIONS, "impairments", "told", "predicted_mse", "format_version"}
+    after = names[names.index("channel") :] if "channel" in names else names
+    return [name for name in after if name not in ours]
 
 
 def own_metrics(rows: Sequence[Row]) -> list[str]:

@@ -9,11 +9,10 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from pydantic import ConfigDict, TypeAdapter, ValidationError
 from pydantic_core import PydanticSerializationError
 
 from unfolded_amp.core.errors import InputError
-from unfolded_amp.core.lists import listed, plain, require_few_points
+from unfolded_amp.core.lists import listed, plain, require_few_points, varies
 from unfolded_amp.core.settings import Settings
 from unfolded_amp.simulation.system import System
 
@@ -41,7 +40,7 @@ class Impairment(Settings):
     last: ClassVar[bool] = False  # whether it acts after the others, wherever it is listed
 
     def __new__(cls, **settings: Any) -> Any:
-        lists = {name: each for name, each in plain(settings).items() if _varies(cls, name, each)}
+        lists = {name: each for name, each in plain(settings).items() if varies(cls, name, each)}
         return Varied(cls, settings, lists) if lists else super().__new__(cls)
 
     def __init__(self, **settings: Any) -> None:
@@ -82,7 +81,7 @@ class Varied:
     def __post_init__(self) -> None:
         for name, values in self.lists.items():
             if not (isinstance(each := listed(values), list) and each) or any(
-                _varies(self.kind, name, value) for value in each
+                varies(self.kind, name, value) for value in each
             ):
                 raise InputError(f"{self.kind.called()}: {name}={values}: give a value or a list")
         self.first()
@@ -100,19 +99,6 @@ class Varied:
         require_few_points(math.prod(map(len, self.lists.values())))
         every = itertools.product(*self.lists.values())
         return [self.at(dict(zip(self.lists, values, strict=True))) for values in every]
-
-
-def _varies(kind: type[Impairment], name: str, value: Any) -> bool:
-    """Whether the value is several, of a setting that takes one."""
-    if name not in kind.model_fields or not isinstance(value, list | Mapping):
-        return False
-    lenient = ConfigDict(arbitrary_types_allowed=True)
-    try:
-        annotation: Any = kind.model_fields[name].annotation
-        TypeAdapter(list[annotation], config=lenient).validate_python([value])
-    except ValidationError:
-        return True
-    return False
 
 
 def named(impairments: Iterable[Impairment]) -> dict[str, Impairment]:

@@ -47,6 +47,11 @@ _VALUES = (
     "CREATE TABLE IF NOT EXISTS metrics (point INTEGER, metric TEXT, detector TEXT, trial INTEGER, "
     "value REAL, PRIMARY KEY (point, metric, detector, trial)) WITHOUT ROWID"
 )
+# Made when a sweep first asks for convergence.
+_STEPS = (
+    "CREATE TABLE IF NOT EXISTS steps (point INTEGER, trial INTEGER, last INTEGER, earlier TEXT, "
+    "PRIMARY KEY (point, trial))"
+)
 # The trials that show an edit soonest: the first, the last, the worst, the longest, and those
 # in which a new threshold would turn a decision first.
 _TELLING = (
@@ -183,12 +188,27 @@ class Store:
                 return
 
     def add_trials(self, id: int, start: int, trials: Trials) -> None:
-        *columns, own = trials
+        *columns, own, steps = trials
         rows = [(id, at, *trial) for at, trial in enumerate(zip(*columns, strict=True), start)]
         query = f"INSERT OR IGNORE INTO trials VALUES (?, ?{', ?' * len(columns)})"
         self._database.executemany(query, rows)
         if rows := [(id, *k, at, v) for at, each in enumerate(own, start) for k, v in each.items()]:
             self._database.executemany("INSERT OR IGNORE INTO metrics VALUES (?, ?, ?, ?, ?)", rows)
+        if rows := [(id, at, *each) for at, each in enumerate(steps, start)]:
+            self._database.execute(_STEPS)
+            self._database.executemany("INSERT OR IGNORE INTO steps VALUES (?, ?, ?, ?)", rows)
+
+    def stepped(self, id: int, stop: int) -> tuple[int, int]:
+        """How many trials before `stop` have their steps, and the last step of any."""
+        if not self._database.execute("PRAGMA table_info(steps)").fetchall():
+            return 0, 0
+        query = "SELECT count(*), max(last) FROM steps WHERE point = ? AND trial < ?"
+        count, last = self._database.execute(query, (id, stop)).fetchone()
+        return count, last or 0
+
+    def steps(self, id: int, trials: range) -> list[str]:
+        query = "SELECT earlier FROM steps WHERE point = ? AND trial >= ? ORDER BY trial LIMIT ?"
+        return [x for (x,) in self._database.execute(query, (id, trials.start, len(trials)))]
 
     def list_metrics(self, keys: Mapping[str, str]) -> None:
         """Those that the folder reports, by their names."""

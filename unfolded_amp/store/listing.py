@@ -8,6 +8,7 @@ from unfolded_amp.core.lists import inside
 from unfolded_amp.store.database import Entry, Store
 from unfolded_amp.store.outcomes import UNFINISHED, Outcome, stored_outcome, with_metrics
 from unfolded_amp.store.points import Lookup, Point, StoppingRule
+from unfolded_amp.store.steps import with_steps
 from unfolded_amp.store.versions import PARTS, VARIANT
 
 EARLIER_FRAMES = " (earlier frames)"
@@ -104,7 +105,7 @@ def listed_outcomes(store: Store, read: Sequence[Outcome] = ()) -> list[Outcome]
         for entry in listed_entries(store)
     )
     keys = store.note("metrics") or {}
-    return [with_metrics(each, keys, store) for each in outcomes if each.tally.trials]
+    return [with_steps(with_metrics(x, keys, store), store) for x in outcomes if x.tally.trials]
 
 
 def _told_apart(listing: list[Entry], identities: Mapping[int, Identity]) -> list[Entry]:

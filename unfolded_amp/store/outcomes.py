@@ -30,6 +30,7 @@ class Outcome:
     median_nmse: tuple[float, float, float] | None = None  # with its interval, once it is stored
     # The user's own by name and detector, likewise.
     metrics: dict[tuple[str, str], tuple[float, float, float]] = field(default_factory=dict)
+    steps: "dict[int, Outcome]" = field(default_factory=dict)  # after each, with convergence
 
     @property
     def adaptive(self) -> bool:
