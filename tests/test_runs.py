@@ -209,6 +209,10 @@ def test_a_bank_is_sent_once_and_only_the_workers_need_a_gpu(fake_ray, tmp_path)
     size |= {"impairments": "tone", "metrics": misses}
     rows = ua.sweep("covariance", engine="ray", **size).rows
     assert as_text(rows) == as_text(ua.sweep("covariance", **size).rows)
+    size = {"system": SYSTEM, "slots": 5, "trials": 1, "convergence": True}
+    size |= {"settings": {"iterations": [2, 3], "max_paths": [9, 30]}}
+    there, here = (ua.sweep("mmv_amp", engine=each, **size) for each in ("ray", "local"))
+    assert as_text(there.convergence.rows) == as_text(here.convergence.rows)
     del fake_ray.resources["GPU"]
     with pytest.raises(ua.InputError, match="cluster has no GPU"):
         ua.sweep("covariance", engine="ray", device="cuda", **size)

@@ -6,6 +6,7 @@ import json
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, get_args
 
@@ -89,9 +90,8 @@ def varying(rows: Sequence[Row]) -> list[str]:
 def sizes(rows: Sequence[Row]) -> list[str]:
     """The columns of further settings, such as "tone.level_db" or a receiver's "iterations"."""
     names = list(rows[0])
-    ours = {*CONDITIONS, "impairments", "told", "predicted_mse", "format_version"}
     after = names[names.index("channel") :] if "channel" in names else names
-    return [name for name in after if name not in ours]
+    return [name for name in after if name not in our_columns()]
 
 
 def own_metrics(rows: Sequence[Row]) -> list[str]:
@@ -99,6 +99,7 @@ def own_metrics(rows: Sequence[Row]) -> list[str]:
     return [name for name in rows[0] if f"{name}_low" in rows[0] and name not in get_args(Panel)]
 
 
+@cache
 def our_columns() -> list[str]:
     """Those that a sweep can give without metrics of its own."""
     trial = Trials._make([[0]] * len(Trials._fields))._replace(
