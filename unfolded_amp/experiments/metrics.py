@@ -9,9 +9,10 @@ from typing import Any
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.fingerprint import object_digest
+from unfolded_amp.metrics.intervals import ENDS
 from unfolded_amp.metrics.own import Metric, Values
 from unfolded_amp.report.folder import PLOTS
-from unfolded_amp.report.tables import ENDS, our_columns
+from unfolded_amp.report.tables import our_columns
 from unfolded_amp.store.database import Entry, Store
 from unfolded_amp.store.outcomes import Outcome, stored_outcome
 
@@ -76,17 +77,23 @@ def enlist_metrics(
     for id, trial, fresh in repeated:
         for (key, detector), now in fresh.items():
             for then in store.values(id, key, detector, range(trial, trial + 1)):
-                if not (math.isclose(then, now, rel_tol=ROUNDING) or str(then) == str(now)):
+                if not (_close(then.part, now.part) and _close(then.whole or 0, now.whole or 0)):
                     store.drop_values(key)
                     notes.append(f"the metric {key.split()[0]} no longer gives its stored values")
     return notes
 
 
-def as_far_as_measured(outcome: Outcome, metrics: Sequence[Metric], store: Store) -> Outcome:
-    """Estimates are not stored, so a trial that lacks a metric has to run again."""
-    trials = range(outcome.tally.trials)
-    stop = min((len(store.values(outcome.id, x.key, "", trials)) for x in metrics), default=None)
-    if stop in (None, len(trials)):
+def _close(then: float, now: float) -> bool:
+    return math.isclose(then, now, rel_tol=ROUNDING) or str(then) == str(now)
+
+
+def as_far_as_measured(
+    outcome: Outcome, metrics: Sequence[Metric], store: Store, one_by_one: bool
+) -> Outcome:
+    """Estimates are not stored, so a trial that lacks a metric, or its row, has to run again."""
+    trials = outcome.tally.trials
+    ends = [store.measured(outcome.id, each.key, trials) for each in metrics]
+    if (stop := min([trials, *ends, *[store.one_by_one(outcome.id)] * one_by_one])) == trials:
         return outcome
     entry = Entry(outcome.id, outcome.point, outcome.rule)
-    return replace(stored_outcome(entry, store, stop), tested=len(trials))
+    return replace(stored_outcome(entry, store, stop), tested=trials)

@@ -9,7 +9,8 @@ from unfolded_amp.experiments.settings import SweepSettings
 from unfolded_amp.report.folder import claim, write_report
 from unfolded_amp.report.results import Results
 from unfolded_amp.store.database import Store
-from unfolded_amp.store.outcomes import Outcome, with_metrics
+from unfolded_amp.store.outcomes import Outcome
+from unfolded_amp.store.records import Record
 
 
 def check_report(plan: Plan, settings: SweepSettings) -> None:
@@ -25,7 +26,7 @@ def enlist_report(
     with store.transaction():
         store.set_note("figures", (store.note("figures") or {}) | settings.figures())
         notes = enlist_metrics(store, plan.metrics, reuse.repeated, settings.harmless_edit)
-        return [as_far_as_measured(each, plan.metrics, store) for each in outcomes], notes
+        return [as_far_as_measured(each, plan.metrics, store, False) for each in outcomes], notes
 
 
 def report(
@@ -33,7 +34,7 @@ def report(
 ) -> Results:
     """The results of these outcomes, one for each job, and the files of the folder."""
     keys = {each.name: each.key for each in plan.metrics}
-    outcomes = [with_metrics(each, keys, store) for each in outcomes]
+    outcomes = [Record(each, store, keys).summed_up(settings.false_alarm) for each in outcomes]
     if plan.folder:
         write_report(store, plan.folder, settings.plots, settings.plot_width, outcomes)
     return Results.of(outcomes, plan.folder)

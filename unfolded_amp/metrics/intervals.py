@@ -12,6 +12,10 @@ TAIL = 0.025  # on each side: 95 % intervals
 # These many trials show a failure that strikes one frame in 50, in 95 % of runs.
 LONG_RUN = 150
 
+Interval = tuple[float, float, float]  # a number, and its lower and upper ends
+UNKNOWN = (math.nan,) * 3
+ENDS = ("", "_low", "_high")
+
 
 class Sample(BaseModel):
     """A summary, which can be added up, of one non-negative value per trial."""
@@ -108,6 +112,42 @@ class Sample(BaseModel):
         return low / trials, max(high, self.total + unseen) / trials
 
 
+class Share(BaseModel):
+    """A summary, which can be added up, of a count out of another in each trial."""
+
+    hits: Sample = Sample()
+    rest: Sample = Sample()  # of the whole
+    products: float = 0.0  # of those two
+
+    @classmethod
+    def of(cls, hits: np.ndarray, whole: np.ndarray) -> "Share":
+        rest = np.subtract(whole, hits, dtype=float)
+        return cls(hits=Sample.of(hits), rest=Sample.of(rest), products=hits @ rest)
+
+    @classmethod
+    def joined(cls, parts: "Sequence[Share]") -> "Share":
+        return cls(
+            hits=Sample.joined([part.hits for part in parts]),
+            rest=Sample.joined([part.rest for part in parts]),
+            products=sum(part.products for part in parts),
+        )
+
+    def interval(self) -> Interval:
+        """That of the rarer kind's count. A frame that fails outright is all of that kind."""
+        if not (total := self.hits.total + self.rest.total):
+            return UNKNOWN
+        rare, common = sorted((self.hits, self.rest), key=lambda each: each.total)
+        share, whole = rare.total / total, total / rare.count
+        # Only the spread about that share of each trial's own whole leaves the ratio in doubt.
+        spread = (1 - share) ** 2 * rare.squares + share**2 * common.squares
+        spread = max(spread - 2 * share * (1 - share) * self.products, 0)
+        largest = max(rare.largest, rare.mean + spread / (rare.total or 1))
+        moments = {"squares": spread + rare.total * rare.mean, "largest": largest}
+        ends = rare.model_copy(update=moments).interval(whole, 1, max(whole, largest))
+        low, high = (min(end / whole, 1) for end in ends)
+        return self.hits.total / total, *((low, high) if rare is self.hits else (1 - high, 1 - low))
+
+
 def binomial_interval(hits: int, trials: int) -> tuple[float, float]:
     """Clopper and Pearson's exact 95 % interval for a share of independent trials."""
     low = betaincinv(hits, trials - hits + 1, TAIL) if hits else 0
@@ -115,7 +155,7 @@ def binomial_interval(hits: int, trials: int) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def mean_interval(values: np.ndarray) -> tuple[float, float, float]:
+def mean_interval(values: np.ndarray) -> Interval:
     """The mean of any numbers, with Gaffke's bounds, or exact ones if all are 0 or 1.
 
     Nothing says how far they can reach, so each end allows for one more trial that lies half as
@@ -137,7 +177,7 @@ def mean_interval(values: np.ndarray) -> tuple[float, float, float]:
     return mean, mean - reach(-values), mean + reach(values)
 
 
-def median_interval(values: np.ndarray) -> tuple[float, float, float]:
+def median_interval(values: np.ndarray) -> Interval:
     """The median of non-negative values, and the two of them that hold it with at least 95 %."""
     ranked = np.concatenate([[0], np.sort(values), [math.inf]])
     # The most that may lie below the true median, with no more than that chance, and one more.
@@ -149,6 +189,11 @@ def _gamma_quantile(mean: float, variance: float, level: float) -> float:
     if variance == 0:
         return mean
     return float(gammaincinv(mean**2 / variance, level)) * variance / mean
+
+
+def with_ends(name: str, values: Iterable[float]) -> dict[str, float]:
+    """The three columns of a number and its interval."""
+    return dict(zip((name + end for end in ENDS), values, strict=True))
 
 
 def decibels(ratio: float) -> float:

@@ -10,10 +10,12 @@ import numpy as np
 from pydantic import BaseModel
 
 from unfolded_amp.core.estimate import Status
-from unfolded_amp.metrics.intervals import Sample, binomial_interval, decibels
-from unfolded_amp.metrics.trials import SCORE_BIN, Trials
+from unfolded_amp.metrics.intervals import UNKNOWN, Sample, Share, binomial_interval, decibels, with_ends
+from unfolded_amp.metrics.trials import LARGEST, Trials
 
+SCORE_BINS_PER_UNIT = 32  # of asinh(score): fine near zero, and few bins for any range
 SAMPLES = ("squared_error", "channel_power", "user_errors", "home_error", "iterations")
+IN_DECIBELS = ("nmse_db", "user_nmse_db", "home_nmse_db")  # of `fractions`
 # Every status but the two good ones, and the column that counts it.
 FLAGS = {each: each.name.lower() for each in Status if each > Status.MAX_ITERATIONS}
 FLAGS[Status.MAX_SLOTS] = "capped"
@@ -22,11 +24,24 @@ FLAGS[Status.MAX_SLOTS] = "capped"
 class Detection(BaseModel):
     errors: Sample = Sample()  # wrong decisions in a frame
     misses: int = 0
+    p_miss: Share = Share()  # formats 1 and 2 lack these two
+    p_false_alarm: Share = Share()
+
+    @classmethod
+    def of(cls, counts: np.ndarray, users: np.ndarray) -> "Detection":
+        """From `mistakes`, and the active and silent users [2, trials]."""
+        missed, false = map(Share.of, counts.T, users)
+        errors, misses = Sample.of(counts.sum(1)), int(missed.hits.total)
+        return cls(errors=errors, misses=misses, p_miss=missed, p_false_alarm=false)
 
     @classmethod
     def joined(cls, parts: "Sequence[Detection]") -> "Detection":
-        errors = Sample.joined([part.errors for part in parts])
-        return cls(errors=errors, misses=sum(part.misses for part in parts))
+        return cls(
+            errors=Sample.joined([part.errors for part in parts]),
+            misses=sum(part.misses for part in parts),
+            p_miss=Share.joined([part.p_miss for part in parts]),
+            p_false_alarm=Share.joined([part.p_false_alarm for part in parts]),
+        )
 
 
 def mistakes(trials: Trials) -> dict[str, np.ndarray]:
@@ -36,6 +51,24 @@ def mistakes(trials: Trials) -> dict[str, np.ndarray]:
     named = list(map(json.loads, texts))
     counts = {name: np.array([each[name] for each in named])[kinds] for name in named[0]}
     return counts | {"": np.array([trials.misses, trials.false_alarms]).T}
+
+
+def fractions(trials: Trials, detector: str) -> dict[str, np.ndarray]:
+    """By column: each trial's part and whole [trials, 2], whose sums give it as their ratio."""
+    (missed, false), (active, silent) = mistakes(trials)[detector].T, trials.users()
+    pairs: dict[str, Any] = {
+        "pe": (missed + false, active + silent),
+        "p_miss": (missed, active),
+        "p_false_alarm": (false, silent),
+        "success_rate": (missed + false == 0, 1),
+        "mse": (trials.squared_error, 1),
+        "nmse_db": (trials.squared_error, trials.channel_power),
+        "user_nmse_db": (trials.user_errors, active),
+        "home_nmse_db": (trials.home_error, np.greater(trials.channel_power, 0)),
+        "mean_slots": (trials.slots, 1),
+        "mean_iterations": (trials.iterations, 1),
+    }
+    return {name: np.array(np.broadcast_arrays(*each), float).T for name, each in pairs.items()}
 
 
 def pe_interval(errors: Sample, active: float, users: int) -> tuple[float, float]:
@@ -61,16 +94,14 @@ class Tally(BaseModel):
 
     @classmethod
     def of(cls, trials: Trials) -> "Tally":
+        users, (active, silent) = trials.users(), map(_histogram, trials.scores())
         return cls(
-            detection={
-                name: Detection(errors=Sample.of(counts.sum(1)), misses=int(counts[:, 0].sum()))
-                for name, counts in mistakes(trials).items()
-            },
+            detection={name: Detection.of(each, users) for name, each in mistakes(trials).items()},
             **{name: Sample.of(getattr(trials, name)) for name in SAMPLES},
             slots=Counter(trials.slots),
             statuses=Counter(trials.status),
-            active_scores=_histogram(trials.active_scores),
-            silent_scores=_histogram(trials.silent_scores),
+            active_scores=active,
+            silent_scores=silent,
             seconds=math.fsum(trials.seconds),
         )
 
@@ -115,7 +146,7 @@ class Tally(BaseModel):
         """
         active, silent = self.active_scores.total(), self.silent_scores.total()
         users = (active + silent) // self.trials
-        errors, misses = self.detection[detector].errors, self.detection[detector].misses
+        errors, misses = (own := self.detection[detector]).errors, own.misses
         pe_low, pe_high = pe_interval(errors, active / self.trials, users)
         success_low, success_high = binomial_interval(self.trials - errors.nonzero, self.trials)
         mse = self.squared_error.mean
@@ -130,8 +161,8 @@ class Tally(BaseModel):
             "pe": errors.mean / users,
             "pe_low": pe_low,
             "pe_high": pe_high,
-            "p_miss": _ratio(misses, active),
-            "p_false_alarm": _ratio(errors.total - misses, silent),
+            **self._share("p_miss", own.p_miss, _ratio(misses, active)),
+            **self._share("p_false_alarm", own.p_false_alarm, _ratio(errors.total - misses, silent)),
             "success_rate": 1 - errors.nonzero / self.trials,
             "success_rate_low": success_low,
             "success_rate_high": success_high,
@@ -148,17 +179,21 @@ class Tally(BaseModel):
             **self._mean_ratio("home_nmse_db", self.home_error, self.channel_power.nonzero),
         }
 
+    def _share(self, name: str, share: Share, value: float) -> dict[str, float]:
+        _, *ends = share.interval() if share.hits.count == self.trials else UNKNOWN
+        return with_ends(name, (value, *ends))
+
     def _mean_ratio(self, name: str, sums: Sample, ratios: int) -> dict[str, float]:
         """In dB, with its interval. It is unknown if an earlier release stored some trials."""
-        ends = (math.nan,) * 3
+        ends = UNKNOWN
         if sums.count == self.trials:
             ends = (sums.mean, *sums.interval(ratios / self.trials))
-        values = (decibels(_ratio(each * self.trials, ratios)) for each in ends)
-        return dict(zip((name, f"{name}_low", f"{name}_high"), values, strict=True))
+        return with_ends(name, (decibels(_ratio(each * self.trials, ratios)) for each in ends))
 
 
-def _histogram(scores: Sequence[bytes]) -> Counter[int]:
-    bins = np.frombuffer(b"".join(scores), SCORE_BIN).astype(int)
+def _histogram(scores: np.ndarray) -> Counter[int]:
+    finite = np.nan_to_num(scores, posinf=LARGEST, neginf=-LARGEST)
+    bins = np.floor(np.arcsinh(finite) * SCORE_BINS_PER_UNIT).astype(int)
     counts = np.bincount(bins - (lowest := bins.min(initial=0)))
     (used,) = counts.nonzero()
     return Counter(dict(zip((used + lowest).tolist(), counts[used].tolist(), strict=True)))

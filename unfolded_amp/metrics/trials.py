@@ -2,27 +2,20 @@
 
 import json
 from collections.abc import Sequence
+from itertools import groupby
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Status
 from unfolded_amp.core.frame import Frame
-from unfolded_amp.metrics.own import Values, by_detector
-from unfolded_amp.numerics.signals import power
+from unfolded_amp.metrics.own import Values, by_detector, ratios
+from unfolded_amp.metrics.standard import Truth, nmse, p_false_alarm, p_miss, user_nmse
 
-SCORE_BINS_PER_UNIT = 32  # of asinh(score): fine near zero, and few bins for any range
-SCORE_BIN = np.dtype("<i2")
-
-
-class Truth(NamedTuple):
-    """The fields of a frame that a score needs."""
-
-    channel: Tensor
-    active: Tensor
+LARGEST = 1e30  # stands for an infinite score in a summary
 
 
 class Trials(NamedTuple):
@@ -41,7 +34,10 @@ class Trials(NamedTuple):
     seconds: Sequence[float]  # in the receiver, on one thread
     lowest_accepted: Sequence[float]  # score
     highest_rejected: Sequence[float]
-    active_scores: Sequence[bytes]  # each user's bin
+    signature: Sequence[float]  # of the received signal
+    user_nmse: Sequence[bytes]  # each active user's
+    score_size: Sequence[int]  # the bytes of each of the next
+    active_scores: Sequence[bytes]  # each user's, as it is
     silent_scores: Sequence[bytes]
     own: Sequence[Values] = ()  # the user's metrics, if there are any
     steps: Sequence[tuple[int, str]] = ()  # with convergence: the last, and those before as JSON
@@ -52,6 +48,21 @@ class Trials(NamedTuple):
 
     def first(self, count: int) -> "Trials":
         return Trials._make(column[:count] for column in self)
+
+    def users(self) -> np.ndarray:
+        """How many are active and silent, [2, trials]."""
+        sizes = [list(map(len, each)) for each in (self.active_scores, self.silent_scores)]
+        return np.asarray(sizes) // np.asarray(self.score_size)
+
+    def scores(self) -> list[np.ndarray]:
+        """Those of the active users, trial after trial, and those of the silent ones."""
+
+        def joined(column: Sequence[bytes]) -> np.ndarray:
+            runs = groupby(zip(self.score_size, column, strict=True), itemgetter(0))
+            parts = [np.frombuffer(b"".join(x for _, x in run), f"<f{size}") for size, run in runs]
+            return np.concatenate(parts, dtype=float)
+
+        return [joined(self.active_scores), joined(self.silent_scores)]
 
 
 def require_same_shapes(estimate: Estimate, truth: Frame | Truth) -> None:
@@ -72,51 +83,51 @@ def require_same_shapes(estimate: Estimate, truth: Frame | Truth) -> None:
             raise InputError(f"estimate.{name} must hold true or false for each user")
 
 
-def misses(estimate: Estimate, truth: Frame | Truth) -> Tensor:
-    return (truth.active & ~estimate.active).sum(-1)
-
-
-def false_alarms(estimate: Estimate, truth: Frame | Truth) -> Tensor:
-    return (estimate.active & ~truth.active).sum(-1)
-
-
 def scored(
     estimate: Estimate, truth: Frame | Truth, seconds: float = 0.0, home: np.ndarray | None = None
 ) -> Trials:
     """For a batch with one batch axis. `home` [K, M] marks the links to users' own sites."""
     require_same_shapes(estimate, truth)
     broken = ~estimate.channel.isfinite().flatten(1).all(1)  # scored as a diverged trial's zeros
-    channel = estimate.channel.masked_fill(broken[:, None, None, None], 0)
+    estimate = estimate._replace(channel=estimate.channel.masked_fill(broken[:, None, None, None], 0))
     status = estimate.status.masked_fill(broken | estimate.score.isnan().any(1), Status.DIVERGED)
     named = {
-        name: torch.stack([misses(each, truth), false_alarms(each, truth)], -1).tolist()
+        name: torch.stack([p_miss(each, truth)[0], p_false_alarm(each, truth)[0]], -1).tolist()
         for name, each in by_detector(estimate).items()
     }
-    frames, accepted, active = range(len(channel)), estimate.active.bool(), truth.active.numpy()
-    score = estimate.score.double().nan_to_num(posinf=1e30, neginf=-1e30)
-    bins = (score.asinh() * SCORE_BINS_PER_UNIT).floor().numpy(force=True).astype(SCORE_BIN)
-    both = channel - truth.channel, truth.channel
-    error, energy = (power(each.to(torch.complex128)) for each in both)
-    at_home = 1 if home is None else torch.from_numpy(home)
+    frames, accepted, active = range(len(broken)), estimate.active.bool(), truth.active.numpy()
     missed, false = zip(*named.pop(""), strict=True)
+    error, energy = at_home = nmse(estimate, truth)
+    if home is not None and not home.all():
+        at_home = nmse(estimate, truth, torch.from_numpy(home))
+    user_errors, _, each_user = zip(*ratios(*user_nmse(estimate, truth)), strict=True)
+    score = estimate.score.double()
+    size = 4 if ((score.float() == score) | score.isnan()).all() else 8  # which loses nothing
+    exact = score.numpy(force=True).astype(f"<f{size}")
+    score = score.nan_to_num(posinf=LARGEST, neginf=-LARGEST)
     return Trials(
         missed,
         false,
         [json.dumps({name: counts[i] for name, counts in named.items()}) for i in frames],
-        error.mean((1, 2, 3)).tolist(),
-        energy.mean((1, 2, 3)).tolist(),
-        _shares(error.sum((1, 3)), energy.sum((1, 3))).sum(1).tolist(),
-        _shares(*((each.sum(1) * at_home).sum((1, 2)) for each in (error, energy))).tolist(),
+        error.tolist(),
+        energy.tolist(),
+        user_errors,
+        (at_home[0] / at_home[1]).where(at_home[1] > 0, 0).tolist(),
         estimate.iterations.tolist(),
         estimate.slots.tolist(),
         status.tolist(),
         [seconds / len(frames) for _ in frames],
         score.where(accepted, torch.inf).amin(1).tolist(),
         score.where(~accepted, -torch.inf).amax(1).tolist(),
-        [bins[i, active[i]].tobytes() for i in frames],
-        [bins[i, ~active[i]].tobytes() for i in frames],
+        signature(truth) if isinstance(truth, Frame) else [0.0 for _ in frames],
+        each_user,
+        [size for _ in frames],
+        [exact[i, active[i]].tobytes() for i in frames],
+        [exact[i, ~active[i]].tobytes() for i in frames],
     )
 
 
-def _shares(error: Tensor, energy: Tensor) -> Tensor:
-    return (error / energy).where(energy > 0, 0)
+def signature(frame: Frame) -> list[float]:
+    """A number by which to know each frame again. Unlike its power, it shows a turn of phase."""
+    parts = torch.view_as_real(frame.received.to(torch.complex128)).flatten(1)
+    return (parts.abs() @ torch.linspace(0, 1, parts.shape[1], dtype=parts.dtype)).tolist()

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from unfolded_amp.metrics.tally import Tally
-from unfolded_amp.metrics.trials import SCORE_BINS_PER_UNIT
+from unfolded_amp.metrics.tally import SCORE_BINS_PER_UNIT, Tally
 from unfolded_amp.report.tables import Row, point_columns
 from unfolded_amp.store.outcomes import Outcome
 

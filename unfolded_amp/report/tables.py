@@ -14,21 +14,19 @@ from tabulate import tabulate
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.identity import digest
-from unfolded_amp.metrics.intervals import decibels
+from unfolded_amp.metrics.intervals import ENDS, UNKNOWN, decibels, with_ends
 from unfolded_amp.metrics.tally import FLAGS, Tally
 from unfolded_amp.metrics.trials import Trials
 from unfolded_amp.receivers import side_information
 from unfolded_amp.report.panels import Panel
 from unfolded_amp.simulation.system import System
-from unfolded_amp.store.outcomes import UNKNOWN, Outcome
+from unfolded_amp.store.outcomes import Outcome
 from unfolded_amp.store.points import CLEAN, Point, StoppingRule
 
 FORMAT_VERSION = 1
 CONDITIONS = ("channel", *System().columns())
 NAMES = ("scheme", "detector", "channel", "impairments")  # text, even where it looks like a number
 WORDS = {"True": True, "False": False}
-ENDS = ("", "_low", "_high")
-MEDIAN = tuple(f"median_nmse_db{end}" for end in ENDS)
 STEP = "iteration"  # the column of convergence: an iteration, a layer or a round
 LONGEST_CELL = 30  # characters of a setting that holds several values
 
@@ -44,7 +42,7 @@ def result_rows(outcomes: Sequence[Outcome]) -> list[Row]:
             "detector": detector,
             "slots": outcome.point.slots,
             **outcome.tally.summary(detector, outcome.point.true_power()),
-            **dict(zip(MEDIAN, map(decibels, outcome.median_nmse or UNKNOWN), strict=True)),
+            **with_ends("median_nmse_db", map(decibels, outcome.median_nmse or UNKNOWN)),
             **{
                 name + end: value
                 for (name, own), values in outcome.metrics.items()
@@ -103,7 +101,7 @@ def own_metrics(rows: Sequence[Row]) -> list[str]:
 def our_columns() -> list[str]:
     """Those that a sweep can give without metrics of its own."""
     trial = Trials._make([[0]] * len(Trials._fields))._replace(
-        detections=["{}"], active_scores=[bytes(2)], silent_scores=[b""]
+        detections=["{}"], score_size=[4], active_scores=[bytes(4)], silent_scores=[b""]
     )
     point = Point(scheme="", channel="", system={}, slots=1, chunk=1)
     outcome = Outcome(0, point, StoppingRule(trials=1), [], Tally.of(trial))

@@ -3,17 +3,17 @@
 import json
 import math
 import sqlite3
+import weakref
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.folders import STORE
 from unfolded_amp.core.identity import Identity
+from unfolded_amp.metrics.own import Value
 from unfolded_amp.metrics.tally import Tally
 from unfolded_amp.metrics.trials import Trials
 from unfolded_amp.store.migration import points_of_format_1, with_version
@@ -21,7 +21,7 @@ from unfolded_amp.store.points import Point, StoppingRule
 
 FORMAT_VERSION = 3
 PATIENCE_SECONDS = 900  # another process holds the lock while it draws the folder's plots
-BLOCK = 2**13  # trials that are read at a time
+BLOCK, BLOCK_BYTES = 2**10, 2**18  # the most trials, and their scores, that are read at a time
 
 # The tables that each format added.
 _TABLES = {
@@ -38,14 +38,14 @@ _TABLES = {
         "trials (point INTEGER, trial INTEGER, misses INTEGER, false_alarms INTEGER, "
         "detections TEXT, squared_error REAL, channel_power REAL, user_errors REAL, "
         "home_error REAL, iterations INTEGER, slots INTEGER, status INTEGER, seconds REAL, "
-        "lowest_accepted REAL, highest_rejected REAL, active_scores BLOB, silent_scores BLOB, "
-        "PRIMARY KEY (point, trial))",
+        "lowest_accepted REAL, highest_rejected REAL, signature REAL, user_nmse BLOB, "
+        "score_size INTEGER, active_scores BLOB, silent_scores BLOB, PRIMARY KEY (point, trial))",
     ),
 }
 # Made when a sweep first has a metric of its own.
 _VALUES = (
     "CREATE TABLE IF NOT EXISTS metrics (point INTEGER, metric TEXT, detector TEXT, trial INTEGER, "
-    "value REAL, PRIMARY KEY (point, metric, detector, trial)) WITHOUT ROWID"
+    "part REAL, whole REAL, users BLOB, PRIMARY KEY (point, metric, detector, trial)) WITHOUT ROWID"
 )
 # Made when a sweep first asks for convergence.
 _STEPS = (
@@ -78,7 +78,10 @@ class Store:
 
     def __init__(self, folder: Path | None, upgrade: bool = True) -> None:
         self._path = folder / STORE if folder else ""
-        self._database = sqlite3.connect(self._path, PATIENCE_SECONDS, isolation_level=None)
+        self._database = sqlite3.connect(
+            self._path, PATIENCE_SECONDS, isolation_level=None, check_same_thread=False
+        )
+        self.close = weakref.finalize(self, self._database.close)
         try:
             with self.transaction(lock=False):
                 version = self._version()
@@ -117,8 +120,12 @@ class Store:
             self.set_listing([Entry(i, Point(**p), rule) for i, p in enumerate(plan["points"])])
         self._database.execute(f"PRAGMA {schema}.user_version = {FORMAT_VERSION}")
 
-    def close(self) -> None:
-        self._database.close()
+    def __getstate__(self) -> bytes:
+        return self._database.serialize()
+
+    def __setstate__(self, content: bytes) -> None:
+        Store.__init__(self, None)
+        self._database.deserialize(content)
 
     @contextmanager
     def transaction(self, lock: bool = True) -> Iterator[None]:
@@ -170,30 +177,40 @@ class Store:
 
     def count(self, id: int) -> int:
         """Where a point's stored trials end."""
-        query = (
-            "SELECT max(coalesce((SELECT max(trial) + 1 FROM trials WHERE point = ?1), 0), "
-            "coalesce((SELECT max(stop) FROM chunks WHERE point = ?1), 0))"
-        )
-        return int(self._database.execute(query, (id,)).fetchone()[0])
+        query = "SELECT coalesce(max(trial) + 1, 0) FROM trials WHERE point = ?"
+        return max(int(self._database.execute(query, (id,)).fetchone()[0]), self._summed(id))
 
     def trials(self, id: int, trials: range) -> Iterator[Trials]:
         """In blocks from the first of these on, as far as they are stored without a gap."""
         query = "SELECT * FROM trials WHERE point = ? AND trial >= ? AND trial < ? ORDER BY trial"
-        for start in trials[::BLOCK]:
-            rows = self._database.execute(query, (id, start, min(start + BLOCK, trials.stop)))
+        size = "SELECT length(active_scores) + length(silent_scores) FROM trials WHERE point = ?"
+        (each,) = self._database.execute(f"{size} LIMIT 1", (id,)).fetchone() or (1,)
+        for start in trials[:: (step := min(BLOCK_BYTES // each + 1, BLOCK))]:
+            rows = self._database.execute(query, (id, start, min(start + step, trials.stop)))
             if not (block := [row for at, row in enumerate(rows, start) if row[1] == at]):
                 return
             yield Trials(*islice(zip(*block, strict=True), 2, None))
-            if len(block) < BLOCK:
+            if len(block) < step:
                 return
+
+    def one_by_one(self, id: int) -> int:
+        """How many of a point's first trials have rows. Formats 1 and 2 stored only their sums."""
+        summed = self._summed(id)
+        query = "SELECT count(*) FROM trials WHERE point = ? AND trial < ?"
+        (rows,) = self._database.execute(query, (id, summed)).fetchone()
+        return self.count(id) if rows == summed else int(rows)
+
+    def _summed(self, id: int) -> int:
+        query = "SELECT coalesce(max(stop), 0) FROM chunks WHERE point = ?"
+        return int(self._database.execute(query, (id,)).fetchone()[0])
 
     def add_trials(self, id: int, start: int, trials: Trials) -> None:
         *columns, own, steps = trials
         rows = [(id, at, *trial) for at, trial in enumerate(zip(*columns, strict=True), start)]
         query = f"INSERT OR IGNORE INTO trials VALUES (?, ?{', ?' * len(columns)})"
         self._database.executemany(query, rows)
-        if rows := [(id, *k, at, v) for at, each in enumerate(own, start) for k, v in each.items()]:
-            self._database.executemany("INSERT OR IGNORE INTO metrics VALUES (?, ?, ?, ?, ?)", rows)
+        if rows := [(id, *k, at, *v) for at, each in enumerate(own, start) for k, v in each.items()]:
+            self._database.executemany(f"INSERT OR IGNORE INTO metrics VALUES (?{', ?' * 6})", rows)
         if rows := [(id, at, *each) for at, each in enumerate(steps, start)]:
             self._database.execute(_STEPS)
             self._database.executemany("INSERT OR IGNORE INTO steps VALUES (?, ?, ?, ?)", rows)
@@ -215,15 +232,20 @@ class Store:
         self._database.execute(_VALUES)
         self.set_note("metrics", (self.note("metrics") or {}) | dict(keys))
 
-    def values(self, id: int, key: str, detector: str, trials: range) -> np.ndarray:
+    def values(self, id: int, key: str, detector: str, trials: range) -> Iterator[Value]:
         """Of a listed metric in these trials, as far as they are stored without a gap."""
         query = (
-            "SELECT trial, value FROM metrics WHERE point = ? AND metric = ? AND detector = ? "
-            "AND trial >= ? ORDER BY trial LIMIT ?"
+            "SELECT trial, part, whole, users FROM metrics WHERE point = ? AND metric = ? "
+            "AND detector = ? AND trial >= ? ORDER BY trial LIMIT ?"
         )
         rows = self._database.execute(query, (id, key, detector, trials.start, len(trials)))
-        found = (value for at, (trial, value) in enumerate(rows, trials.start) if trial == at)
-        return np.fromiter((math.nan if each is None else each for each in found), float)
+        for at, (trial, part, *rest) in enumerate(rows, trials.start):
+            if trial == at:
+                yield Value(math.nan if part is None else part, *rest)
+
+    def measured(self, id: int, key: str, stop: int) -> int:
+        """How many of the first trials, up to `stop`, have that metric."""
+        return sum(1 for _ in self.values(id, key, "", range(stop)))
 
     def move_values(self, key: str, new: str) -> None:
         self._database.execute(
@@ -234,7 +256,9 @@ class Store:
         self._database.execute("DELETE FROM metrics WHERE metric = ?", (key,))
 
     def sums(self, id: int, stop: int) -> Iterator[Tally]:
-        """What formats 1 and 2 stored of the trials up to `stop`, as far as it has no gap."""
+        """What formats 1 and 2 stored of the trials up to `stop`, unless they have run again."""
+        if self.one_by_one(id) >= min(self._summed(id), stop):
+            return
         query = "SELECT * FROM chunks WHERE point = ? AND stop <= ? ORDER BY start, stop DESC"
         reached = 0
         for _, start, end, text in self._database.execute(query, (id, stop)).fetchall():
@@ -258,8 +282,10 @@ class Store:
 
 @contextmanager
 def open_store(folder: Path | None, upgrade: bool = True) -> Iterator[Store]:
+    """A temporary one stays open for as long as some results refer to it."""
     try:
-        with closing(Store(folder, upgrade)) as store:
+        store = Store(folder, upgrade)
+        with closing(store) if folder else nullcontext():
             yield store
     except sqlite3.OperationalError:  # a full disk or a lock, and no fault of the file
         raise

@@ -6,8 +6,9 @@ from dataclasses import replace
 from unfolded_amp.core.identity import Identity, qualified
 from unfolded_amp.core.lists import inside
 from unfolded_amp.store.database import Entry, Store
-from unfolded_amp.store.outcomes import UNFINISHED, Outcome, stored_outcome, with_metrics
+from unfolded_amp.store.outcomes import UNFINISHED, Outcome, stored_outcome
 from unfolded_amp.store.points import Lookup, Point, StoppingRule
+from unfolded_amp.store.records import Record
 from unfolded_amp.store.steps import with_steps
 from unfolded_amp.store.versions import PARTS, VARIANT
 
@@ -92,7 +93,7 @@ def _on_axes(entry: Entry, columns: Iterable[str], identity: Identity) -> Entry:
     return entry._replace(point=entry.point.model_copy(update=settings))
 
 
-def listed_outcomes(store: Store, read: Sequence[Outcome] = ()) -> list[Outcome]:
+def listed_outcomes(store: Store, read: Sequence[Outcome] = (), false_alarm: Sequence[float] = ()) -> list[Outcome]:
     """What the store holds of them, without the points that have no trial yet.
 
     Finished ones that have been `read` are not read again.
@@ -104,8 +105,9 @@ def listed_outcomes(store: Store, read: Sequence[Outcome] = ()) -> list[Outcome]
         else stored_outcome(entry, store)
         for entry in listed_entries(store)
     )
-    keys = store.note("metrics") or {}
-    return [with_steps(with_metrics(x, keys, store), store) for x in outcomes if x.tally.trials]
+    keys, rates = store.note("metrics") or {}, [*(store.note("false_alarm") or ()), *false_alarm]
+    summed = (Record(each, store, keys).summed_up(rates) for each in outcomes if each.tally.trials)
+    return [each if each.steps else with_steps(each, store) for each in summed]
 
 
 def _told_apart(listing: list[Entry], identities: Mapping[int, Identity]) -> list[Entry]:

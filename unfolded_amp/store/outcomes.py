@@ -1,20 +1,18 @@
 """A point's trials, counted in order, so that timing cannot change where the point ends."""
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from itertools import product
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from unfolded_amp.metrics.intervals import Sample, mean_interval, median_interval
+from unfolded_amp.metrics.intervals import Interval, Sample, median_interval
 from unfolded_amp.metrics.tally import Detection, Tally, mistakes, pe_interval
-from unfolded_amp.metrics.trials import SCORE_BIN, Trials
+from unfolded_amp.metrics.thresholds import trials_needed
+from unfolded_amp.metrics.trials import Trials
 from unfolded_amp.store.database import Entry, Store
 from unfolded_amp.store.points import Point, StoppingRule
 
 UNFINISHED = "unfinished"
-UNKNOWN = (math.nan,) * 3  # a number and its interval
 MIN_FRAMES_FOR_WIDTH = 10  # erroneous ones; fewer say too little about the size of bursts
 
 
@@ -27,14 +25,18 @@ class Outcome:
     tally: Tally = field(default_factory=Tally)
     stopped_by: str = UNFINISHED
     tested: int = 0  # stored trials that are fit for reuse, but run again for a metric
-    median_nmse: tuple[float, float, float] | None = None  # with its interval, once it is stored
-    # The user's own by name and detector, likewise.
-    metrics: dict[tuple[str, str], tuple[float, float, float]] = field(default_factory=dict)
+    median_nmse: Interval | None = None  # once it is stored
+    metrics: dict[tuple[str, str], Interval] = field(default_factory=dict)  # by name and detector
+    # The miss rate at each false-alarm rate, and under None the equal-error rate.
+    operating: dict[float | None, Interval] = field(default_factory=dict)
     steps: "dict[int, Outcome]" = field(default_factory=dict)  # after each, with convergence
 
     @property
     def adaptive(self) -> bool:
         return set(self.tally.slots) != {self.point.slots}
+
+    def trials_needed(self, false_alarm: float) -> float:
+        return trials_needed(false_alarm, self.tally.silent_scores.total() / self.tally.trials)
 
     def chunk_from(self, start: int) -> range:
         size = self.point.chunk
@@ -77,8 +79,7 @@ class Outcome:
             for name, counts in mistakes(trials).items()
             if not start or name in self.tally.detectors
         ]
-        active = np.cumsum(list(map(len, trials.active_scores))) // SCORE_BIN.itemsize
-        active += self.tally.active_scores.total()
+        active = trials.users()[0].cumsum() + self.tally.active_scores.total()
         for end, *samples in zip(ends, *errors, strict=True):
             if self._reason(samples, active[end - 1]) != UNFINISHED:
                 yield end
@@ -104,12 +105,3 @@ def stored_outcome(entry: Entry, store: Store, stop: int | None = None) -> Outco
         if (heard := energy > 0).any():
             outcome.median_nmse = median_interval(error[heard] / energy[heard])
     return outcome
-
-
-def with_metrics(outcome: Outcome, keys: Mapping[str, str], store: Store) -> Outcome:
-    """A metric that some of its trials lack is unknown."""
-    trials, found = range(outcome.tally.trials), {}
-    for (name, key), detector in product(keys.items(), outcome.tally.detectors):
-        values = store.values(outcome.id, key, detector, trials)
-        found[name, detector] = mean_interval(values) if len(values) == len(trials) else UNKNOWN
-    return replace(outcome, metrics=found)

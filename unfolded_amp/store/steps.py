@@ -17,7 +17,6 @@ from unfolded_amp.store.outcomes import Outcome, stored_outcome
 # What is kept of each step. The scores are not.
 FIELDS = ("misses", "false_alarms", "detections", "squared_error", "user_errors", "home_error")
 FIELDS += ("iterations", "slots", "status")  # type: ignore[assignment]
-BLOCK = 256  # trials that are read at a time
 
 
 def as_steps(by_step: Mapping[int, Trials], last: int, count: int) -> list[tuple[int, str]]:
@@ -45,9 +44,9 @@ def with_steps(outcome: Outcome, store: Store) -> Outcome:
         return outcome
     steps = list(takewhile(lambda step: step < last, shown_steps()))
     tallies, ratios = {n: Tally() for n in steps}, {n: list[np.ndarray]() for n in steps}
-    for start in range(0, count, BLOCK):
-        block = range(start, min(start + BLOCK, count))
-        final = next(store.trials(outcome.id, block))
+    start = 0
+    for final in store.trials(outcome.id, range(count)):
+        block = range(start, start := start + final.size)
         ended = list(zip(*(getattr(final, name) for name in FIELDS), strict=True))
         records = list(map(json.loads, store.steps(outcome.id, block)))
         power = np.array(final.channel_power)
