@@ -20,9 +20,9 @@ from scipy.special import expit
 
 from unfolded_amp import read_results
 from unfolded_amp.metrics.intervals import binomial_interval
-from unfolded_amp.metrics.trials import SCORE_BINS_PER_UNIT
+from unfolded_amp.metrics.tally import SCORE_BINS_PER_UNIT
 from unfolded_amp.receivers.catalogue import entry
-from unfolded_amp.report import plots
+from unfolded_amp.report import lines, plots
 from unfolded_amp.report.panels import Panel
 from unfolded_amp.report.results import Results
 from unfolded_amp.report.tables import Row, read_csv
@@ -125,7 +125,7 @@ def reliability(*runs: Path) -> Figure:
             claimed = count[inside] @ probability[inside] / users
             points.append((claimed, hits / users, *binomial_interval(hits, users)))
         claimed, observed, low, high = np.array(points).T
-        style = plots.line_style(index)
+        style = lines.line_style(index)
         axes.plot(claimed, observed, label=run.name, **style)
         axes.vlines(claimed, low, high, style["color"], lw=0.8, alpha=0.6)
     axes.set(xlabel="Probability that EP gave", ylabel="Share that was active")
@@ -141,7 +141,7 @@ def time(*runs: Path) -> Figure:
         points = []
         for name, row in {row["scheme"]: row for row in rows}.items():  # the better detector
             x, y = costs[name]["seconds_per_frame"], row["nmse_db"]
-            colour = "#777777" if row["told"] == "truth" else plots.COLOURS[0]
+            colour = "#777777" if row["told"] == "truth" else lines.COLOURS[0]
             axes.vlines(x, row["nmse_db_low"], row["nmse_db_high"], colour, lw=0.7)
             axes.plot(x, y, "o", color=colour, ms=4, mfc=colour if row["pe"] < 1e-4 else "white")
             points.append((name, x, y))
@@ -149,8 +149,8 @@ def time(*runs: Path) -> Figure:
         axes.set(xscale="log", xlabel="Seconds a frame", ylabel="NMSE (dB)", title=title)
         axes.margins(0.15, 0.15)
         _name_points(axes, points)
-    for label, face in (("Pe below 1e-4", plots.COLOURS[0]), ("Pe above that", "white")):
-        axes.plot([], [], "o", color=plots.COLOURS[0], ms=4, mfc=face, label=label)
+    for label, face in (("Pe below 1e-4", lines.COLOURS[0]), ("Pe above that", "white")):
+        axes.plot([], [], "o", color=lines.COLOURS[0], ms=4, mfc=face, label=label)
     return plots.finish(figure)
 
 

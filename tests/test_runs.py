@@ -29,7 +29,6 @@ from test_training import TINY, weights
 import unfolded_amp as ua
 from unfolded_amp.cli.train import main
 from unfolded_amp.experiments.ray_engine import ray_engine
-from unfolded_amp.metrics.trials import misses
 from unfolded_amp.report import folder as report
 from unfolded_amp.store.database import Store
 

@@ -22,8 +22,9 @@ from unfolded_amp.receivers import optional
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.side_information import NAMES
 from unfolded_amp.report.complexity import complexity_rows
-from unfolded_amp.report.folder import claim, write_report
-from unfolded_amp.report.results import Results
+from unfolded_amp.report.extras import extra_files
+from unfolded_amp.report.folder import claim, remember, write_report
+from unfolded_amp.report.results import Results, say_what_is_lacking
 from unfolded_amp.report.settings import ReportSettings
 from unfolded_amp.report.tables import format_table
 from unfolded_amp.store.database import Entry, Store, open_store
@@ -116,7 +117,7 @@ def _of_no_use(config: EvaluateConfig, receivers: dict[str, Receiver]) -> dict[s
 
 def run_sweep(config: EvaluateConfig) -> None:
     results = sweep(**sweep_arguments(config))
-    _show(results, config.plots)
+    _show(results, config)
     if chosen("table"):
         print(f"\n{format_table(complexity_rows(results.outcomes))}")
     elif config.trials < config.paper_trials and chosen("scenario") in (None, "paper"):
@@ -133,7 +134,7 @@ def redraw(config: EvaluateConfig, changed: list[str]) -> None:
     plan = make_plan(settings)
     if (folder := plan.folder) is None or not (folder / STORE).exists():
         raise InputError(f"redraw=true: {folder} holds no run; name one with output_dir")
-    claim(folder, settings.plots, settings.panels)
+    claim(folder, settings)
     asked = [key for key in changed if key.partition(".")[0] not in OF_NO_POINT]
     with open_store(folder, upgrade=False) as store:
         listed = (store.note("metrics") or {}).values()
@@ -143,10 +144,11 @@ def redraw(config: EvaluateConfig, changed: list[str]) -> None:
                 f"redraw=true draws what {folder} holds, which is not what {', '.join(asked)} "
                 "ask for: leave those out, or run without redraw"
             )
-        if figures := {name: each for name, each in settings.panels.items() if each}:
-            with store.transaction():
-                store.set_note("figures", (store.note("figures") or {}) | figures)
-        _show(write_report(store, folder, config.plots, config.plot_width), config.plots)
+        with store.transaction():
+            remember(store, settings)
+        results = write_report(store, folder, settings)
+        say_what_is_lacking(results.outcomes, settings.false_alarm, store)
+        _show(results, config)
 
 
 def _holds(store: Store, plan: Plan, with_prediction: bool) -> bool:
@@ -166,6 +168,10 @@ def _holds(store: Store, plan: Plan, with_prediction: bool) -> bool:
     return all(any(is_it(entry, job) for entry in listing) for job in plan.jobs)
 
 
-def _show(results: Results, plots: bool) -> None:
-    pictures = ", plots and TensorBoard events" * plots
-    print(f"{results}\n\nWrote results.csv{pictures} to {results.folder}")
+def _show(results: Results, config: EvaluateConfig) -> None:
+    print(results)
+    if config.compare:
+        print(f"\n{results.compare(config.compare[0], config.compare[1], config.where)}")
+    tables = [name for name in extra_files(config) if not name.endswith((".png", ".pdf"))]
+    files = ", ".join(["results.csv", *tables, *["plots and TensorBoard events"] * config.plots])
+    print(f"\nWrote {files} to {results.folder}")

@@ -11,8 +11,10 @@ from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.fingerprint import object_digest
 from unfolded_amp.metrics.intervals import ENDS
 from unfolded_amp.metrics.own import Metric, Values
+from unfolded_amp.report.convergence import CONVERGENCE
+from unfolded_amp.report.extras import COMPARISON, TABLE
 from unfolded_amp.report.folder import PLOTS
-from unfolded_amp.report.tables import our_columns
+from unfolded_amp.report.tables import AT_RATE, our_columns
 from unfolded_amp.store.database import Entry, Store
 from unfolded_amp.store.outcomes import Outcome, stored_outcome
 
@@ -36,9 +38,10 @@ def named_metrics(given: Any) -> list[Metric]:
         taken = {
             *our_columns(),
             *PLOTS,
+            *(COMPARISON, CONVERGENCE, TABLE, "trial", "status", "cdf", "cdf_count"),
             *(column for each in found for column in _columns(each.name)),
         }
-        if taken & _columns(name):
+        if taken & _columns(name) or name.startswith(AT_RATE):
             raise InputError(f"metrics: the name {name} is taken; give {{'another': function}}")
         found.append(Metric(name, f"{name} {object_digest(function)}", function))
     return found

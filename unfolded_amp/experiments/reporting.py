@@ -1,13 +1,16 @@
 """What a sweep does for its report: before the trials, as it enters the store, and after."""
 
 from collections.abc import Sequence
+from uuid import uuid4
 
 from unfolded_amp.experiments.metrics import as_far_as_measured, enlist_metrics
 from unfolded_amp.experiments.plan import Plan
 from unfolded_amp.experiments.reuse import Reuse
 from unfolded_amp.experiments.settings import SweepSettings
-from unfolded_amp.report.folder import claim, write_report
-from unfolded_amp.report.results import Results
+from unfolded_amp.report.extras import require_possible
+from unfolded_amp.report.folder import claim, remember, write_report
+from unfolded_amp.report.results import Results, say_what_is_lacking
+from unfolded_amp.report.source import MARK, Source
 from unfolded_amp.store.database import Store
 from unfolded_amp.store.outcomes import Outcome
 from unfolded_amp.store.records import Record
@@ -16,7 +19,9 @@ from unfolded_amp.store.records import Record
 def check_report(plan: Plan, settings: SweepSettings) -> None:
     """Refuse, before any work, one that could not be written."""
     if plan.folder:
-        claim(plan.folder, settings.plots, settings.panels, [each.name for each in plan.metrics])
+        names = [each.name for each in plan.metrics]
+        require_possible(settings, [job.point for job in plan.jobs], names)
+        claim(plan.folder, settings, names)
 
 
 def enlist_report(
@@ -24,9 +29,11 @@ def enlist_report(
 ) -> tuple[list[Outcome], list[str]]:
     """The outcomes, as far as their trials hold what it needs, and notes for the user."""
     with store.transaction():
-        store.set_note("figures", (store.note("figures") or {}) | settings.figures())
+        store.set_note(MARK, store.note(MARK) or uuid4().hex)
+        remember(store, settings)
         notes = enlist_metrics(store, plan.metrics, reuse.repeated, settings.harmless_edit)
-        return [as_far_as_measured(each, plan.metrics, store, False) for each in outcomes], notes
+        whole = settings.needs_each_trial()
+        return [as_far_as_measured(each, plan.metrics, store, whole) for each in outcomes], notes
 
 
 def report(
@@ -35,6 +42,9 @@ def report(
     """The results of these outcomes, one for each job, and the files of the folder."""
     keys = {each.name: each.key for each in plan.metrics}
     outcomes = [Record(each, store, keys).summed_up(settings.false_alarm) for each in outcomes]
+    say_what_is_lacking(outcomes, settings.false_alarm, store)
+    simulators = {each.id: job.simulator for each, job in zip(outcomes, plan.jobs, strict=True)}
+    results = Results.of(outcomes, plan.folder, Source(store, plan.folder, keys, simulators))
     if plan.folder:
-        write_report(store, plan.folder, settings.plots, settings.plot_width, outcomes)
-    return Results.of(outcomes, plan.folder)
+        write_report(store, plan.folder, settings, results)
+    return results

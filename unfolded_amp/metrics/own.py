@@ -37,7 +37,9 @@ class Metric(NamedTuple):
             part = self._checked(given[0], (count,), (count, users))
             whole = self._checked(given[1], part.shape, ())
             if not (whole >= 0).all():
-                raise InputError(f"the metric {self.name} must not divide by less than zero, or NaN")
+                raise InputError(
+                    f"the metric {self.name} must not divide by less than zero, or NaN"
+                )
             return ratios(part, whole)
         return [Value(each) for each in self._checked(given, (count,)).tolist()]
 
@@ -54,7 +56,9 @@ class Metric(NamedTuple):
 
 def _array(given: Any) -> np.ndarray:
     if torch.is_tensor(given):
-        return np.asarray((given.double() if given.is_floating_point() else given).numpy(force=True))
+        return np.asarray(
+            (given.double() if given.is_floating_point() else given).numpy(force=True)
+        )
     try:
         return np.asarray(given)
     except (ValueError, RuntimeError):  # of uneven lengths
@@ -66,7 +70,9 @@ def ratios(part: Any, whole: Any) -> list[Value]:
     part, whole = np.broadcast_arrays(np.asarray(part, float), np.asarray(whole, float))
     if part.ndim == 1:
         return list(map(Value, part.tolist(), whole.tolist()))
-    counted = ((ours[all_of > 0], all_of[all_of > 0]) for ours, all_of in zip(part, whole, strict=True))
+    counted = (
+        (ours[all_of > 0], all_of[all_of > 0]) for ours, all_of in zip(part, whole, strict=True)
+    )
     with np.errstate(over="ignore", invalid="ignore"):
         return [
             Value(float(a.sum()), float(b.sum()), (a / b).astype(USER_VALUE).tobytes())

@@ -8,11 +8,13 @@ from unfolded_amp.metrics.intervals import LONG_RUN, Interval
 from unfolded_amp.metrics.resampling import Statistic, are_counts, ratio
 from unfolded_amp.metrics.tally import IN_DECIBELS
 
-FEWEST_DIFFERENCES = 3  # trials in which two schemes differ, to show how they go together
+FEWEST_DIFFERENCES = 6  # trials in which two schemes differ, to show how they go together
 ROUNDING = 1e-3
 
 
-def as_statistic(name: str, sums: np.ndarray, trials: int, active: float, power: float) -> Statistic:
+def as_statistic(
+    name: str, sums: np.ndarray, trials: int, active: float, power: float
+) -> Statistic:
     """A metric from its parts and wholes [groups, 2], in frames of such mean users and power.
 
     As in a point's own intervals, a frame that fails outright loses its users and their channels.
@@ -34,8 +36,11 @@ def as_statistic(name: str, sums: np.ndarray, trials: int, active: float, power:
     )
 
 
-def difference(first: Statistic, second: Statistic) -> Interval:
-    """The first less the second. Each trial has one weight for both."""
+def difference(first: Statistic, second: Statistic, twins: bool = False) -> Interval:
+    """The first less the second. Each trial has one weight for both.
+
+    `twins` have the same code and settings, so one cannot fail without the other.
+    """
     size = first.sums.shape[1]
 
     def function(sums: np.ndarray) -> np.ndarray:
@@ -45,22 +50,20 @@ def difference(first: Statistic, second: Statistic) -> Interval:
     both = Statistic(function, np.hstack([first.sums, second.sums]), first.trials)
     if not np.isfinite(both.sums).all():
         return both.value, -np.inf, np.inf
-    return both.interval(
-        [
-            *(np.append(each, second.typical) for each in _alone(first, second)),
-            *(np.append(first.typical, each) for each in _alone(second, first)),
-        ]
-    )
+    if twins and np.array_equal(first.sums, second.sums):
+        return (both.value,) * 3
+    unseen = [np.append(each, second.typical) for each in _alone(first, second)]
+    unseen += [np.append(first.typical, each) for each in _alone(second, first)]
+    value, low, high = both.interval(unseen)
+    shares = all(each.step is not None and each.failure is not None for each in (first, second))
+    return (value, max(low, -1), min(high, 1)) if shares else (value, low, high)
 
 
 def _alone(own: Statistic, other: Statistic) -> Iterator[np.ndarray]:
     """Trials that one scheme may yet have, in a frame that is a usual one for the other."""
-    same = np.array_equal(own.sums, other.sums)
+    same, short = np.array_equal(own.sums, other.sums), own.trials < LONG_RUN
     if own.step is not None:
         yield own.typical + own.step
-    elif same:  # to the last bit, so it is one computation
-        return
-    short = own.trials < LONG_RUN
     if short:
         yield from own.sums
     if own.failure is not None and (same or (short and not _go_together(own, other))):

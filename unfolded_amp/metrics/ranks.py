@@ -54,7 +54,10 @@ def _histogram(
             more += 1
         if len(bins):
             first = np.flatnonzero(np.append(True, steps >> np.uint64(more) > 0))
-            bins, counts = bins[first] >> np.uint64(more), np.add.reduceat(counts[:, order], first, 1)
+            bins, counts = (
+                bins[first] >> np.uint64(more),
+                np.add.reduceat(counts[:, order], first, 1),
+            )
         shift += more
     return shift, bins << np.uint64(shift), counts
 

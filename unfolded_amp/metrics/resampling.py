@@ -15,7 +15,7 @@ from unfolded_amp.metrics.intervals import TAIL, Interval, Share
 
 GROUPS = 256  # of trials, each of which is weighted as one, so that a long run costs no more
 DRAWS = 2000
-FARTHER = 1.5  # the weight of one more group like the most extreme that was seen
+FARTHER = 2  # the weight of one more group like the most extreme that was seen
 
 
 class Statistic(NamedTuple):

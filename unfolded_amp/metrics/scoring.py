@@ -6,8 +6,8 @@ from torch import Tensor
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate
-from unfolded_amp.metrics.tally import Tally
 from unfolded_amp.metrics.standard import Truth
+from unfolded_amp.metrics.tally import Tally
 from unfolded_amp.metrics.trials import require_same_shapes, scored
 from unfolded_amp.receivers.inputs import as_tensor, require_estimate
 

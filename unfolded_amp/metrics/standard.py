@@ -25,7 +25,9 @@ def p_false_alarm(estimate: Estimate, frame: Frame | Truth) -> tuple[Tensor, Ten
     return (estimate.active & ~frame.active).sum(-1), (~frame.active).sum(-1)
 
 
-def nmse(estimate: Estimate, frame: Frame | Truth, links: Tensor | int = 1) -> tuple[Tensor, Tensor]:
+def nmse(
+    estimate: Estimate, frame: Frame | Truth, links: Tensor | int = 1
+) -> tuple[Tensor, Tensor]:
     """The mean error and power of an entry. Only the `links` [K, M] that are marked count."""
     both = estimate.channel - frame.channel, frame.channel
     error, energy = ((_power(each).mean(1) * links).mean((1, 2)) for each in both)

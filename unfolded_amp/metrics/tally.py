@@ -10,7 +10,14 @@ import numpy as np
 from pydantic import BaseModel
 
 from unfolded_amp.core.estimate import Status
-from unfolded_amp.metrics.intervals import UNKNOWN, Sample, Share, binomial_interval, decibels, with_ends
+from unfolded_amp.metrics.intervals import (
+    UNKNOWN,
+    Sample,
+    Share,
+    binomial_interval,
+    decibels,
+    with_ends,
+)
 from unfolded_amp.metrics.trials import LARGEST, Trials
 
 SCORE_BINS_PER_UNIT = 32  # of asinh(score): fine near zero, and few bins for any range
@@ -162,7 +169,9 @@ class Tally(BaseModel):
             "pe_low": pe_low,
             "pe_high": pe_high,
             **self._share("p_miss", own.p_miss, _ratio(misses, active)),
-            **self._share("p_false_alarm", own.p_false_alarm, _ratio(errors.total - misses, silent)),
+            **self._share(
+                "p_false_alarm", own.p_false_alarm, _ratio(errors.total - misses, silent)
+            ),
             "success_rate": 1 - errors.nonzero / self.trials,
             "success_rate_low": success_low,
             "success_rate_high": success_high,

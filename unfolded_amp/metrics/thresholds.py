@@ -93,12 +93,14 @@ class OperatingPoint:
         return np.asarray(silent.searchsorted(np.append(ranks, below).clip(1, silent[-1])))
 
     def _counts(self, stored: Stored, thresholds: np.ndarray) -> Iterator[np.ndarray]:
-        """Each trial's misses at each threshold and active users; then its false alarms likewise."""
+        """Each trial's misses by threshold and its active users, then false alarms likewise."""
         size = len(thresholds) + 1
         for trials in stored():
             at_most = []
             for scores, sizes in zip(_ordered(trials), trials.users(), strict=True):
-                cells = np.arange(trials.size).repeat(sizes) * size + thresholds.searchsorted(scores)
+                cells = np.arange(trials.size).repeat(sizes) * size + thresholds.searchsorted(
+                    scores
+                )
                 at_most.append(np.bincount(cells, minlength=trials.size * size).reshape(-1, size))
             missed, rejected = np.cumsum(at_most, 2)
             counts = np.hstack([missed, rejected[:, -1:] - rejected[:, :-1], rejected[:, -1:]])

@@ -89,7 +89,9 @@ def scored(
     """For a batch with one batch axis. `home` [K, M] marks the links to users' own sites."""
     require_same_shapes(estimate, truth)
     broken = ~estimate.channel.isfinite().flatten(1).all(1)  # scored as a diverged trial's zeros
-    estimate = estimate._replace(channel=estimate.channel.masked_fill(broken[:, None, None, None], 0))
+    estimate = estimate._replace(
+        channel=estimate.channel.masked_fill(broken[:, None, None, None], 0)
+    )
     status = estimate.status.masked_fill(broken | estimate.score.isnan().any(1), Status.DIVERGED)
     named = {
         name: torch.stack([p_miss(each, truth)[0], p_false_alarm(each, truth)[0]], -1).tolist()

@@ -9,10 +9,6 @@ from unfolded_amp.report.tables import STEP, Row, result_rows
 from unfolded_amp.store.outcomes import Outcome
 
 CONVERGENCE = "convergence"  # the name of its files
-OF_SCORES = (
-    "p_miss_at_",
-    "equal_error",
-)  # columns that a step lacks, since its scores are not kept
 
 
 def convergence_rows(outcomes: Sequence[Outcome]) -> list[Row]:
@@ -26,10 +22,7 @@ def convergence_rows(outcomes: Sequence[Outcome]) -> list[Row]:
         for each in outcomes
         for step, then in each.steps.items()
     ]
-    return [
-        {name: value for name, value in row.items() if not name.startswith(OF_SCORES)}
-        for row in result_rows(stepped)
-    ]
+    return result_rows(stepped)
 
 
 def predicted_nmse_db(row: Row) -> float:

@@ -1,4 +1,4 @@
-"""Plots of what lies behind a point's averages: its scores, and the slots that it used."""
+"""Plots of what lies behind a point's averages: its scores, its trials, and the slots used."""
 
 from collections.abc import Sequence
 
@@ -6,24 +6,27 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from unfolded_amp.report.plots import COLOURS, conditions_label, line_style
-from unfolded_amp.report.roc import roc
-from unfolded_amp.report.tables import result_rows, varying, with_all_columns
+from unfolded_amp.report.labels import axis_label, conditions_label
+from unfolded_amp.report.lines import COLOURS, line_style
+from unfolded_amp.report.roc import rocs
+from unfolded_amp.report.selection import point_rows
+from unfolded_amp.report.source import Source
+from unfolded_amp.report.tables import Row, varying
 from unfolded_amp.store.outcomes import Outcome
 
 MAX_CURVES = 8
 
 
 def _labels(outcomes: Sequence[Outcome], *always: str) -> list[str]:
-    rows = with_all_columns([result_rows([each])[0] for each in outcomes])
+    rows = point_rows([each.point for each in outcomes]) if outcomes else []
     return [conditions_label(row, [*always, *varying(rows)]) for row in rows]
 
 
-def draw_roc(axes: Axes, outcomes: Sequence[Outcome]) -> None:
+def draw_roc(axes: Axes, outcomes: Sequence[Outcome], source: Source | None) -> None:
     """Some of the points, spread over the run. A score that separates perfectly has no curve."""
     curves = []
-    for label, each in zip(_labels(outcomes, "slots"), outcomes, strict=True):
-        _, alarms, misses = roc(each.tally)
+    labels = _labels(outcomes, "slots")
+    for label, (_, alarms, misses) in zip(labels, rocs(outcomes, source), strict=True):
         if (shown := (alarms > 0) & (misses > 0)).any():
             curves.append((label, alarms[shown], misses[shown]))
     picks = np.linspace(0, len(curves) - 1, min(len(curves), MAX_CURVES)).round().astype(int)
@@ -40,6 +43,23 @@ def draw_roc(axes: Axes, outcomes: Sequence[Outcome]) -> None:
     if not curves:
         axes.text(0.5, 0.5, "Every score separates the users perfectly", ha="center")
     axes.set(xlabel="False-alarm probability", ylabel="Missed-detection probability")
+
+
+def draw_cdf(axes: Axes, curves: Sequence[Sequence[Row]], metric: str, over: str) -> None:
+    points = [rows[0] for rows in curves]
+    names = ["slots"] * (len({row["slots"] for row in points}) > 1) + varying(points)
+    for index, rows in enumerate(curves):
+        values, shares = np.array([(row[metric], row["cdf"]) for row in rows]).T
+        start, shown = shares[values == -np.inf].sum(), np.isfinite(values)
+        axes.step(
+            np.append(values[shown][:1], values[shown]),
+            np.append([start] * shown.any(), shares[shown]),
+            where="post",
+            label=conditions_label(rows[0], names),
+            markevery=0.15 if shown.sum() > 9 else 1,
+            **line_style(index),
+        )
+    axes.set(xlabel=axis_label(metric), ylabel=f"CDF over {over}", ylim=(-0.02, 1.02))
 
 
 def draw_slots_used(axes: Axes, outcomes: Sequence[Outcome]) -> None:

@@ -10,22 +10,21 @@ from torch.utils.tensorboard import SummaryWriter
 from unfolded_amp.core.folders import OutputFolder
 from unfolded_amp.report import plots
 from unfolded_amp.report.convergence import CONVERGENCE
-from unfolded_amp.report.panels import Width
+from unfolded_amp.report.extras import save
+from unfolded_amp.report.lines import curves, swept
 from unfolded_amp.report.results import Results
-from unfolded_amp.report.tables import Row, own_metrics
+from unfolded_amp.report.settings import ReportSettings
+from unfolded_amp.report.tables import Row, at_rates, own_metrics
 
 
 def write_pictures(
-    folder: OutputFolder, results: Results, layouts: Mapping[str, list[str]], width: Width | None
+    folder: OutputFolder, results: Results, layouts: Mapping[str, list[str]], asked: ReportSettings
 ) -> None:
-    figures = {
-        name: (results.convergence if name == CONVERGENCE else results).plot(*panels, width=width)
-        for name, panels in layouts.items()
-    }
-    for name, figure in figures.items():
-        for suffix in (".png", ".pdf"):
-            with folder.writing(name + suffix) as scratch:
-                figure.savefig(scratch)
+    figures = {}
+    for name, panels in layouts.items():
+        shown, x = (results.convergence, None) if name == CONVERGENCE else (results, asked.plot_x)
+        figures[name] = shown.plot(*panels, x=x, where=asked.where, width=asked.plot_width)
+        save(folder, name, figures[name], asked)
     _write_events(folder.path / "tensorboard", results.rows, figures)
 
 
@@ -33,8 +32,8 @@ def _write_events(folder: Path, rows: Sequence[Row], figures: dict[str, Figure])
     """A TensorBoard run for each curve, whose step is the swept setting."""
     for stale in folder.glob("**/events.out.tfevents.*.sweep"):
         stale.unlink()
-    axis = plots.swept(rows)
-    for curve in plots.curves(rows, by_detector=True):
+    axis = swept(rows)
+    for curve in curves(rows, by_detector=True):
         name = "".join(c if c.isalnum() or c in " ,=()_-" else "_" for c in curve.label[:120])
         steps = [row[axis] for row in curve.rows]
         if not all(math.isfinite(step) and step == int(step) for step in steps):
@@ -47,6 +46,7 @@ def _write_events(folder: Path, rows: Sequence[Row], figures: dict[str, Figure])
                     "nmse_db",
                     "success_rate",
                     "mean_slots",
+                    *at_rates(rows),
                     *own_metrics(rows),
                 ):
                     writer.add_scalar(f"by_{axis}/{metric}", row[metric], int(step))

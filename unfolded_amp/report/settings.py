@@ -1,6 +1,6 @@
 """The arguments of a sweep that say what it reports. They change no trial."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
@@ -52,6 +52,14 @@ class ReportSettings(Settings):
         given = {name: getattr(self, name) for name in fields} | {"panels": self.figures()}
         names = [name for name in fields if name not in ("false_alarm", "plots")]
         return [name for name in names if given[name] != fields[name].default]
+
+    def pictures(self, names: Iterable[str]) -> list[str]:
+        """The files of these figures."""
+        suffixes = [".png", ".pdf", *[".tex"] * bool(self.latex)] * self.plots
+        return [name + suffix for name in names for suffix in suffixes]
+
+    def needs_each_trial(self) -> bool:
+        return any((self.false_alarm, self.compare, self.cdf, self.list_trials, self.worst))
 
     def figures(self) -> dict[str, list[str]]:
         """The panels of each further figure, by its file's name."""

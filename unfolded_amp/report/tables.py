@@ -4,11 +4,11 @@ import csv
 import io
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, TextIO, get_args
 
 from tabulate import tabulate
 
@@ -28,6 +28,7 @@ CONDITIONS = ("channel", *System().columns())
 NAMES = ("scheme", "detector", "channel", "impairments")  # text, even where it looks like a number
 WORDS = {"True": True, "False": False}
 STEP = "iteration"  # the column of convergence: an iteration, a layer or a round
+AT_RATE, EQUAL_ERROR, NEEDED = "p_miss_at_", "equal_error_rate", "trials_needed"
 LONGEST_CELL = 30  # characters of a setting that holds several values
 
 Row = dict[str, Any]
@@ -49,6 +50,7 @@ def result_rows(outcomes: Sequence[Outcome]) -> list[Row]:
                 if own == detector
                 for end, value in zip(ENDS, values, strict=True)
             },
+            **_operating_columns(outcome),
             "stopped_by": outcome.stopped_by,
             "channel": outcome.point.channel,
             **point_columns(outcome.point),
@@ -62,19 +64,32 @@ def result_rows(outcomes: Sequence[Outcome]) -> list[Row]:
     return with_all_columns(rows)
 
 
+def operating_column(false_alarm: float | None) -> str:
+    return f"{AT_RATE}{false_alarm}" if false_alarm else EQUAL_ERROR
+
+
+def _operating_columns(outcome: Outcome) -> Row:
+    found = Row()
+    for rate, values in outcome.operating.items():
+        found |= with_ends(operating_column(rate), values)
+        found |= {f"{NEEDED}_at_{rate}": outcome.trials_needed(rate)} if rate else {}
+    return found
+
+
 def with_all_columns(rows: Sequence[Row]) -> list[Row]:
     """Points may have different impairments. The settings of one that a point lacks are empty."""
     blank = {name: CLEAN if name == "impairments" else "" for row in rows for name in row}
     return [blank | row for row in rows]
 
 
-def point_columns(point: Point) -> Row:
-    def cell(value: Any) -> Any:
-        if isinstance(value, list | tuple | dict):
-            text = json.dumps(value)
-            return text if len(text) <= LONGEST_CELL else f"{len(value)} values {digest(value, 6)}"
-        return "none" if value is None else value
+def cell(value: Any) -> Any:
+    if isinstance(value, list | tuple | dict):
+        text = json.dumps(value)
+        return text if len(text) <= LONGEST_CELL else f"{len(value)} values {digest(value, 6)}"
+    return "none" if value is None else value
 
+
+def point_columns(point: Point) -> Row:
     conditions = {name: cell(each) for name, each in point.conditions().items()}
     return conditions | {"told": " + ".join(point.told) or "nothing"}
 
@@ -92,9 +107,33 @@ def sizes(rows: Sequence[Row]) -> list[str]:
     return [name for name in after if name not in our_columns()]
 
 
+def naming_columns(rows: Sequence[Row]) -> list[str]:
+    """Those that tell the rows apart, and G."""
+    detectors = any(row.get("detector") for row in rows)
+    return ["scheme", *["detector"] * detectors, *varying(rows), "slots"]
+
+
+def measures(rows: Sequence[Row]) -> list[str]:
+    """The columns with an interval."""
+    return [name for name in rows[0] if f"{name}_low" in rows[0]]
+
+
+def at_rates(rows: Sequence[Row]) -> list[str]:
+    return [name for name in measures(rows) if name.startswith(AT_RATE)]
+
+
 def own_metrics(rows: Sequence[Row]) -> list[str]:
-    """The columns with an interval that are not ours."""
-    return [name for name in rows[0] if f"{name}_low" in rows[0] and name not in get_args(Panel)]
+    ours = {*get_args(Panel), "mean_iterations", *at_rates(rows)}
+    return [name for name in measures(rows) if name not in ours]
+
+
+def usual_measures(rows: Sequence[Row]) -> list[str]:
+    return ["pe", *at_rates(rows), "nmse_db", *own_metrics(rows)]
+
+
+def is_rate(name: str) -> bool:
+    """Whether that column is a share of users that were decided wrongly."""
+    return name in ("pe", "p_miss", "p_false_alarm", EQUAL_ERROR) or name.startswith(AT_RATE)
 
 
 @cache
@@ -105,7 +144,7 @@ def our_columns() -> list[str]:
     )
     point = Point(scheme="", channel="", system={}, slots=1, chunk=1)
     outcome = Outcome(0, point, StoppingRule(trials=1), [], Tally.of(trial))
-    return [*result_rows([outcome])[0], "impairments"]
+    return [*result_rows([outcome])[0], "impairments", *with_ends(EQUAL_ERROR, UNKNOWN)]
 
 
 def _side_information(rows: Sequence[Row]) -> bool:
@@ -129,12 +168,16 @@ def channel_measures(rows: Sequence[Row]) -> dict[str, str]:
 
 
 def csv_text(rows: Sequence[Row]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    rows = [row | {"format_version": FORMAT_VERSION} for row in with_all_columns(rows)]
-    writer.writerow(rows[0])
-    writer.writerows(map(_inert, row.values()) for row in rows)
+    rows = with_all_columns(rows)
+    write_csv(text := io.StringIO(), rows[0], rows)
     return text.getvalue()
+
+
+def write_csv(file: TextIO, columns: Iterable[str], rows: Iterable[Row]) -> None:
+    names, version = dict.fromkeys([*columns, "format_version"]), {"format_version": FORMAT_VERSION}
+    writer = csv.DictWriter(file, names, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({name: _inert(x) for name, x in row.items()} | version for row in rows)
 
 
 def _inert(value: Any) -> Any:
@@ -170,18 +213,34 @@ def read_result_rows(path: Path) -> list[Row]:
     raise InputError(f"{path} has format {version}: upgrade unfolded-amp to open it")
 
 
+def with_interval(row: Row, name: str, style: str = ".1f") -> str:
+    return "{} [{}, {}]".format(*(format(row[name + end], style) for end in ENDS))
+
+
+def trials_short_of(row: Row, name: str) -> int | None:
+    """The trials that this column needs, if the row has fewer."""
+    needed = name.startswith(AT_RATE) and row.get(name.replace("p_miss", NEEDED, 1), 0)
+    return needed if row["trials"] < needed < math.inf else None
+
+
 def main_columns(rows: Sequence[Row]) -> list[Row]:
     """For people to read, with the 95 % intervals."""
     always = ["impairments"] * ("impairments" in rows[0]) + ["told"] * _side_information(rows)
     conditions = sorted({*varying(rows), *always}, key=list(rows[0]).index)
-    measures = channel_measures(rows)
+    errors = channel_measures(rows)
     flags = [name for name in FLAGS.values() if any(row.get(name) for row in rows)]
     adaptive = any(row["mean_slots"] != row["slots"] or row["capped"] for row in rows)
     predicted = any(math.isfinite(row["predicted_mse"]) for row in rows)
     early = any(row["stopped_by"] != "trials" for row in rows)
 
-    def interval(row: Row, name: str, style: str = ".1f") -> str:
-        return "{} [{}, {}]".format(*(format(row[name + end], style) for end in ENDS))
+    rates = {name: f"Pmd at {name.removeprefix(AT_RATE)}" for name in at_rates(rows)}
+    rates |= {EQUAL_ERROR: "EER"} if EQUAL_ERROR in rows[0] else {}
+
+    def rate(row: Row, name: str) -> str:
+        if needed := trials_short_of(row, name):
+            return f"needs {needed} trials"
+        high = row[f"{name}_high"]
+        return f"< {high:.1e}" if row[name] == 0 else with_interval(row, name, ".1e")
 
     def cells(row: Row) -> Row:
         pe = "{pe:.2e} [{pe_low:.1e}, {pe_high:.1e}]" if row["errors"] else "< {pe_high:.1e}"
@@ -191,10 +250,13 @@ def main_columns(rows: Sequence[Row]) -> list[Row]:
             "trials": row["trials"],
             "errors": row["errors"],
             "Pe [95 %]": pe.format(**row),
+            **{f"{heading} [95 %]": rate(row, name) for name, heading in rates.items()},
             "MSE": f"{row['mse']:.3g}",
             **({"predicted": f"{row['predicted_mse']:.3g}"} if predicted else {}),
-            **{f"{heading} dB [95 %]": interval(row, name) for name, heading in measures.items()},
-            **{f"{name} [95 %]": interval(row, name, ".3g") for name in own_metrics(rows)},
+            **{
+                f"{heading} dB [95 %]": with_interval(row, name) for name, heading in errors.items()
+            },
+            **{f"{name} [95 %]": with_interval(row, name, ".3g") for name in own_metrics(rows)},
             "diverged": row["diverged"],
             **{name.replace("_", " "): row[name] for name in flags},
             **({"mean G": f"{row['mean_slots']:.1f}", "capped": row["capped"]} if adaptive else {}),

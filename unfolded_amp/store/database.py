@@ -209,7 +209,9 @@ class Store:
         rows = [(id, at, *trial) for at, trial in enumerate(zip(*columns, strict=True), start)]
         query = f"INSERT OR IGNORE INTO trials VALUES (?, ?{', ?' * len(columns)})"
         self._database.executemany(query, rows)
-        if rows := [(id, *k, at, *v) for at, each in enumerate(own, start) for k, v in each.items()]:
+        if rows := [
+            (id, *k, at, *v) for at, each in enumerate(own, start) for k, v in each.items()
+        ]:
             self._database.executemany(f"INSERT OR IGNORE INTO metrics VALUES (?{', ?' * 6})", rows)
         if rows := [(id, at, *each) for at, each in enumerate(steps, start)]:
             self._database.execute(_STEPS)

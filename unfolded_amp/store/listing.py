@@ -93,7 +93,9 @@ def _on_axes(entry: Entry, columns: Iterable[str], identity: Identity) -> Entry:
     return entry._replace(point=entry.point.model_copy(update=settings))
 
 
-def listed_outcomes(store: Store, read: Sequence[Outcome] = (), false_alarm: Sequence[float] = ()) -> list[Outcome]:
+def listed_outcomes(
+    store: Store, read: Sequence[Outcome] = (), false_alarm: Sequence[float] = ()
+) -> list[Outcome]:
     """What the store holds of them, without the points that have no trial yet.
 
     Finished ones that have been `read` are not read again.

@@ -32,6 +32,10 @@ class Record:
     def is_whole(self) -> bool:
         return self.store.one_by_one(self.outcome.id) >= self.size
 
+    def detector(self, name: str) -> str:
+        """That one if the scheme has it, or else its decisions in `active`."""
+        return name if name in self.outcome.tally.detectors else ""
+
     def trials(self, stop: int | None = None) -> Stored:
         if not self.is_whole:
             raise InputError(
@@ -67,7 +71,7 @@ class Record:
 
     def summed_up(self, false_alarm: Sequence[float]) -> Outcome:
         """With the user's metrics, and its operating points. What some trials lack is unknown."""
-        outcome, rates = self.outcome, dict.fromkeys([*false_alarm, None] if false_alarm else [])
+        outcome, rates = self.outcome, [*dict.fromkeys(false_alarm), *[None] * bool(false_alarm)]
         pairs = product(self.keys.items(), outcome.tally.detectors)
         metrics = {(name, each): self._interval(key, each) for (name, key), each in pairs}
         operating = {each: outcome.operating.get(each) or self._at(each) for each in rates}

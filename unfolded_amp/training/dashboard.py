@@ -14,7 +14,8 @@ from torch.utils.tensorboard import summary
 from unfolded_amp.numerics.signals import power, to_angular
 from unfolded_amp.receivers import optional
 from unfolded_amp.receivers.base import Receiver, stages
-from unfolded_amp.report.plots import line_style, pixels
+from unfolded_amp.report.lines import line_style
+from unfolded_amp.report.plots import pixels
 from unfolded_amp.training.data import Batch
 from unfolded_amp.training.events import Events
 from unfolded_amp.training.scoring import Scores, score
