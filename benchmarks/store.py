@@ -29,7 +29,8 @@ def store() -> Iterator[Row]:
 
 
 def _repeat_trials(path: Path, times: int) -> None:
-    copy = f"SELECT point, trial + ?, {', '.join(Trials._fields)} FROM trials WHERE trial < ?"
+    columns = [name for name in Trials._fields if name not in Trials._field_defaults]
+    copy = f"SELECT point, trial + ?, {', '.join(columns)} FROM trials WHERE trial < ?"
     with closing(sqlite3.connect(path)) as database, database:
         for start in range(TRIALS, times * TRIALS, TRIALS):
             database.execute(f"INSERT INTO trials {copy} AND point = 0", (start, TRIALS))

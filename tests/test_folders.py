@@ -53,10 +53,10 @@ def test_a_file_that_appears_during_the_run_is_kept(tmp_path):
 
 
 def test_plots_are_drawn_whenever_they_are_missing_or_outdated(tmp_path, monkeypatch):
-    def draw(folder, results, layouts, width):
+    def draw(folder, results, layouts, asked):
         drawn.append(results.rows[0]["trials"])
         (folder.path / "tensorboard").mkdir(exist_ok=True)
-        for name in report._pictures(layouts):
+        for name in asked.pictures(layouts):
             folder.write_text(name, str(drawn))
 
     drawn = []

@@ -83,7 +83,7 @@ def test_it_takes_more_trials_and_more_points(larger, simulated, no_pictures):
     assert min(trial for _, slots, trial in simulated if slots == 8) == old["trials"] > 0
     fresh = ua.sweep(gsp, **added).rows
     # Format 1 kept only sums, and none by user or by link, so an extended point lacks these.
-    lacking = ("user_nmse", "home_nmse", "median")
+    lacking = ("user_nmse", "home_nmse", "median", "p_miss_", "p_false_alarm_")
     unknown = {name: math.nan for name in fresh[0] if name.startswith(lacking)}
     assert_close_rows(rows, [fresh[0] | unknown, fresh[1]])
     untouched = [row for row in before if row is not old]
@@ -132,7 +132,7 @@ def test_format_2_is_extended_where_its_trials_repeat(
     assert {trial for *_, trial in simulated} == set(range(161, 170))
     fresh = ua.sweep(schemes, **longer).rows
     assert "For a true count of 'unexplained'" in capsys.readouterr().out
-    lacking = "median", "unexplained"
+    lacking = "median", "unexplained", "p_miss_", "p_false_alarm_"
     assert_close_rows(rows, [{k: r[k] for k in r if not k.startswith(lacking)} for r in fresh])
     assert len(ua.read_results(second).rows) == 6
     (kept,) = second.glob("earlier/results.*.csv")

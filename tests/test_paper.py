@@ -59,7 +59,7 @@ def test_table_1_runs_with_the_baselines_told(evaluate, no_pictures):
     assert somp.split()[7] == "4.0"  # an iteration for each active user
 
 
-def test_the_roc_counts_the_scores():
+def test_the_roc_of_an_earlier_format_counts_the_scores():
     frame = frames(6, 3)
     estimate = ua.receiver("spatial")(*frame[:2])
     curve = roc(Tally.of(scored(estimate, frame)))

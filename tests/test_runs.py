@@ -29,6 +29,7 @@ from test_training import TINY, weights
 import unfolded_amp as ua
 from unfolded_amp.cli.train import main
 from unfolded_amp.experiments.ray_engine import ray_engine
+from unfolded_amp.metrics.standard import p_miss
 from unfolded_amp.report import folder as report
 from unfolded_amp.store.database import Store
 
@@ -205,7 +206,7 @@ def test_a_bank_is_sent_once_and_only_the_workers_need_a_gpu(fake_ray, tmp_path)
     assert as_text(rows) == as_text(ua.sweep("covariance", **size).rows)
     assert [each is bank for each in fake_ray.sent] == [False, True]
     assert (fake_ray.options["num_gpus"], fake_ray.devices) == (1, {"cuda"})
-    size |= {"impairments": "tone", "metrics": misses}
+    size |= {"impairments": "tone", "metrics": {"lost": p_miss}, "false_alarm": 0.2}
     rows = ua.sweep("covariance", engine="ray", **size).rows
     assert as_text(rows) == as_text(ua.sweep("covariance", **size).rows)
     size = {"system": SYSTEM, "slots": 5, "trials": 1, "convergence": True}

@@ -56,8 +56,8 @@ class OperatingPoint:
     """The miss rate at a false-alarm rate or, without one, the equal-error rate.
 
     The first is the least miss rate of the thresholds whose false-alarm rate is at most that. The
-    second is the least, over all thresholds, of the larger of the two rates. Both are met just
-    above a silent user's score, so only those are tried.
+    second is where the ROC crosses the diagonal; it runs straight through a tie. The ROC turns only
+    at silent users' scores, so those are the thresholds that are tried.
     """
 
     def __init__(self, stored: Stored, false_alarm: float | None = None) -> None:
@@ -65,6 +65,8 @@ class OperatingPoint:
         # The wanted threshold has this many silent users above it.
         self._above = 0 if false_alarm else _above_crossing(stored)
         thresholds, _ = locate(scores, self._near)
+        if not false_alarm:  # and with those users accepted
+            thresholds = np.union1d(thresholds, np.nextafter(thresholds, -np.inf))
         self._worst = np.zeros(2 * len(thresholds) + 2)
         sums, trials = grouped(self._counts(stored, thresholds))
         step, failure = np.zeros_like(self._worst), sums.sum(0) / trials
@@ -112,7 +114,12 @@ class OperatingPoint:
         missed, false = rates[..., 0, :], rates[..., 1, :]
         if self.false_alarm:  # or else it accepts nobody
             return np.asarray(np.where(false <= self.false_alarm * ROUNDING, missed, 1).min(-1))
-        return np.asarray(np.maximum(missed, false).min(-1))
+        ends = [(0, 0)] * (missed.ndim - 1) + [(1, 1)]  # that accept everybody, and nobody
+        gap = np.pad(missed - false, ends, constant_values=(-1, 1))
+        missed = np.pad(missed, ends, constant_values=(0, 1))
+        around = np.argmax(gap >= 0, -1)[..., None] + [-1, 0]
+        (before, after), (low, high) = (np.take_along_axis(x, around, -1).T for x in (gap, missed))
+        return np.asarray(low + (high - low) * before / (before - after))
 
 
 def _above_crossing(stored: Stored) -> int:

@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from unfolded_amp.report.labels import axis_label, conditions_label
 from unfolded_amp.report.lines import COLOURS, line_style
+from unfolded_amp.report.plots import colours_taken
 from unfolded_amp.report.roc import rocs
 from unfolded_amp.report.selection import point_rows
 from unfolded_amp.report.source import Source
@@ -30,7 +31,9 @@ def draw_roc(axes: Axes, outcomes: Sequence[Outcome], source: Source | None) -> 
         if (shown := (alarms > 0) & (misses > 0)).any():
             curves.append((label, alarms[shown], misses[shown]))
     picks = np.linspace(0, len(curves) - 1, min(len(curves), MAX_CURVES)).round().astype(int)
-    for index, (label, alarms, misses) in enumerate(curves[pick] for pick in picks):
+    for index, (label, alarms, misses) in enumerate(
+        (curves[pick] for pick in picks), colours_taken(axes)
+    ):
         axes.loglog(
             alarms,
             misses,
@@ -48,12 +51,12 @@ def draw_roc(axes: Axes, outcomes: Sequence[Outcome], source: Source | None) -> 
 def draw_cdf(axes: Axes, curves: Sequence[Sequence[Row]], metric: str, over: str) -> None:
     points = [rows[0] for rows in curves]
     names = ["slots"] * (len({row["slots"] for row in points}) > 1) + varying(points)
-    for index, rows in enumerate(curves):
+    for index, rows in enumerate(curves, colours_taken(axes)):
         values, shares = np.array([(row[metric], row["cdf"]) for row in rows]).T
         start, shown = shares[values == -np.inf].sum(), np.isfinite(values)
         axes.step(
             np.append(values[shown][:1], values[shown]),
-            np.append([start] * shown.any(), shares[shown]),
+            np.append([start] * bool(shown.any()), shares[shown]),
             where="post",
             label=conditions_label(rows[0], names),
             markevery=0.15 if shown.sum() > 9 else 1,

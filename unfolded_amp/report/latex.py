@@ -54,6 +54,10 @@ def table(rows: Sequence[Row], columns: Sequence[str], intervals: bool, differen
     names = [name for name in naming_columns(rows) if name not in columns]
     headings = (SYMBOLS.get(name) or axis_label(name) for name in (*names, *columns))
     lines = [[with_maths(each[0].upper() + each[1:]) for each in headings]]
+    for index, name in enumerate(columns, len(names)):
+        lines[0][index] = (
+            r"$\Delta$ " * (differences and f"{name}_low" in rows[0]) + lines[0][index]
+        )
     for row in rows:
         cells = [_measure(row, name, intervals, differences) for name in columns]
         lines.append([*(_setting(row[name]) for name in names), *cells])

@@ -71,12 +71,16 @@ def facets(rows: Sequence[Row], x: str | None) -> tuple[str, list[float]]:
 
 
 def curves(
-    rows: Sequence[Row], by_detector: bool, x: str | None = None, only: float | None = None
+    rows: Sequence[Row],
+    by_detector: bool,
+    x: str | None = None,
+    only: float | None = None,
+    taken: int = 0,
 ) -> list[Curve]:
     """A scheme's detectors share a colour, and one MSE. `only` is a value of the second axis.
 
     Over two axes, a scheme keeps its colour and marker, and the second axis has the dashes. If
-    there is one scheme, that axis runs from dark to light.
+    there is one scheme, that axis runs from dark to light. The first styles may be `taken`.
     """
     axis = swept(rows, x)
     names, second, values = _further(rows, axis)
@@ -86,11 +90,11 @@ def curves(
         rows, names = [row for row in rows if row[second] in (only, "")], others
 
     def style(row: Row) -> dict[str, Any]:
-        own = line_style(kinds.index(conditions_label(row, others)))
+        own = line_style(taken + kinds.index(conditions_label(row, others)))
         if second not in names or row[second] == "":
             return own
         level = values.index(row[second])
-        if len(kinds) > 1:
+        if len(kinds) > 1 or taken:
             return own | {"ls": line_style(level)["ls"]}
         shade = mpl.colormaps["viridis"](0.85 * level / (len(values) - 1))
         return line_style(level) | {"color": to_hex(shade)}

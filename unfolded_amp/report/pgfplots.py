@@ -23,11 +23,11 @@ def pgfplots(figure: Figure) -> str:
     rows, columns, *_ = figure.axes[0].get_subplotspec().get_geometry()  # type: ignore[union-attr]
     lines = [
         r"% Needs \usepackage{pgfplots} and \usepgfplotslibrary{groupplots}.",
-        r"\begin{tikzpicture}",
+        r"\begin{tikzpicture}[font=\footnotesize]",
         rf"\begin{{groupplot}}[group style={{group size={columns} by {rows}, "
         "horizontal sep=1.6cm, vertical sep=1.6cm},",
         rf"  scale only axis, width={1 / columns:.4f}\linewidth-1.7cm, "
-        rf"height={min(0.5, 0.7 / columns):.4f}\linewidth, font=\footnotesize,",
+        rf"height={min(0.5, 0.7 / columns):.4f}\linewidth,",
         "  grid=major, grid style={gray!25}, unbounded coords=jump, ylabel near ticks, "
         "xlabel near ticks]",
     ]
@@ -66,11 +66,13 @@ def _plots(axes: Axes) -> Iterator[str]:
             box = " rectangle ".join(each.replace("(", "(axis cs:") for each in corners)
             yield rf"\fill[{_colour(bar.get_facecolor())}] {box};"
     for line in axes.lines:
-        points = np.asarray(line.get_path().vertices)  # with its steps, if it has any
+        points = np.asarray(line.get_xydata())
         if line.get_transform() != axes.transData:  # it runs across the plot
             points = np.stack([axes.get_xlim(), points[:, 1]], 1)
         if np.isfinite(points).all(1).any():
-            yield _plot(axes, _style(line), points)
+            yield _plot(
+                axes, _style(line) + ", const plot" * ("steps" in line.get_drawstyle()), points
+            )
     for note in axes.texts:
         place = "anchor=north east, align=right, text width=4cm, font=\\scriptsize"
         yield rf"\node[{place}] at (rel axis cs:1,1) {{{_text(note)}}};"
@@ -99,7 +101,7 @@ def _style(line: Line2D) -> str:
         fill = ", fill=white" * (to_hex(line.get_markerfacecolor()) == "#ffffff")
         terms.append(f"mark={mark}, mark size=1.6pt, mark options={{solid{fill}}}")
         if isinstance(every := line.get_markevery(), float):
-            terms.append(f"mark repeat={max(round(every * len(line.get_path())), 1)}")
+            terms.append(f"mark repeat={max(round(every * np.size(line.get_xdata())), 1)}")
     return ", ".join(terms)
 
 
@@ -107,7 +109,7 @@ def _legend(figure: Figure) -> Iterator[str]:
     for legend in figure.legends:
         longest = max(len(each.get_text()) for each in legend.get_texts())
         columns = max(int(figure.get_figwidth() / (0.07 * longest + 0.6)), 1)
-        yield r"\matrix[below, font=\footnotesize, nodes={anchor=west, inner sep=2pt}]"
+        yield r"\matrix[below, column sep=6pt, nodes={anchor=west, inner sep=2pt}]"
         yield "  at (current bounding box.south) {"
         cells = []
         for handle, text in zip(legend.legend_handles, legend.get_texts(), strict=True):

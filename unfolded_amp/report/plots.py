@@ -44,7 +44,7 @@ def draw(
     differences: bool = False,
 ) -> None:
     """One metric against a column, with 95 % whiskers where it has an interval."""
-    drawn, further = (curves(rows, by_detector, x, only) for by_detector in (False, True))
+    drawn, further = (curves(rows, each, x, only, colours_taken(axes)) for each in (False, True))
     values = [{str(row[metric]) for each in own for row in each.rows} for own in (drawn, further)]
     if metric in OF_DECISIONS or (metric in own_metrics(rows) and values[0] != values[1]):
         drawn = further
@@ -123,8 +123,9 @@ def _scale_rates(axes: Axes, rows: Sequence[Row], metric: str) -> None:
     seen = [row for row in rows if row[metric] > 0]
     one_error = min(1 / (row["trials"] * row["users"]) for row in rows)
     highs = [row.get(f"{metric}_high", 0) for row in seen if row["trials"] >= LONG_RUN]
-    top = np.nanmax([*(row[metric] for row in seen), *highs] or [1])
-    axes.set_ylim(min((row[metric] for row in seen), default=one_error) / 3, 1.5 * top)
+    drawn = [row[metric] for row in seen]  # and what a user's axes already hold
+    drawn += [y for line in axes.lines for y in np.ravel(line.get_ydata(False)) if 0 < y < np.inf]
+    axes.set_ylim(min(drawn, default=one_error) / 3, 1.5 * np.nanmax([*drawn, *highs] or [1]))
     axes.set_yscale("log")
 
 
@@ -197,6 +198,11 @@ def add_legend(owner: Any, plots: Sequence[Axes], inches: float = 0, **place: An
         ours = inches or not is_line or artist in _NAMED
         text.set(text=label, **AS_WRITTEN if ours else {})
     return -(-len(entries) // columns)
+
+
+def colours_taken(axes: Axes) -> int:
+    """By other results on a user's axes."""
+    return len({line.get_color() for line in axes.lines if line in _NAMED} - {"grey"})
 
 
 def draw_on(axes: Axes, draw: Callable[[Axes], None]) -> None:

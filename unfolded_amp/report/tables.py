@@ -72,8 +72,11 @@ def _operating_columns(outcome: Outcome) -> Row:
     found = Row()
     for rate, values in outcome.operating.items():
         found |= with_ends(operating_column(rate), values)
-        found |= {f"{NEEDED}_at_{rate}": outcome.trials_needed(rate)} if rate else {}
-    return found
+    return found | needs_columns(outcome)
+
+
+def needs_columns(outcome: Outcome) -> Row:
+    return {f"{NEEDED}_at_{x}": outcome.trials_needed(x) for x in outcome.operating if x}
 
 
 def with_all_columns(rows: Sequence[Row]) -> list[Row]:
@@ -214,6 +217,8 @@ def read_result_rows(path: Path) -> list[Row]:
 
 
 def with_interval(row: Row, name: str, style: str = ".1f") -> str:
+    if needed := trials_short_of(row, name):
+        return f"needs {needed} trials"
     return "{} [{}, {}]".format(*(format(row[name + end], style) for end in ENDS))
 
 
@@ -237,8 +242,6 @@ def main_columns(rows: Sequence[Row]) -> list[Row]:
     rates |= {EQUAL_ERROR: "EER"} if EQUAL_ERROR in rows[0] else {}
 
     def rate(row: Row, name: str) -> str:
-        if needed := trials_short_of(row, name):
-            return f"needs {needed} trials"
         high = row[f"{name}_high"]
         return f"< {high:.1e}" if row[name] == 0 else with_interval(row, name, ".1e")
 
