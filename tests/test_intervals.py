@@ -33,7 +33,7 @@ def test_short_runs_cover_a_mean_that_rare_failures_carry(slots):
     assert 0 < truth["erroneous_frames"] < 150
     runs = np.random.default_rng(0).integers(1000, size=(300, 16))
     rows = [
-        Tally.of(population._make([x[i] for i in run] for x in population)).summary("")
+        Tally.of(population._make(x and [x[i] for i in run] for x in population)).summary("")
         for run in runs
     ]
     for name in ("pe", "mse", "nmse_db", "user_nmse_db", "home_nmse_db", "success_rate"):
@@ -162,7 +162,9 @@ def test_over_a_fixed_noise_it_covers_an_energy_that_a_few_users_carry(trials):
     power = mean_channel_power(system)
     truth = 10 * math.log10(2 / 8 / (12 - 2) / power)  # from the mean of an inverse Wishart matrix
     runs = np.random.default_rng(0).integers(1000, size=(200, trials))
-    tallies = [Tally.of(population._make([x[i] for i in run] for x in population)) for run in runs]
+    tallies = [
+        Tally.of(population._make(x and [x[i] for i in run] for x in population)) for run in runs
+    ]
     for known, least, most in ((None, 0, 0.5), (power, 0.9, 1)):
         rows = [each.summary("", known) for each in tallies]
         ends = [(row["nmse_db_low"], row["nmse_db_high"]) for row in rows]

@@ -80,7 +80,8 @@ def plan(evaluate, monkeypatch):
 
 @pytest.mark.parametrize("figure", range(5, 13))
 def test_every_figure_plans_a_sweep_at_the_papers_size(plan, figure):
-    _, jobs, rule, _, config, _ = plan(f"figure={figure}", "full=true")
+    planned = plan(f"figure={figure}", "full=true")
+    jobs, rule, config = planned.jobs, planned.rule, planned.config
     assert rule.trials == {10: 2000, 11: 2000, 12: 1000}.get(figure, 3000)
     assert len(jobs) >= 8
     assert ("mse" in config["panels"][f"figure{figure}"]) == (figure in (7, 9, 11, 12))
