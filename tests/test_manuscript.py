@@ -86,5 +86,10 @@ def test_a_table_and_a_plot_as_latex(tmp_path):
     assert f"{{{TYPESET}}}" in text
 
 
+def test_a_table_has_a_row_for_each_detector_only_if_they_differ_in_it():
+    amp = sweep(ua.receiver("spatial", iterations=3), trials=2)
+    assert (amp.latex("nmse_db").count("spatial"), amp.latex("pe").count("spatial")) == (1, 3)
+
+
 def test_a_label_cannot_be_taken_for_an_argument_or_a_ligature():
     assert escaped("[1] --\nλ<") == r"{[}1{]} -{}- $\lambda$\textless{}"

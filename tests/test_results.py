@@ -110,7 +110,8 @@ def test_an_old_folder_has_its_trials_once_they_have_run_again(tmp_path, capsys)
     again = partial(ua.sweep, "somp", system=SYSTEM, slots=5, trials=161, seed=3, false_alarm=0.01)
     results = again(output_dir=folder, plots=False)
     assert as_text(results.rows) == as_text(again().rows)
-    assert results.rows[0]["errors"] == old.rows[0]["errors"]
+    assert sum(each["errors"] for each in ua.read_results(folder).trials) == old.rows[0]["errors"]
+    assert "only sums are left out" in capsys.readouterr().out
 
 
 def error(estimate, frame):

@@ -63,7 +63,7 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
         plots (True): write the plots and the TensorBoard events too, not only the tables.
         plot_width: "column" or "page" sizes the plots for an IEEE journal.
         plot_x, where, compare, cdf, cdf_over, latex, list_trials, worst: write into the folder
-            what the methods of the results give. docs/results.md has both side by side.
+            what the methods of the results give. docs/reports.md has both side by side.
         overwrite (False): let the folder's tables report fewer trials than they did.
         harmless_edit (False): reuse stored trials although the text of their code has changed.
 

@@ -79,12 +79,12 @@ class OperatingPoint:
         The upper end takes one more trial with as many errors as the worst, and at least one. As
         for Pe, it loses all its users if the run is short, or has shown no miss.
         """
-        statistic = self.statistic
-        (missed, _), wholes = _halves(statistic.sums.sum(0)), _halves(statistic.typical)[:, -1]
+        statistic, wholes = self.statistic, _halves(self.statistic.typical)[:, -1]
         best, worst = np.zeros_like(self._worst), np.maximum(self._worst, 1)
         _halves(best)[:, -1] = wholes
         _halves(worst)[:, -1] = np.maximum(wholes, _halves(worst)[:, :-1].max(1))
-        _halves(worst)[0, (missed == 0) | (statistic.trials < LONG_RUN)] = _halves(worst)[0, -1]
+        if statistic.trials < LONG_RUN or statistic.value == 0:
+            _halves(worst)[0] = _halves(worst)[0, -1]
         return statistic.bounds(best, worst)
 
     def _near(self, at_most: np.ndarray) -> np.ndarray:

@@ -69,13 +69,8 @@ def write_extras(
             text = paired.latex(*(name for name in columns if name in paired.rows[0]))
             folder.write_text(f"{COMPARISON}_{TABLE}.tex", text)
         if asked.plots:
-            x = asked.plot_x if asked.plot_x not in tables.measures(paired.rows) else None
-            save(
-                folder,
-                COMPARISON,
-                paired.plot(x=x if x in paired.rows[0] else None, width=width),
-                asked,
-            )
+            x = asked.plot_x if asked.plot_x in paired.rows[0] else None
+            save(folder, COMPARISON, paired.plot(x=x, width=width), asked)
     for name in asked.cdf:
         distribution = results.cdf(name, asked.cdf_over, where)
         folder.write_text(f"cdf_{name}.csv", tables.csv_text(distribution.rows))

@@ -36,7 +36,7 @@ def simulator_of(record: Record) -> Simulator:
 def frame_of(record: Record, trial: int, simulator: Simulator) -> Frame:
     """As the receiver got it, and as it was scored. It must be the one that is stored."""
     outcome, store = record.outcome, record.store
-    record.trials()  # which says if there are only sums
+    record.require_whole()
     (stored,) = store.trials(outcome.id, range(trial, trial + 1))
     values = store.identities()[outcome.id].values
     first = _with_changes(values, "scheme").get("first_slots")

@@ -51,6 +51,7 @@ def with_maths(text: str) -> str:
 
 def table(rows: Sequence[Row], columns: Sequence[str], intervals: bool, differences: bool) -> str:
     """A tabular: the columns that tell the rows apart, and these."""
+    rows = _without_idle_detectors(rows, columns)
     names = [name for name in naming_columns(rows) if name not in columns]
     headings = (SYMBOLS.get(name) or axis_label(name) for name in (*names, *columns))
     lines = [[with_maths(each[0].upper() + each[1:]) for each in headings]]
@@ -66,6 +67,14 @@ def table(rows: Sequence[Row], columns: Sequence[str], intervals: bool, differen
     parts = [r"% Needs \usepackage{booktabs}." + " In brackets: 95 % intervals." * intervals]
     parts += [rf"\begin{{tabular}}{{{kinds}}}", r"\toprule", head, r"\midrule", *body]
     return "\n".join([*parts, r"\bottomrule", r"\end{tabular}", ""])
+
+
+def _without_idle_detectors(rows: Sequence[Row], columns: Sequence[str]) -> Sequence[Row]:
+    """A point has one row, unless these columns tell its detectors apart."""
+    names = [name for name in naming_columns(rows) if name != "detector"]
+    points = {str([row[name] for name in names]): row | {"detector": ""} for row in rows}
+    shown = {str([row[name] for name in (*names, *columns)]) for row in rows}
+    return list(points.values()) if len(shown) == len(points) else rows
 
 
 def _setting(value: Any) -> str:

@@ -96,7 +96,7 @@ def curves(
         level = values.index(row[second])
         if len(kinds) > 1 or taken:
             return own | {"ls": line_style(level)["ls"]}
-        shade = mpl.colormaps["viridis"](0.85 * level / (len(values) - 1))
+        shade = mpl.colormaps["viridis"](0.75 * level / (len(values) - 1))
         return line_style(level) | {"color": to_hex(shade)}
 
     ends = list(dict.fromkeys(row[axis] for row in rows if row[axis] != "")) or [0]

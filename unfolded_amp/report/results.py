@@ -1,9 +1,9 @@
 """What a sweep returns, and the same from its folder."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
-from itertools import islice
+from itertools import compress, islice
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -96,15 +96,13 @@ class Results(Table):
 
     def each_trial(self, where: Where = None) -> Iterator[tables.Row]:
         """The same one by one, for a run whose trials would not fit in memory."""
-        outcomes, points, detector = self._chosen(where)
-        with self._records(outcomes) as records:
+        with self._one_by_one(where) as (records, points, detector):
             for record, point in zip(records, points, strict=True):
                 yield from trials.trial_rows(record, point, record.detector(detector))
 
     def cdf(self, metric: str, over: Over = "trials", where: Where = None) -> Distribution:
         """The distribution of a column of `trials` at each point, or of a metric over "users"."""
-        outcomes, points, detector = self._chosen(where)
-        with self._records(outcomes) as records:
+        with self._one_by_one(where) as (records, points, detector):
             trials.require_metric(metric, records[0].keys, over)
             return Distribution(
                 trials.cdf_rows(records, points, metric, over, detector), metric, over
@@ -113,8 +111,7 @@ class Results(Table):
     def worst(self, metric: str = "nmse_db", where: Where = None) -> tables.Row:
         """The one of `trials` in which that column is largest, or for "-NAME" least."""
         name, sign = str(metric).removeprefix("-"), -1 if str(metric).startswith("-") else 1
-        outcomes, points, detector = self._chosen(where)
-        with self._records(outcomes) as records:
+        with self._one_by_one(where) as (records, points, detector):
             trials.require_metric(name, records[0].keys)
             found = [trials.worst_trial(x, name, x.detector(detector), sign) for x in records]
             at = max(range(len(found)), key=lambda index: found[index][0])
@@ -128,14 +125,13 @@ class Results(Table):
     def drawn_again(self, trial: Mapping[str, Any]) -> tuple[Frame, Simulator]:
         if not isinstance(trial, Mapping) or "trial" not in trial:
             raise InputError(f"frame takes one of results.trials, not {trial!r:.60}")
-        names = self._chosen(None)[1][0]
         outcomes = [
             outcome
-            for outcome, point in zip(*self._chosen(None)[:2], strict=True)
-            if all(point[name] == trial[name] for name in names if name in trial)
+            for outcome, point in zip(self.outcomes, self._chosen(None)[1], strict=True)
+            if all(trial.get(name, value) == value for name, value in point.items())
         ]
         if len(outcomes) != 1 or trial["trial"] not in range(outcomes[0].tally.trials):
-            raise InputError(f"these results have no one such trial as {dict(trial)!r:.80}")
+            raise InputError(f"{dict(trial)!r:.80} is not one of these results' trials")
         with self._records(outcomes) as (record,):
             known = self.source.simulators if self.source else {}
             simulator = known.get(record.outcome.id) or frames.simulator_of(record)
@@ -155,6 +151,18 @@ class Results(Table):
         if detector and not any(detector in each.tally.detectors for each in self.outcomes):
             raise unknown("detector", detector, {row["detector"] for row in self.rows})
         return [self.outcomes[i] for i in indices], [rows[i] for i in indices], detector
+
+    @contextmanager
+    def _one_by_one(self, where: Where) -> Iterator[tuple[list[Record], list[tables.Row], str]]:
+        """Those of the chosen points whose trials are stored."""
+        outcomes, points, detector = self._chosen(where)
+        with self._records(outcomes) as records:
+            whole = [each.is_whole for each in records]
+            if not any(whole):
+                records[0].require_whole()
+            if not all(whole):
+                print("Note: the points of which an earlier release stored only sums are left out.")
+            yield list(compress(records, whole)), list(compress(points, whole)), detector
 
     def _records(self, outcomes: Sequence[Outcome]) -> AbstractContextManager[list[Record]]:
         if self.source is None:

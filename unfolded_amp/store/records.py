@@ -36,12 +36,15 @@ class Record:
         """That one if the scheme has it, or else its decisions in `active`."""
         return name if name in self.outcome.tally.detectors else ""
 
-    def trials(self, stop: int | None = None) -> Stored:
+    def require_whole(self) -> None:
         if not self.is_whole:
             raise InputError(
                 f"an earlier release stored only sums of {self.outcome.point.scheme}'s trials: "
                 "sweep again with list_trials=true, which repeats them"
             )
+
+    def trials(self, stop: int | None = None) -> Stored:
+        self.require_whole()
         return partial(self.store.trials, self.outcome.id, range(stop or self.size))
 
     def fractions(
