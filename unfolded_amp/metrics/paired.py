@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from unfolded_amp.metrics.intervals import LONG_RUN, Interval
+from unfolded_amp.metrics.intervals import LONG_RUN, UNKNOWN, Interval
 from unfolded_amp.metrics.resampling import Statistic, are_counts, ratio
 from unfolded_amp.metrics.tally import IN_DECIBELS
 
@@ -44,10 +44,11 @@ def difference(first: Statistic, second: Statistic, twins: bool = False) -> Inte
     size = first.sums.shape[1]
 
     def function(sums: np.ndarray) -> np.ndarray:
-        ours, theirs = first.function(sums[..., :size]), second.function(sums[..., size:])
-        return np.where(ours == theirs, 0, ours - theirs)
+        return np.subtract(first.function(sums[..., :size]), second.function(sums[..., size:]))
 
     both = Statistic(function, np.hstack([first.sums, second.sums]), first.trials)
+    if np.isnan(both.value):
+        return UNKNOWN
     if not np.isfinite(both.sums).all():
         return both.value, -np.inf, np.inf
     if twins and np.array_equal(first.sums, second.sums):

@@ -14,7 +14,7 @@ from scipy.special import ndtri, stdtrit
 from unfolded_amp.metrics.intervals import TAIL, Interval, Share
 
 GROUPS = 256  # of trials, each of which is weighted as one, so that a long run costs no more
-DRAWS = 2000
+DRAWS, AT_ONCE = 2000, 200
 FARTHER = 2  # the weight of one more group like the most extreme that was seen
 
 
@@ -42,13 +42,16 @@ class Statistic(NamedTuple):
 
     def moved(self, extra: np.ndarray) -> np.ndarray:
         """How far each of these trials [..., C] would move it."""
-        return np.nan_to_num(self.at(self.sums.sum(0) + extra) - self.value)
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(self.at(self.sums.sum(0) + extra) - self.value)
 
     def bounds(self, best: np.ndarray, worst: np.ndarray) -> Interval:
         """With one more trial [C] for the lower end, and another for the upper one."""
-        weights = _weights()
-        weighted = weights[:, 1 : len(self.sums) + 1] @ self.sums
-        low, high = (np.sort(self.at(weighted + weights[:, :1] * each)) for each in (best, worst))
+        drawn = []
+        for weights in np.split(_weights(), DRAWS // AT_ONCE):
+            weighted = weights[:, 1 : len(self.sums) + 1] @ self.sums
+            drawn.append([self.at(weighted + weights[:, :1] * each) for each in (best, worst)])
+        low, high = np.sort(np.hstack(drawn))
         rank, value = int(TAIL * DRAWS), self.value
         return value, min(float(low[rank]), value), max(float(high[-1 - rank]), value)
 
