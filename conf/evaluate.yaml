@@ -45,6 +45,12 @@ worst: null # write the frame of the trial that is worst by this metric, as wors
 redraw: false # only remake the tables and plots of output_dir
 harmless_edit: false # reuse stored trials although the code's text has changed
 
+# A search in place of the sweep, as required=slots target.p_miss=0.05 between="[2,30]"
+required: null # the least slots, antennas, subcarriers or snr_db; or the most active or users
+target: {} # limits on columns that have an interval; target.KEY.at_least for a lower one
+between: null # the ends of its range; `trials` is then the most at one value, by default 500
+step: null # by default 1, or 0.1 dB
+
 engine: local # or ray
 ray_address: null # of a running cluster; by default one is started on this machine
 device: cpu
@@ -93,6 +99,7 @@ hydra:
         scheme=ep impairments="[tone,adc]"            the faults of a real radio
         scheme=ep impairments.tone.level_db="[0,10]"  sweep the size of one
         scenario=near_far scheme="[ep,covariance]"    one of the field's other scenarios
+        scheme=ep required=slots target.pe=1e-3 between="[2,30]"   the least G for a target
         figure=10                                     a figure of the paper; full=true for its size
         scheme=turbo input=capture.mat                your own frame; writes estimate.mat
         --config-name=study.yaml                      keys from your file, or a run's config.yaml

@@ -10,6 +10,7 @@ from unfolded_amp.core.estimate import Estimate, Reason, Stage, Status
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.settings import Settings
 from unfolded_amp.experiments.prediction import slots_needed, state_evolution
+from unfolded_amp.experiments.required import required
 from unfolded_amp.experiments.sweep import sweep
 from unfolded_amp.inference.amp.network import AmpSettings, GmmvAmp
 from unfolded_amp.inference.amp.parts import Denoised, Denoiser, Observation, Refinement
@@ -53,6 +54,7 @@ __all__ = [
     "read_capture",
     "read_results",
     "receiver",
+    "required",
     "score",
     "slots_needed",
     "state_evolution",

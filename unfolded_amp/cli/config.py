@@ -35,6 +35,10 @@ class EvaluateConfig(SweepSettings):
     full: bool
     paper_trials: PositiveInt
     target_mse: PositiveFloat | None
+    required: Text | None = None
+    target: Any = {}
+    between: Any = None
+    step: Any = None
     redraw: bool
     input: Text | None
     variables: dict[str, str | None]

@@ -14,7 +14,7 @@ from unfolded_amp.cli.job import chosen, plain, rank
 from unfolded_amp.cli.keys import changed_keys, refuse_unused
 from unfolded_amp.cli.launch import launch
 from unfolded_amp.cli.own_data import export_frames, run_on_file
-from unfolded_amp.cli.sweep import redraw, run_sweep, under_the_users_keys
+from unfolded_amp.cli.sweep import redraw, run_search, run_sweep, under_the_users_keys
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.iterators import as_list
 from unfolded_amp.core.recipe import targets_in
@@ -57,6 +57,8 @@ def evaluate(composed: DictConfig) -> None:
             _print_slots_needed(config, config.target_mse)
         elif config.redraw:
             redraw(config, changed)
+        elif config.required:
+            run_search(config)
         else:
             run_sweep(config)
 

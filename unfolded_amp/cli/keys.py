@@ -68,12 +68,15 @@ def _unused(key: str, job: str, values: dict[str, Any], changed: list[str]) -> s
         return f"{job}= does not use {key}: leave it out"
     if job == "export" and key == "slots" and len(as_list(values[key])) > 1:
         return "export= takes one G: a clean frame's first slots are those of a shorter one"
+    if key == "required" and job == "redraw":
+        return "required= runs a search, and redraw=true only draws: give one"
     if key in ("scenario", "figure", "table") and repeats_a_run():
         return f"a run's config.yaml sets all that {key}= would: give one of them"
     if REPLACED.get(key) in changed and rank(key) >= rank(REPLACED[key]):
         return f"{REPLACED[key]} takes the place of {key}: give one"
     needs = {
         **dict.fromkeys(OF_A_FILE, ("input=FILE", values["input"])),
+        **dict.fromkeys(("target", "between", "step"), ("required=AXIS", values.get("required"))),
         "export_format": ("export=FILE", values["export"]),
         "ray_address": ("engine=ray", values["engine"] == "ray"),
         **dict.fromkeys(("plot_width", "plot_x"), ("plots=true", values["plots"])),

@@ -40,6 +40,7 @@ OPEN_GROUPS = (
     "channel.",
     "impairments.",
     "settings.",
+    "target.",
     "model.receiver.",
     "trainer.",
     "where.",

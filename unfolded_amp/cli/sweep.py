@@ -1,4 +1,4 @@
-"""`evaluate.py` on simulated frames: one call of `ua.sweep`."""
+"""`evaluate.py` on simulated frames: one call of `ua.sweep` or `ua.required`."""
 
 from typing import Any
 
@@ -13,8 +13,10 @@ from unfolded_amp.cli.job import (
 )
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.folders import STORE
+from unfolded_amp.experiments.goal import Goal
 from unfolded_amp.experiments.jobs import Job
 from unfolded_amp.experiments.plan import Plan, make_plan
+from unfolded_amp.experiments.required import required
 from unfolded_amp.experiments.scenarios import with_usual_slots
 from unfolded_amp.experiments.settings import Case, SweepSettings
 from unfolded_amp.experiments.sweep import sweep
@@ -126,6 +128,22 @@ def run_sweep(config: EvaluateConfig) -> None:
             f"For the paper's full size, add full=true (trials={config.paper_trials}, about "
             f"{seconds * config.paper_trials / 3600:.2g} core-hours). It extends this run."
         )
+
+
+def run_search(config: EvaluateConfig) -> None:
+    """What a scenario or a figure lists for the axis gives way to the range."""
+    goal = {name: value for name, value in config if name in Goal.model_fields}
+    arguments, axis = sweep_arguments(config), Goal(**goal).axis
+    if is_meant(key := axis if axis == "slots" else f"system.{axis}") and rank(key) >= rank(
+        "required"
+    ):
+        raise InputError(f"required={axis} looks for {key}: give its range as between")
+    arguments["system"] = {k: v for k, v in arguments["system"].items() if k != axis}
+    arguments |= {"slots": None} if axis == "slots" else {}
+    if not (rank("trials") or config.full):
+        del arguments["trials"]
+    found = required(goal.pop("required"), **goal, **arguments)
+    print(f"{found}\n\nWrote required.csv and results.csv to {found.results.folder}")
 
 
 def redraw(config: EvaluateConfig, changed: list[str]) -> None:

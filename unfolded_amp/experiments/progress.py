@@ -2,12 +2,38 @@
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from tqdm import tqdm
 
 from unfolded_amp.experiments.engines import Engine
 from unfolded_amp.store.outcomes import UNFINISHED, Outcome
+
+# While these outcomes grow, it gives a function to call as they do.
+Watch = Callable[[Sequence[Outcome]], AbstractContextManager[Callable[[], None]]]
+
+
+def _pause() -> float:
+    return 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 20  # spares a log file
+
+
+@contextmanager
+def counter(shown: bool) -> Iterator[Watch]:
+    """For a search, which cannot know how many trials it will take."""
+
+    @contextmanager
+    def watch(outcomes: Sequence[Outcome]) -> Iterator[Callable[[], None]]:
+        def done() -> int:
+            return sum(outcome.tally.trials for outcome in outcomes)
+
+        def update() -> None:
+            bar.update(start + done() - bar.n)
+
+        start = bar.n - done()
+        yield update
+
+    with tqdm(unit=" trials", smoothing=0, mininterval=_pause(), delay=1, disable=not shown) as bar:
+        yield watch
 
 
 @contextmanager
@@ -21,7 +47,6 @@ def progress_bar(
 
     total = sum(outcome.rule.trials for outcome in outcomes)
     estimated = hidden = not (shown and any(left()))
-    pause = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 20  # spare a log file
     done = total - sum(left())
 
     def update() -> None:
@@ -37,6 +62,6 @@ def progress_bar(
             estimated = True
 
     with tqdm(
-        total=total, initial=done, unit="trial", smoothing=0, mininterval=pause, disable=hidden
+        total=total, initial=done, unit="trial", smoothing=0, mininterval=_pause(), disable=hidden
     ) as bar:
         yield update

@@ -1,7 +1,9 @@
 """`ua.sweep`: plan, simulate what the store lacks, and report."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +13,12 @@ from unfolded_amp.core.fingerprint import only_using
 from unfolded_amp.core.folders import OutputFolder
 from unfolded_amp.core.provenance import write_config
 from unfolded_amp.core.sources import code_digest
-from unfolded_amp.experiments.engines import local_engine
+from unfolded_amp.experiments.engines import Engine, local_engine
 from unfolded_amp.experiments.jobs import Job
 from unfolded_amp.experiments.monte_carlo import simulate
 from unfolded_amp.experiments.plan import Plan, make_plan
 from unfolded_amp.experiments.prediction import state_evolution
-from unfolded_amp.experiments.progress import progress_bar
+from unfolded_amp.experiments.progress import Watch, progress_bar
 from unfolded_amp.experiments.ray_engine import ray_engine
 from unfolded_amp.experiments.reporting import check_report, enlist_report, report
 from unfolded_amp.experiments.reuse import Reuse, find_reusable
@@ -26,8 +28,9 @@ from unfolded_amp.numerics.threads import parallel_map, using_threads
 from unfolded_amp.receivers import optional
 from unfolded_amp.report.results import Results
 from unfolded_amp.store.database import Store, open_store
-from unfolded_amp.store.listing import enlist, listed_entries
+from unfolded_amp.store.listing import HAS_MORE, enlist, listed_entries
 from unfolded_amp.store.outcomes import UNFINISHED, Outcome
+from unfolded_amp.store.points import StoppingRule
 from unfolded_amp.store.steps import as_far_as_stepped, with_steps
 
 
@@ -76,48 +79,98 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
     refuse_loose_system(settings)
     checked = in_scenario(scenario, {"scheme": scheme, **settings})
     plan = make_plan(checked)
-    check_report(plan, checked)
-    with ExitStack() as stack:
-        stack.enter_context(using_threads(checked.threads))
-        stack.enter_context(_inference_mode(plan.jobs))
-        local = checked.engine == "local"
-        engine = stack.enter_context(
-            local_engine() if local else ray_engine(checked.ray_address, checked.device)
-        )
-        store = stack.enter_context(open_store(_made(plan.folder)))
+    with running(plan, checked) as run:
+        rules = dict.fromkeys(range(len(plan.jobs)), plan.rule)
+        bar = partial(progress_bar, engine=run.engine, shown=checked.progress)
+        return run.report(list(rules), run.complete(rules, bar))
+
+
+@contextmanager
+def running(plan: Plan, settings: SweepSettings) -> "Iterator[Run]":
+    check_report(plan, settings)
+    local = settings.engine == "local"
+    with (
+        using_threads(settings.threads),
+        _inference_mode(plan.jobs),
+        local_engine() if local else ray_engine(settings.ray_address, settings.device) as engine,
+        open_store(_made(plan.folder)) as store,
+    ):
+        yield Run(plan, settings, store, engine)
+
+
+@dataclass
+class Run:
+    """A plan with its store and its engine. Its jobs go by their indices."""
+
+    plan: Plan
+    settings: SweepSettings
+    store: Store
+    engine: Engine
+    _reuse: Reuse | None = None
+    _said: set[str] = field(default_factory=set)
+
+    def complete(
+        self, rules: Mapping[int, StoppingRule], watch: Watch | None = None
+    ) -> list[Outcome]:
+        """Take these jobs as far as their rules say, with what the store has of them."""
+        plan, settings, store, is_first = self.plan, self.settings, self.store, not self._reuse
         while True:
-            reuse = find_reusable(plan.curves, plan.jobs, store, engine, checked.harmless_edit)
-            outcomes, notes = _enter(plan, reuse, checked, store)
-            if not reuse.missed(outcomes):
+            reuse = self._reuse or find_reusable(
+                plan.curves, plan.jobs, store, self.engine, settings.harmless_edit
+            )
+            outcomes, notes = _enter(plan, reuse, rules, settings, store)
+            if not (is_first and reuse.missed(outcomes)):
                 break
-        outcomes, further = enlist_report(plan, checked, reuse, outcomes, store)
-        if checked.convergence:
+        self._reuse = reuse._replace(repeated=[])
+        outcomes, further = enlist_report(plan, settings, reuse, outcomes, store)
+        if settings.convergence:
             outcomes = [as_far_as_stepped(each, store) for each in outcomes]
-        for note in dict.fromkeys((*plan.notes, *reuse.notes, *notes, *further)):
-            print(f"Note: {note}.")
-        if reused := sum(outcome.tally.trials for outcome in outcomes):
-            print(f"Reusing {reused} trials stored in {plan.folder}.")
-        pairs = zip(plan.jobs, outcomes, strict=True)
+        if len(rules) < len(plan.jobs):  # a search, which may yet ask for more
+            notes = [note for note in notes if note != HAS_MORE]
+        for note in (*plan.notes, *reuse.notes, *notes, *further):
+            self._say(note)
+        if is_first and (reused := sum(outcome.tally.trials for outcome in outcomes)):
+            count = f"{reused} " * (len(rules) == len(plan.jobs))
+            print(f"Reusing {count}trials stored in {plan.folder}.")
+        jobs = [plan.jobs[index] for index in rules]
+        pairs = zip(jobs, outcomes, strict=True)
         if unfinished := [job for job, outcome in pairs if outcome.stopped_by == UNFINISHED]:
-            for job in unfinished * local:
+            for job in unfinished * (settings.engine == "local"):
                 job.receiver.load_kernels()
-            with progress_bar(outcomes, engine, checked.progress) as update:
-                simulate(plan.jobs, outcomes, store, engine, update)
+            with watch(outcomes) if watch else nullcontext(lambda: None) as update:
+                simulate(jobs, outcomes, store, self.engine, update)
             # Again, in case another process asked for less meanwhile. It also adds the trials up
             # in one order, however they came in.
-            outcomes, _ = _enter(plan, reuse, checked, store)
-        if checked.state_evolution or checked.convergence:
-            _predict(plan.jobs, outcomes, store, checked.state_evolution)
-        if checked.convergence:
+            outcomes, _ = _enter(plan, reuse, rules, settings, store)
+        return outcomes
+
+    def measured(self, outcomes: Sequence[Outcome]) -> Sequence[Outcome]:
+        """With all that their rows show."""
+        return report(self.plan._replace(folder=None), self.settings, outcomes, self.store).outcomes
+
+    def report(self, indices: Sequence[int], outcomes: Sequence[Outcome]) -> Results:
+        """The results of these jobs, and the files of the folder."""
+        settings, store = self.settings, self.store
+        plan = self.plan._replace(jobs=[self.plan.jobs[index] for index in indices])
+        if settings.state_evolution or settings.convergence:
+            _predict(plan.jobs, outcomes, store, settings.state_evolution)
+        if settings.convergence:
             outcomes = [with_steps(each, store) for each in outcomes]
-            for name in dict.fromkeys(each.point.scheme for each in outcomes if not each.steps):
-                print(f"Note: {name} has no iterations or layers, and so no convergence.")
-        results = report(plan, checked, outcomes, store)
-    if any(each.tally.statuses[Status.MAX_SLOTS] == each.tally.trials for each in outcomes):
-        print("Note: some points always ran out of slots. Scheme 4 needs min_snr_db below the SNR.")
-    if any(each.tally.statuses[Status.UNEXPLAINED] for each in outcomes):
-        print("Note: 'unexplained' counts the frames that fail the scheme's goodness-of-fit test.")
-    return results
+            for name in (each.point.scheme for each in outcomes if not each.steps):
+                self._say(f"{name} has no iterations or layers, and so no convergence")
+        results = report(plan, settings, outcomes, store)
+        if any(each.tally.statuses[Status.MAX_SLOTS] == each.tally.trials for each in outcomes):
+            self._say(
+                "some points always ran out of slots. Scheme 4 needs min_snr_db below the SNR"
+            )
+        if any(each.tally.statuses[Status.UNEXPLAINED] for each in outcomes):
+            self._say("'unexplained' counts the frames that fail the scheme's goodness-of-fit test")
+        return results
+
+    def _say(self, note: str) -> None:
+        if note not in self._said:
+            self._said.add(note)
+            print(f"Note: {note}.")
 
 
 @contextmanager
@@ -146,7 +199,11 @@ def _made(folder: Path | None) -> Path | None:
 
 
 def _enter(
-    plan: Plan, reuse: Reuse, settings: SweepSettings, store: Store
+    plan: Plan,
+    reuse: Reuse,
+    rules: Mapping[int, StoppingRule],
+    settings: SweepSettings,
+    store: Store,
 ) -> tuple[list[Outcome], list[str]]:
     """Record the sweep. Returns what is stored of it, and notes for the user."""
     with store.transaction():
@@ -154,20 +211,20 @@ def _enter(
         store.set_note("first_points", first)
         for id, identity in reuse.adopted.items():
             store.set_identity(id, identity)
-        points = [(job.point, job.identity) for job in reuse.jobs]
-        outcomes, notes = enlist(store, points, plan.rule, settings.overwrite, reuse.redrawn)
+        points = [(reuse.jobs[i].point, reuse.jobs[i].identity, rule) for i, rule in rules.items()]
+        outcomes, notes = enlist(store, points, settings.overwrite, reuse.redrawn)
     if plan.folder:
         with store.transaction():  # so that no file stands beside a store without points
-            config = plan.config | _earlier(store, outcomes)
+            config = plan.config | _earlier(store, plan.jobs)
             write_config(OutputFolder(plan.folder, "sweep"), config)
     return outcomes, notes
 
 
-def _earlier(store: Store, asked: Sequence[Outcome]) -> dict[str, Any]:
+def _earlier(store: Store, asked: Sequence[Job]) -> dict[str, Any]:
     """The settings behind the names in results.csv that this sweep does not use."""
     identities, entries, found = store.identities(), listed_entries(store), dict[str, Any]()
     for part in ("scheme", "channel"):
-        ours = {dict(outcome.point)[part] for outcome in asked}
+        ours = {dict(job.point)[part] for job in asked}
         for entry in entries:
             if (name := dict(entry.point)[part]) not in ours:
                 found.setdefault(part, {})[name] = identities[entry.id].values[part]

@@ -13,12 +13,15 @@ from unfolded_amp.store.steps import with_steps
 from unfolded_amp.store.versions import PARTS, VARIANT
 
 EARLIER_FRAMES = " (earlier frames)"
+HAS_MORE = (
+    "the folder has more trials of some points than you ask for, and its files go on reporting "
+    "them, unless you set overwrite"
+)
 
 
 def enlist(
     store: Store,
-    points: Sequence[tuple[Point, Identity]],
-    rule: StoppingRule,
+    points: Sequence[tuple[Point, Identity, StoppingRule]],
     overwrite: bool,
     redrawn: Set[int],
 ) -> tuple[list[Outcome], list[str]]:
@@ -27,7 +30,7 @@ def enlist(
     shown_before, lookup = _told_apart(before, known), Lookup(known)
     earlier = {entry.id: entry for entry in before}
     outcomes, entries, notes = [], [], list[str]()
-    for point, identity in points:
+    for point, identity, rule in points:
         id = len(known) if (found := lookup.find(identity)) is None else found
         known[id] = identity  # with any new settings, whose defaults may change one day
         lookup.add(id, identity)
@@ -36,10 +39,7 @@ def enlist(
         outcomes.append(outcome := stored_outcome(entry, store))
         if not overwrite and id in earlier and _shrinks(outcome, earlier[id], store):
             entry = entry._replace(rule=earlier[id].rule)
-            notes.append(
-                "the folder has more trials of some points than you ask for, and its files go on "
-                "reporting them, unless you set overwrite"
-            )
+            notes.append(HAS_MORE)
         entries.append(entry)
 
     # A name that these points give up must not fall back to the points that they superseded.
