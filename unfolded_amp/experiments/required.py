@@ -12,7 +12,7 @@ from unfolded_amp.experiments.goal import AXES, Goal
 from unfolded_amp.experiments.plan import Plan, make_plan
 from unfolded_amp.experiments.progress import counter
 from unfolded_amp.experiments.scenarios import in_scenario, refuse_loose_system
-from unfolded_amp.experiments.search import Search, Test
+from unfolded_amp.experiments.search import Search
 from unfolded_amp.experiments.settings import SweepSettings
 from unfolded_amp.experiments.sweep import Run, running
 from unfolded_amp.report.required import Required, claim_files, labels, write_files
@@ -54,7 +54,7 @@ def required(
     if plan.folder:
         claim_files(plan.folder, along.plots)
     lines = _lines(goal, plan)
-    searches = [Search(len(line), along.trials) for line in lines]
+    searches = [Search(len(line), along.trials, not goal.is_count) for line in lines]
     with running(plan, along) as run:
         seen = _search(goal, run, lines, searches)
         visited = sorted(seen)
@@ -149,7 +149,7 @@ def _search(
                 for limit, reading in zip(limits, readings, strict=True):
                     if trials == search.most and math.isnan(reading.value):
                         raise InputError(_why_unknown(limit.column, goal.axis, row))
-                search.tests[place] = Test.of(trials, readings, search.most)
+                search.add(place, trials, readings)
 
 
 def _row_of_its_decisions(outcome: Outcome) -> Row:
@@ -177,7 +177,7 @@ def _answer(goal: Goal, search: Search, point: Point) -> Row:
         f"{axis}_low": max(low, int(easier > 0)) if goal.is_count else low,
         f"{axis}_high": high,
         "target": " and ".join(map(str, goal.limits())),
-        "trials": sum(test.trials for test in search.tests.values()),
+        "trials": sum(each.trials for each in search.verdicts.values()),
         **_conditions(point, axis),
     }
 
@@ -206,6 +206,6 @@ def _remarks(goal: Goal, search: Search, easiest: Row) -> Iterator[str]:
         )
     if search.bounds()[1] == search.size:
         yield (
-            f"is not shown for certain to meet {target} even at {axis}={values[-1]:g}, in "
-            f"{search.most} trials. Raise trials, or widen between"
+            f"does not meet {target} for certain anywhere in the range, after {search.most} "
+            "trials, so its interval is open. Raise trials, or widen between"
         )
