@@ -1,17 +1,17 @@
 """What `ua.required` looks for: an axis, its range, and the limits that a point must meet."""
 
 import math
-import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Annotated, Any, NamedTuple, Self
 
 from pydantic import BeforeValidator, PositiveFloat, model_validator
 
-from unfolded_amp.core.errors import InputError, unknown
+from unfolded_amp.core.errors import unknown
 from unfolded_amp.core.lists import dotted, plain, require_few_points
 from unfolded_amp.core.settings import Settings
 from unfolded_amp.experiments.search import Reading
-from unfolded_amp.report.tables import Row
+from unfolded_amp.report.tables import AT_RATE, Row, operating_column
 
 
 class Axis(NamedTuple):
@@ -99,12 +99,16 @@ class Goal(Settings):
             column, _, side = key.rpartition(".")
             if side not in SIDES:
                 column, side = key, "at_least" if key in HIGHER_IS_BETTER else "at_most"
-            yield Limit(column, side, value)
+            rate = _rate(column)
+            yield Limit(operating_column(rate) if rate else column, side, value)
 
     def false_alarm_rates(self) -> list[float]:
         """Those that its columns name."""
-        found = (re.fullmatch(r"p_miss_at_([\d.]+(e-\d+)?)", x.column) for x in self.limits())
-        try:
-            return [float(each[1]) for each in found if each]
-        except ValueError as error:
-            raise InputError(f"target: {error}") from None
+        return list(filter(None, (_rate(limit.column) for limit in self.limits())))
+
+
+def _rate(column: str) -> float | None:
+    with suppress(ValueError):
+        if column.startswith(AT_RATE) and 0 < (rate := float(column.removeprefix(AT_RATE))) < 1:
+            return rate
+    return None

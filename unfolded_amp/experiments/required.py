@@ -16,7 +16,14 @@ from unfolded_amp.experiments.search import Search
 from unfolded_amp.experiments.settings import SweepSettings
 from unfolded_amp.experiments.sweep import Run, running
 from unfolded_amp.report.required import Required, claim_files, labels, write_files
-from unfolded_amp.report.tables import Row, point_columns, result_rows, with_all_columns
+from unfolded_amp.report.tables import (
+    Row,
+    point_columns,
+    result_rows,
+    trials_short_of,
+    with_all_columns,
+    with_interval,
+)
 from unfolded_amp.simulation.system import REPLACING
 from unfolded_amp.store.outcomes import Outcome
 from unfolded_amp.store.points import Point, StoppingRule
@@ -52,7 +59,7 @@ def required(
     asked = in_scenario(scenario, {"scheme": scheme, "trials": MOST_TRIALS, **settings})
     plan, along = _plan(goal, asked)
     if plan.folder:
-        claim_files(plan.folder, along.plots)
+        claim_files(plan.folder, along)
     lines = _lines(goal, plan)
     searches = [Search(len(line), along.trials, not goal.is_count) for line in lines]
     with running(plan, along) as run:
@@ -65,7 +72,7 @@ def required(
     ]
     found = Required(goal.axis, with_all_columns(answers), results)
     if plan.folder:
-        write_files(plan.folder, found, along.plots, along.plot_width)
+        write_files(plan.folder, found, along)
     notes = [
         f"{label} {note}"
         for label, line, search in zip(labels(found), lines, searches, strict=True)
@@ -159,10 +166,11 @@ def _row_of_its_decisions(outcome: Outcome) -> Row:
 
 
 def _why_unknown(column: str, axis: str, row: Row) -> str:
-    return (
-        f"target: {row['scheme']}'s {column} is nan at {axis}={row[axis]:g}, after "
-        f"{row['trials']} trials. A miss rate at a small false-alarm rate needs more trials"
-    )
+    if needed := trials_short_of(row, column):
+        return (
+            f"target: {column} needs at least trials={needed}, and several times as many to be sure"
+        )
+    return f"target: {row['scheme']}'s {column} is nan at {axis}={row[axis]:g}"
 
 
 def _answer(goal: Goal, search: Search, point: Point) -> Row:
@@ -188,12 +196,7 @@ def _remarks(goal: Goal, search: Search, easiest: Row) -> Iterator[str]:
     target = " and ".join(map(str, limits))
     if search.answer() == search.size:
         columns = dict.fromkeys(limit.column for limit in limits)
-        found = ", ".join(
-            "{} is {:.3g} [{:.3g}, {:.3g}]".format(
-                x, *(easiest[x + e] for e in ("", "_low", "_high"))
-            )
-            for x in columns
-        )
+        found = ", ".join(f"{x} is {with_interval(easiest, x, '.3g')}" for x in columns)
         yield (
             f"cannot meet {target} with {axis} between {min(values):g} and {max(values):g}: "
             f"at {values[-1]:g}, {found}. Widen between, or ease the target"

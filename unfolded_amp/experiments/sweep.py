@@ -31,6 +31,7 @@ from unfolded_amp.store.database import Store, open_store
 from unfolded_amp.store.listing import HAS_MORE, enlist, listed_entries
 from unfolded_amp.store.outcomes import UNFINISHED, Outcome
 from unfolded_amp.store.points import StoppingRule
+from unfolded_amp.store.records import Record
 from unfolded_amp.store.steps import as_far_as_stepped, with_steps
 
 
@@ -146,7 +147,8 @@ class Run:
 
     def measured(self, outcomes: Sequence[Outcome]) -> Sequence[Outcome]:
         """With all that their rows show."""
-        return report(self.plan._replace(folder=None), self.settings, outcomes, self.store).outcomes
+        keys = {each.name: each.key for each in self.plan.metrics}
+        return [Record(x, self.store, keys).summed_up(self.settings.false_alarm) for x in outcomes]
 
     def report(self, indices: Sequence[int], outcomes: Sequence[Outcome]) -> Results:
         """The results of these jobs, and the files of the folder."""

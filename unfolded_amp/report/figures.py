@@ -44,12 +44,12 @@ def figure(
 
     second, values = facets(rows, x)
     if ax is not None or not values or set(panels) & set(DISTRIBUTIONS):
-        return _drawn([partial(draw, panel=panel) for panel in panels], ax, width)
+        return drawn([partial(draw, panel=panel) for panel in panels], ax, width)
     _require_width(width)
     abreast = len(values) if len(values) <= MOST_ABREAST[width] else min(MOST_ABREAST[width], 3)
     lines = -(-len(values) // abreast)
-    drawn = plots.new_figure(len(panels) * lines * abreast, width, abreast)
-    for panel, own in zip(panels, np.array(drawn.axes).reshape(len(panels), -1), strict=True):
+    new = plots.new_figure(len(panels) * lines * abreast, width, abreast)
+    for panel, own in zip(panels, np.array(new.axes).reshape(len(panels), -1), strict=True):
         for index, (axes, value) in enumerate(zip(own, values, strict=False)):
             draw(axes, panel, value)
             axes.set_title(term(second, value), fontsize=8, parse_math=False)
@@ -59,24 +59,24 @@ def figure(
             axes.set_ylim(limits.min(), limits.max())
         for axes in own[len(values) :]:
             axes.remove()
-    return plots.finish(drawn)
+    return plots.finish(new)
 
 
 def cdf_figure(
     curves: Sequence[Sequence[Row]], metric: str, over: str, ax: Any, width: Width | None
 ) -> Figure:
-    return _drawn(
+    return drawn(
         [partial(distributions.draw_cdf, curves=curves, metric=metric, over=over)], ax, width
     )
 
 
-def _drawn(panels: Sequence[Callable[[Axes], None]], ax: Any, width: Width | None) -> Figure:
+def drawn(panels: Sequence[Callable[[Axes], None]], ax: Any, width: Width | None) -> Figure:
     _require_width(width)
     if ax is None:
-        drawn = plots.new_figure(len(panels), width)
-        for draw, axes in zip(panels, drawn.axes, strict=True):
+        new = plots.new_figure(len(panels), width)
+        for draw, axes in zip(panels, new.axes, strict=True):
             draw(axes)
-        return plots.finish(drawn)
+        return plots.finish(new)
     own = np.ravel(np.array(ax, object))
     if len(own) != len(panels) or not all(isinstance(each, Axes) for each in own):
         raise InputError(f"ax takes Matplotlib axes, one for each panel: here {len(panels)}")

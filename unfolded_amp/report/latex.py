@@ -82,7 +82,7 @@ def _setting(value: Any) -> str:
 
 
 def _measure(row: Row, name: str, intervals: bool, differences: bool) -> str:
-    if not isinstance(value := row[name], float):
+    if not (isinstance(value := row[name], float) or f"{name}_low" in row):
         return _setting(value)
     if math.isnan(value):
         return f"needs {needed} trials" if (needed := trials_short_of(row, name)) else "--"

@@ -1,24 +1,27 @@
 """What `ua.required` returns, and its files."""
 
 import math
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any
 
-from unfolded_amp.core.errors import unknown
 from unfolded_amp.core.folders import OutputFolder
 from unfolded_amp.report import tables
+from unfolded_amp.report.extras import save
 from unfolded_amp.report.panels import Width
 from unfolded_amp.report.results import Results
+from unfolded_amp.report.selection import Where
+from unfolded_amp.report.settings import ReportSettings
 from unfolded_amp.report.tables import Row
+from unfolded_amp.report.views import Table
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-TABLE, PICTURES = "required.csv", ("required.png", "required.pdf")
+NAME = "required"  # of its files
 
 
-class Required:
+class Required(Table):
     """The answers of a search. It prints as a table, and shows as one in a notebook.
 
     Model: an answer is the first value of the `axis` whose trials meet the target. Its interval
@@ -42,18 +45,27 @@ class Required:
         return [name for name in (*tables.varying(self.rows), *slots) if name != self.axis]
 
     def plot(
-        self, x: str | None = None, ax: "Axes | None" = None, width: Width | None = None
+        self,
+        x: str | None = None,
+        where: Where = None,
+        ax: Any = None,
+        width: Width | None = None,
     ) -> "Figure":
-        """The answers against the column `x`, by default the longest list."""
-        from unfolded_amp.report.answers import figure  # which loads Matplotlib
+        """The answers against `x`, by default the longest list. The rest is as for a sweep."""
+        from unfolded_amp.report import answers, figures  # which load Matplotlib
 
-        if width not in (None, *get_args(Width)):
-            raise unknown("width", str(width), get_args(Width))
-        if x not in (None, "scheme", *self.conditions()):
-            raise unknown("column that varies", x, ["scheme", *self.conditions()])
-        return figure(self.rows, self.axis, self.conditions(), x, ax, width)
+        rows, names = self._narrowed(where), self.conditions()
+        self._require([x or "scheme"], ["scheme", *names])
+        sizes = {n: len({r[n] for r in rows}) for n in names if type(rows[0][n]) in (int, float)}
+        x = x or max(sizes, key=sizes.__getitem__, default="scheme")
+        draw = partial(answers.draw, rows=rows, axis=self.axis, x=x, conditions=names)
+        return figures.drawn([draw], ax, width)
 
-    def _table(self) -> list[Row]:
+    def latex(self, *columns: str, where: Where = None, intervals: bool = True) -> str:
+        """A tabular for booktabs; by default of the answers."""
+        return super().latex(*columns or [self.axis], where=where, intervals=intervals)
+
+    def _readable(self) -> list[Row]:
         def answer(row: Row) -> str:
             value, low, high = (row[self.axis + end] for end in ("", "_low", "_high"))
             return f"{'not met' if math.isnan(value) else f'{value:g}'} [{low:g}, {high:g}]"
@@ -64,12 +76,6 @@ class Required:
             | {f"{self.axis} [95 %]": answer(row), "trials": row["trials"]}
             for row in self.rows
         ]
-
-    def __repr__(self) -> str:
-        return tables.format_table(self._table())
-
-    def _repr_html_(self) -> str:
-        return tables.format_table(self._table(), "html")
 
 
 def labels(found: Required) -> list[str]:
@@ -82,15 +88,16 @@ def labels(found: Required) -> list[str]:
     ]
 
 
-def claim_files(path: Path, plots: bool) -> None:
-    OutputFolder(path, "sweep").require_own([TABLE, *PICTURES * plots])
+def claim_files(path: Path, asked: ReportSettings) -> None:
+    texts = [f"{NAME}.csv", *[f"{NAME}_table.tex"] * bool(asked.latex)]
+    OutputFolder(path, "sweep").require_own(texts + asked.pictures([NAME]))
 
 
-def write_files(path: Path, found: Required, plots: bool, width: Width | None) -> None:
+def write_files(path: Path, found: Required, asked: ReportSettings) -> None:
     folder = OutputFolder(path, "sweep")
-    folder.write_text(TABLE, tables.csv_text(found.rows))
-    if plots:
-        figure = found.plot(width=width)
-        for name in PICTURES:
-            with folder.writing(name) as scratch:
-                figure.savefig(scratch)
+    folder.write_text(f"{NAME}.csv", tables.csv_text(found.rows))
+    if asked.latex:
+        folder.write_text(f"{NAME}_table.tex", found.latex())
+    if asked.plots:
+        x = asked.plot_x if asked.plot_x in found.conditions() else None
+        save(folder, NAME, found.plot(x, width=asked.plot_width), asked)
