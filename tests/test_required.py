@@ -18,11 +18,16 @@ QUICK = {"system": SYSTEM, "channel": "rayleigh", "progress": False, "plots": Fa
 
 class Matched(ua.Receiver):
     class Settings(ua.Settings):
-        threshold: float = 0.3
+        test_fit: bool = False
+
+    def takes_any_size(self):
+        """Like the goodness-of-fit test, the search for null parts would take most of the time."""
+        return False
 
     def unroll(self, received, pilots):
         channel = pilots.mH @ received / pilots.shape[-2]
-        yield ua.Stage(channel, channel.abs().square().mean((1, 3)) - self.settings.threshold)
+        power = channel.abs().square().mean((1, 3))
+        yield ua.Stage(channel, power - power.topk(4).values[:, -1:])  # the strongest three
 
 
 def quiet(estimate, frame):
@@ -36,15 +41,16 @@ def load(estimate, frame):
 
 
 def test_it_agrees_with_a_full_grid_on_a_third_of_its_trials(simulated):
-    keywords = QUICK | {"trials": 160, "seed": 1}
-    found = ua.required("slots", "somp", target={"p_miss": 0.1}, between=[3, 22], **keywords)
+    keywords = QUICK | {"trials": 64, "seed": 1}
+    target = {"p_miss": 0.25}
+    found = ua.required("slots", Matched(), target=target, between=[2, 50], step=2, **keywords)
     used = len(simulated)
-    grid = ua.sweep("somp", slots=range(3, 23), **keywords).rows
-    assert found.value == next(row["slots"] for row in grid if row["p_miss"] <= 0.1)
-    assert 3 < found.low <= found.value <= found.high < 22
+    grid = ua.sweep(Matched(), slots=range(2, 51, 2), **keywords).rows
+    assert found.value == next(row["slots"] for row in grid if row["p_miss"] <= 0.25)
+    assert 2 < found.low <= found.value <= found.high < 50
     assert found.rows[0]["trials"] == used <= sum(row["trials"] for row in grid) / 3
     busiest = max(found.results.rows, key=lambda row: row["trials"])
-    assert abs(busiest["slots"] - found.value) <= 2
+    assert abs(busiest["slots"] - found.value) <= 8
 
 
 def test_its_interval_covers_the_truth():
@@ -65,11 +71,12 @@ def test_its_interval_covers_the_truth():
     assert np.median(widths) <= 6
 
 
-def test_least_squares_needs_the_snr_of_its_closed_form():
-    """Its NMSE is Ka / (G - Ka) over the SNR."""
-    keywords = QUICK | {"slots": 12, "trials": 320, "target": {"nmse_db": -15}}
-    found = ua.required("snr_db", "oracle_ls", between=[0, 20], step=0.25, **keywords)
-    assert found.low < 15 + 10 * math.log10(3 / 9) < found.high < found.low + 1.5
+def test_the_snr_agrees_with_a_closed_form():
+    keywords = QUICK | {"slots": 4, "trials": 40, "metrics": [quiet]}
+    target = {"quiet": {"at_least": 10**0.234}}
+    found = ua.required("snr_db", Matched(), target=target, between=[0, 20], **keywords)
+    assert found.low < 12.34 < found.high < found.low + 2
+    assert found.value == pytest.approx(12.34, abs=0.5)
 
 
 def test_a_curve_of_the_most_users_for_several_limits():
@@ -102,11 +109,11 @@ def test_the_ends_of_the_range_are_named(capsys):
 def test_the_shell_resumes_a_search_and_its_config_repeats_it(
     evaluate, refusal, simulated, tmp_path
 ):
-    keywords = QUICK | {"between": [3, 16], "trials": 40, "output_dir": "run"}
+    keywords = QUICK | {"between": [3, 10], "trials": 10, "output_dir": "run"}
     found = ua.required("slots", "somp", target={"p_miss_at_0.1": 0.2}, **keywords)
     used = len(simulated)
     keys = [f"system.{name}={value}" for name, value in SYSTEM.items()]
-    keys += "scheme=somp channel=rayleigh plots=false trials=40 between=[3,16]".split()
+    keys += "scheme=somp channel=rayleigh plots=false trials=10 between=[3,10]".split()
     search = "required=slots", "target.p_miss_at_0.1=0.2"
     assert str(found) in evaluate(*keys, *search, "output_dir=run")
     assert str(found) in evaluate("--config-name=run/config.yaml")

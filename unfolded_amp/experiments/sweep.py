@@ -119,7 +119,7 @@ class Run:
             reuse = self._reuse or find_reusable(
                 plan.curves, plan.jobs, store, self.engine, settings.harmless_edit
             )
-            outcomes, notes = _enter(plan, reuse, rules, settings, store)
+            outcomes, notes = _enter(plan, reuse, rules, settings, store, is_first)
             if not (is_first and reuse.missed(outcomes)):
                 break
         self._reuse = reuse._replace(repeated=[])
@@ -142,7 +142,7 @@ class Run:
                 simulate(jobs, outcomes, store, self.engine, update)
             # Again, in case another process asked for less meanwhile. It also adds the trials up
             # in one order, however they came in.
-            outcomes, _ = _enter(plan, reuse, rules, settings, store)
+            outcomes, _ = _enter(plan, reuse, rules, settings, store, is_first)
         return outcomes
 
     def measured(self, outcomes: Sequence[Outcome]) -> Sequence[Outcome]:
@@ -206,6 +206,7 @@ def _enter(
     rules: Mapping[int, StoppingRule],
     settings: SweepSettings,
     store: Store,
+    with_config: bool,
 ) -> tuple[list[Outcome], list[str]]:
     """Record the sweep. Returns what is stored of it, and notes for the user."""
     with store.transaction():
@@ -215,7 +216,7 @@ def _enter(
             store.set_identity(id, identity)
         points = [(reuse.jobs[i].point, reuse.jobs[i].identity, rule) for i, rule in rules.items()]
         outcomes, notes = enlist(store, points, settings.overwrite, reuse.redrawn)
-    if plan.folder:
+    if plan.folder and with_config:
         with store.transaction():  # so that no file stands beside a store without points
             config = plan.config | _earlier(store, plan.jobs)
             write_config(OutputFolder(plan.folder, "sweep"), config)
@@ -226,7 +227,7 @@ def _earlier(store: Store, asked: Sequence[Job]) -> dict[str, Any]:
     """The settings behind the names in results.csv that this sweep does not use."""
     identities, entries, found = store.identities(), listed_entries(store), dict[str, Any]()
     for part in ("scheme", "channel"):
-        ours = {dict(job.point)[part] for job in asked}
+        ours = {getattr(job.point, part) for job in asked}
         for entry in entries:
             if (name := dict(entry.point)[part]) not in ours:
                 found.setdefault(part, {})[name] = identities[entry.id].values[part]
