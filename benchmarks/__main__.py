@@ -9,6 +9,7 @@ from benchmarks import (
     decisions,
     files,
     growth,
+    required,
     results,
     robustness,
     scenarios,
@@ -40,6 +41,7 @@ PARTS = {
         scenarios.scenarios,
         robustness.robustness,
         status.status,
+        required.required,
         wideband.wideband,
     )
 }

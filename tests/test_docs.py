@@ -50,6 +50,7 @@ SLURM = {"SLURM_ARRAY_TASK_ID": 12, "SLURM_CPUS_PER_TASK": 1}
 def test_the_snippets_run(page, command, tmp_path, monkeypatch, no_pictures):
     monkeypatch.setattr(prediction, "SAMPLES", 2**10)
     monkeypatch.setattr(ua, "sweep", partial(small_sweep, ua.sweep))
+    monkeypatch.setattr(ua, "required", partial(small_sweep, ua.required))
     monkeypatch.setattr(ua, "train", partial(small_train, ua.train))
     # Real clusters and a second training process have tests of their own.
     monkeypatch.setattr("unfolded_amp.experiments.sweep.ray_engine", lambda *_: local_engine())

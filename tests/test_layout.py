@@ -15,6 +15,7 @@ from unfolded_amp.inference.amp.network import GmmvAmp
 from unfolded_amp.io.capture import Capture
 from unfolded_amp.kernels import amp, compiler
 from unfolded_amp.receivers import catalogue
+from unfolded_amp.report.required import Required
 from unfolded_amp.report.results import Results
 
 PACKAGE = Path(ua.__file__).parent
@@ -45,8 +46,8 @@ RECEIVER_BASES = {
     base for kind in RECEIVERS for base in kind.__mro__ if issubclass(base, ua.Receiver)
 }
 PUBLIC = [
-    *RECEIVERS, *classes("channel"), Capture, Results, ua.ChannelModel, ua.Estimate, ua.Frame,
-    ua.Receiver, ua.Settings, ua.Simulator, ua.System,
+    *RECEIVERS, *classes("channel"), Capture, Required, Results, ua.ChannelModel, ua.Estimate,
+    ua.Frame, ua.Receiver, ua.Settings, ua.Simulator, ua.System,
 ]  # fmt: skip
 
 

@@ -113,7 +113,7 @@ def test_the_shell_resumes_a_search_and_its_config_repeats_it(
     found = ua.required("slots", "somp", target={"p_miss_at_0.1": 0.2}, **keywords)
     used = len(simulated)
     keys = [f"system.{name}={value}" for name, value in SYSTEM.items()]
-    keys += "scheme=somp channel=rayleigh plots=false trials=10 between=[3,10]".split()
+    keys += ["scheme=somp", "channel=rayleigh", "plots=false", "trials=10", "between=[3,10]"]
     search = "required=slots", "target.p_miss_at_0.1=0.2"
     assert str(found) in evaluate(*keys, *search, "output_dir=run")
     assert str(found) in evaluate("--config-name=run/config.yaml")

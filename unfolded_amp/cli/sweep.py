@@ -26,6 +26,7 @@ from unfolded_amp.receivers.side_information import NAMES
 from unfolded_amp.report.complexity import complexity_rows
 from unfolded_amp.report.extras import extra_files
 from unfolded_amp.report.folder import claim, remember, write_report
+from unfolded_amp.report.required import read_answers, write_files
 from unfolded_amp.report.results import Results, say_what_is_lacking
 from unfolded_amp.report.settings import ReportSettings
 from unfolded_amp.report.tables import format_table
@@ -165,6 +166,8 @@ def redraw(config: EvaluateConfig, changed: list[str]) -> None:
         with store.transaction():
             remember(store, settings)
         results = write_report(store, folder, settings)
+        if found := read_answers(folder, results):
+            write_files(folder, found, settings)
         say_what_is_lacking(results.outcomes, settings.false_alarm, store)
         _show(results, config)
 

@@ -57,6 +57,8 @@ def required(
     goal = Goal(required=axis, target=target, between=between, step=step)
     _refuse_rivals(goal.axis, settings)
     asked = in_scenario(scenario, {"scheme": scheme, "trials": MOST_TRIALS, **settings})
+    if asked.until and any(dict(asked.until).values()):
+        raise InputError("required stops each point by a test of its own: leave out until")
     plan, along = _plan(goal, asked)
     if plan.folder:
         claim_files(plan.folder, along)
@@ -86,8 +88,6 @@ def required(
 
 
 def _refuse_rivals(axis: str, given: dict[str, Any]) -> None:
-    if given.get("until") is not None and any(dict(plain(given["until"]) or {}).values()):
-        raise InputError("required stops each point by a test of its own: leave out until")
     system = plain(given.get("system") or {})
     listed = isinstance(system, dict) and len(as_list(system.get(axis))) > 1
     if listed or (axis == "slots" and given.get("slots") is not None):

@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.folders import OutputFolder
 from unfolded_amp.report import tables
 from unfolded_amp.report.extras import save
@@ -86,6 +87,16 @@ def labels(found: Required) -> list[str]:
         f"{row['scheme']} ({own})" if own else row["scheme"]
         for row, own in zip(found.rows, terms, strict=True)
     ]
+
+
+def read_answers(folder: Path, results: Results) -> Required | None:
+    """Those of the folder's latest search, if it has had one."""
+    try:
+        OutputFolder(folder, "sweep").require_own([name := f"{NAME}.csv"])
+        rows = tables.read_csv(folder / name)
+    except (InputError, FileNotFoundError):  # the user's own, or none
+        return None
+    return Required(list(rows[0])[1], rows, results)
 
 
 def claim_files(path: Path, asked: ReportSettings) -> None:
