@@ -12,6 +12,7 @@ from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.identity import Identity
 from unfolded_amp.metrics.agreement import nudged
 from unfolded_amp.metrics.own import Metric, measured
+from unfolded_amp.metrics.steps import as_steps
 from unfolded_amp.metrics.trials import Trials, require_same_shapes, scored
 from unfolded_amp.numerics.sharing import Solves, sharing
 from unfolded_amp.receivers import optional
@@ -20,7 +21,6 @@ from unfolded_amp.receivers.steps import step_by_step
 from unfolded_amp.simulation.cell import home_antennas
 from unfolded_amp.simulation.simulator import Simulator
 from unfolded_amp.store.points import Point
-from unfolded_amp.store.steps import as_steps
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import math
 import textwrap
 from collections.abc import Sequence
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
@@ -28,7 +29,7 @@ def draw(axes: Axes, rows: Sequence[Row], axis: str, x: str, conditions: Sequenc
     plots.draw(axes, points, ANSWER, x)
     limits, lines = axes.get_ylim(), curves(points, False, x, taken=taken)
     for curve, line in zip(lines, axes.lines[-len(lines) :], strict=True):
-        for row, at, value in zip(curve.rows, *line.get_data(), strict=True):
+        for row, (at, value) in zip(curve.rows, np.asarray(line.get_xydata()), strict=True):
             for end, edge in zip(("_low", "_high"), limits, strict=True):
                 if math.isinf(row[axis + end]) and not math.isnan(value):
                     axes.vlines(at, value, edge, curve.style["color"], ls=":", lw=0.6, alpha=0.5)
@@ -38,5 +39,5 @@ def draw(axes: Axes, rows: Sequence[Row], axis: str, x: str, conditions: Sequenc
     axes.set_title(f"For {rows[0]['target']}", fontsize=plots.PRINTED_POINTS, **plots.AS_WRITTEN)
     if unmet := [conditions_label(row, conditions) for row in rows if math.isnan(row[axis])]:
         text = textwrap.fill(f"Not met: {'; '.join(unmet)}", 48)
-        place = {"ha": "right", "va": "top", "transform": axes.transAxes}
-        axes.text(0.98, 0.98, text, fontsize=7, **place, **plots.AS_WRITTEN)
+        place = plots.AS_WRITTEN | {"ha": "right", "va": "top", "transform": axes.transAxes}
+        axes.text(0.98, 0.98, text, fontsize=7, **place)

@@ -1,31 +1,17 @@
 """A point's trials as they stood after each step of the receiver."""
 
 import json
-from collections.abc import Mapping
 from dataclasses import replace
 from itertools import takewhile
 
 import numpy as np
 
 from unfolded_amp.metrics.intervals import median_interval
+from unfolded_amp.metrics.steps import FIELDS
 from unfolded_amp.metrics.tally import Tally
-from unfolded_amp.metrics.trials import Trials
 from unfolded_amp.receivers.steps import shown_steps
 from unfolded_amp.store.database import Entry, Store
 from unfolded_amp.store.outcomes import Outcome, stored_outcome
-
-# What is kept of each step. The scores are not.
-FIELDS = ("misses", "false_alarms", "detections", "squared_error", "user_errors", "home_error")
-FIELDS += ("iterations", "slots", "status")  # type: ignore[assignment]
-
-
-def as_steps(by_step: Mapping[int, Trials], last: int, count: int) -> list[tuple[int, str]]:
-    """For each of `count` trials: the `last` step, whose result is its own, and those before."""
-    earlier = {n: [getattr(each, x) for x in FIELDS] for n, each in by_step.items() if n < last}
-    return [
-        (last, json.dumps({n: [column[trial] for column in own] for n, own in earlier.items()}))
-        for trial in range(count)
-    ]
 
 
 def as_far_as_stepped(outcome: Outcome, store: Store) -> Outcome:
