@@ -10,10 +10,10 @@ import torch
 from unfolded_amp.core.estimate import Estimate
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.identity import Identity
-from unfolded_amp.metrics.agreement import nudged
 from unfolded_amp.metrics.own import Metric, measured
 from unfolded_amp.metrics.steps import as_steps
 from unfolded_amp.metrics.trials import Trials, require_same_shapes, scored
+from unfolded_amp.numerics.precision import nudged
 from unfolded_amp.numerics.sharing import Solves, sharing
 from unfolded_amp.receivers import optional
 from unfolded_amp.receivers.base import Receiver

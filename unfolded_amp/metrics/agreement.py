@@ -6,22 +6,12 @@ from collections.abc import Sequence
 import torch
 
 from unfolded_amp.core.estimate import Status
-from unfolded_amp.core.frame import Frame
 from unfolded_amp.metrics.tally import Tally
 
 RELATIVE = 1e-5  # in the amplitude of an error
 ROUNDINGS = 8  # of the channel itself, which are all the error of a frame without noise
 # A failing iteration amplifies rounding. These many nudged runs show how much, with this margin.
 NUDGES, MARGIN = range(1, 5), 10
-
-
-def nudged(frame: Frame, seed: int, ulps: int) -> Frame:
-    """With the last bits of its signal changed, unless the seed is 0."""
-    if not seed:
-        return frame
-    signal, random = frame.received, torch.Generator().manual_seed(seed)
-    noise = torch.randn(signal.shape, generator=random, dtype=signal.dtype)
-    return frame._replace(received=signal + ulps * torch.finfo(signal.dtype).eps * noise * signal)
 
 
 def agree(stored: Tally, fresh: Tally, dtype: torch.dtype, runs: Sequence[Tally] = ()) -> bool:

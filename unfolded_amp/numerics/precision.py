@@ -6,6 +6,8 @@ from contextlib import ExitStack, contextmanager
 import torch
 from torch import Tensor
 
+from unfolded_amp.core.frame import Frame
+
 
 def among_doubles(values: Tensor) -> Tensor:
     """On the CPU, if its own device has no double precision."""
@@ -30,3 +32,12 @@ def without_autocast() -> Iterator[None]:
         for device in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps", "xpu")):
             stack.enter_context(torch.autocast(device, enabled=False))
         yield
+
+
+def nudged(frame: Frame, seed: int, ulps: int) -> Frame:
+    """With the last bits of its signal changed, unless the seed is 0."""
+    if not seed:
+        return frame
+    signal, random = frame.received, torch.Generator().manual_seed(seed)
+    noise = torch.randn(signal.shape, generator=random, dtype=signal.dtype)
+    return frame._replace(received=signal + ulps * torch.finfo(signal.dtype).eps * noise * signal)

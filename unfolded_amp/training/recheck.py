@@ -7,8 +7,9 @@ from lightning import Trainer
 from lightning.fabric.utilities import move_data_to_device
 from torch import Tensor
 
-from unfolded_amp.metrics.agreement import MARGIN, NUDGES, nudged
+from unfolded_amp.metrics.agreement import MARGIN, NUDGES
 from unfolded_amp.numerics.learning import seeded
+from unfolded_amp.numerics.precision import nudged
 from unfolded_amp.simulation.simulator import Split
 from unfolded_amp.training.data import Batch, FrameData
 from unfolded_amp.training.module import Unfolding
