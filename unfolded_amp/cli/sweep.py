@@ -193,6 +193,6 @@ def _show(results: Results, config: EvaluateConfig) -> None:
     print(results)
     if config.compare:
         print(f"\n{results.compare(config.compare[0], config.compare[1], config.where)}")
-    tables = [name for name in extra_files(config) if not name.endswith((".png", ".pdf"))]
+    tables = extra_files(config.model_copy(update={"plots": False}))
     files = ", ".join(["results.csv", *tables, *["plots and TensorBoard events"] * config.plots])
     print(f"\nWrote {files} to {results.folder}")

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import ndtri
 
 from unfolded_amp.metrics.intervals import LONG_RUN, UNKNOWN, Interval
 from unfolded_amp.metrics.resampling import Statistic, are_counts, ratio
@@ -72,9 +73,12 @@ def _alone(own: Statistic, other: Statistic) -> Iterator[np.ndarray]:
 
 
 def _go_together(first: Statistic, second: Statistic) -> bool:
-    """Whether they are seen to differ, and yet pairing takes away half of the variance."""
-    ours, theirs = (each.moved(each.sums) for each in (first, second))
+    """Whether they are seen to differ, and yet pairing surely takes away half of the variance."""
     apart = ~np.isclose(first.at(first.sums), second.at(second.sums), ROUNDING, 0, equal_nan=True)
+    if apart.sum() < FEWEST_DIFFERENCES:
+        return False
+    ours, theirs = (each.moved(each.sums) for each in (first, second))
+    # That share is their correlation if they vary alike, so Fisher's bound on one applies.
+    least = np.tanh(np.arctanh(0.5) + ndtri(0.95) / np.sqrt(first.trials - 3))
     with np.errstate(all="ignore"):
-        halved = 2 * (ours - theirs).var() < ours.var() + theirs.var()
-    return bool(halved and apart.sum() >= FEWEST_DIFFERENCES)
+        return bool(1 - (ours - theirs).var() / (ours.var() + theirs.var()) > least)

@@ -23,7 +23,7 @@ from unfolded_amp.report.labels import axis_label
 from unfolded_amp.report.lines import Curve, curves, swept
 from unfolded_amp.report.panels import Width
 from unfolded_amp.report.pgfplots import pgfplots
-from unfolded_amp.report.tables import STEP, Row, is_rate, own_metrics
+from unfolded_amp.report.tables import STEP, Row, is_rate, own_metrics, trials_short_of
 
 INCHES = {"column": 3.5, "page": 7.16}  # in the IEEE's journals
 PRINTED_POINTS = 8
@@ -70,7 +70,7 @@ def draw(
         axes.axhline(0, color="grey", lw=0.6)
     elif rate:
         _scale_rates(axes, [row for curve in further for row in curve.rows], metric)
-        _name_the_clean(axes, clean)
+        _say_what_is_missing(axes, clean, max(trials_short_of(row, metric) or 0 for row in rows))
     elif metric == "mse" and any(row["mse"] > 0 for row in rows):
         axes.set_yscale("log")
     axes.set_ylabel(r"$\Delta$ " * differences + axis_label(metric))
@@ -129,20 +129,13 @@ def _scale_rates(axes: Axes, rows: Sequence[Row], metric: str) -> None:
     axes.set_yscale("log")
 
 
-def _name_the_clean(axes: Axes, labels: Sequence[str]) -> None:
-    """Those that have no curve."""
-    if labels:
-        text = textwrap.fill(f"No error: {'; '.join(labels)}", 48)
-        axes.text(
-            0.98,
-            0.98,
-            text,
-            ha="right",
-            va="top",
-            transform=axes.transAxes,
-            fontsize=7,
-            **AS_WRITTEN,
-        )
+def _say_what_is_missing(axes: Axes, clean: Sequence[str], needed: int) -> None:
+    """The curves that have no error, and the trials that some points lack."""
+    notes = [f"No error: {'; '.join(clean)}"] * bool(clean)
+    notes += [f"This rate needs {needed} trials"] * bool(needed)
+    if text := "\n".join(textwrap.fill(each, 48) for each in notes):
+        place = {"ha": "right", "va": "top", "transform": axes.transAxes}
+        axes.text(0.98, 0.98, text, fontsize=7, **place | AS_WRITTEN)
 
 
 class PaperFigure(Figure):
