@@ -165,6 +165,7 @@ def test_a_running_cluster_is_joined_by_its_address_and_gets_a_notebooks_class(m
         address = ours.recv()
         assert address.startswith("127.0.0.1:")
         mine, size = notebook_class(scale=0.5)(), {"system": SYSTEM, "slots": 5, "trials": 40}
+        size |= {"false_alarm": 0.1, "metrics": {"top": lambda found, _: found.score.amax(-1)}}
         rows = ua.sweep(mine, engine="ray", ray_address=address, **size).rows
     finally:
         ours.send("stop")
