@@ -7,6 +7,7 @@ import torch
 
 from benchmarks import (
     decisions,
+    faults,
     files,
     growth,
     required,
@@ -42,6 +43,8 @@ PARTS = {
         robustness.robustness,
         status.status,
         required.required,
+        faults.faults,
+        faults.small_cells,
         wideband.wideband,
     )
 }

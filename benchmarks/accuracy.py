@@ -28,12 +28,13 @@ class Case(NamedTuple):
     trials: int
     changes: dict[str, Any]  # to the scenario's file
     shuffled: bool = False  # the subcarriers, without the receiver's knowledge
+    impairments: Sequence[ua.Impairment] = ()
 
     def simulator(self) -> ua.Simulator:
         settings = in_scenario(self.scenario, self.changes)
         channel = settings.channel
         channel = ua.channel(channel) if isinstance(channel, str) else channel
-        return ua.Simulator(next(systems(settings.system)), channel, SEED)
+        return ua.Simulator(next(systems(settings.system)), channel, SEED, impairments=self.impairments)
 
     def measure(self, receiver: ua.Receiver, told: Sequence[str] = ()) -> Measured:
         simulator = self.simulator()

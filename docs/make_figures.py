@@ -132,6 +132,28 @@ def reliability(*runs: Path) -> Figure:
     return plots.finish(figure)
 
 
+def fault_sizes(run: Path) -> Figure:
+    rows = read_results(run).rows
+    clean = {row["scheme"]: row for row in rows if row["frequency_offset.turns"] == 0}
+    figure = Figure(figsize=(8.6, 7), layout="constrained")
+    panels = figure.subplots(3, 3, sharey=True).flat
+    for axes, name in zip(panels, dict.fromkeys(row["impairments"] for row in rows), strict=True):
+        own = [row for row in rows if row["impairments"] == name]
+        size = plots.swept(own)
+        for index, (scheme, base) in enumerate(clean.items()):
+            line = [row for row in own if row["scheme"] == scheme]
+            x, errors = np.array([(row[size], row["errors"] / row["trials"]) for row in line]).T
+            ends = [[row[f"median_nmse_db{end}"] for row in line] for end in ("", "_low", "_high")]
+            loss, low, high = np.array(ends) - base["median_nmse_db"]
+            style = plots.line_style(index)
+            axes.plot(x, loss, label=scheme, **style)
+            axes.plot(x[errors > 1], loss[errors > 1], **style | {"ls": "", "mfc": "white"})
+            axes.vlines(x, low, high, style["color"], lw=0.8)
+        axes.set(xlabel=plots.axis_label(size), ylim=(-3, 33))
+    figure.supylabel("NMSE lost (dB)", fontsize="medium")
+    return plots.finish(figure)
+
+
 def time(*runs: Path) -> Figure:
     figure = plots.new_figure(len(runs))
     figure.set_size_inches(10, 4)
@@ -191,6 +213,7 @@ PICTURES: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
     **{name: (scenario, (name,)) for name in ("crowded", "spread", "planar")},
     "cell_free": (cell_free, ("cell_free",)),
     "reliability": (reliability, SCENARIOS),
+    "fault_sizes": (fault_sizes, ("fault_sizes",)),
     "time": (time, TIMED),
 }
 

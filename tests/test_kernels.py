@@ -234,8 +234,7 @@ def test_the_neural_kernels_report_a_divergence_as_the_layers_do():
         ),
         (
             neural_amp._load_kernels.__wrapped__,
-            "cavity.leave_out elementwise.run gaussian.solve neural_factors.propagate "
-            "neural_denoiser.denoise",
+            "neural_factors.propagate neural_denoiser.denoise",
         ),
         (
             partial(load_fused_kernels.__wrapped__, Wideband),

@@ -86,6 +86,35 @@ power_spread:
 adaptive:
   - scheme=[adaptive_ep,adaptive_wideband] trials=50
 
+fault_sizes:
+  - >-
+    scheme=[ep,neural_amp] slots=14 system.snr_db=20 trials=20
+    impairments.frequency_offset.turns=[0,0.01,0.03,0.05,0.08]
+  - >-
+    scheme=[ep,neural_amp] slots=14 system.snr_db=20 trials=20
+    impairments.common_offset.turns=[0.01,0.03,0.1,0.4]
+  - >-
+    scheme=[ep,neural_amp] slots=14 system.snr_db=20 trials=20
+    impairments.antenna_gains.gain_db=[0,1,2,4,6]
+  - >-
+    scheme=[ep,neural_amp] slots=14 system.snr_db=20 trials=20
+    impairments.dc_offset.level_db=[-20,-10,3,20]
+  - >-
+    scheme=[ep,neural_amp] slots=14 system.snr_db=20 trials=20
+    impairments.impulses.level_db=[-5,5,15,30]
+  - >-
+    scheme=[ep,neural_amp] slots=14 system.snr_db=20 trials=20
+    impairments.interferer.level_db=[-20,-10,0,10,25]
+  - >-
+    scheme=[ep,neural_amp] slots=14 system.snr_db=20 trials=20
+    impairments.burst.level_db=[-10,5,20,35]
+  - >-
+    scheme=[ep,neural_amp] slots=14 system.snr_db=20 trials=20
+    impairments.tone.level_db=[-15,-5,5,15,30]
+  - >-
+    scheme=[ep,neural_amp] slots=14 system.snr_db=20 trials=20
+    impairments.adc.bits=[1,2,3,4,6]
+
 versus_turbo:
   - scheme=turbo slots=[12,24] system.snr_db=[30,5] trials=100
   - scheme=turbo channel=one_ring slots=[12,24] system.snr_db=[30,5] trials=100

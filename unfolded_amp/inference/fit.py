@@ -137,7 +137,7 @@ def _fitted(verdict: Verdict) -> tuple[Fit, Probes]:
     """Any weights give an unbiased fit, and the first fit gives nearly the best weights."""
     received, pilots, users, reported, powers, noise = verdict = _in_blocks(verdict)
     own = pilots.take_along_dim(users[:, None, None], -1) * reported[:, None, None]
-    identity = torch.eye(own.shape[2], device=own.device).expand(*own.shape[:3], -1)
+    identity = torch.eye(own.shape[2]).to(own).expand(*own.shape[:3], -1)
     regress = partial(_regress, torch.cat([own, identity, received], -1), in_double(own))
     fit = regress(powers.double(), noise)
     # A level below zero shows how far off that fit may be. Weights bear too much noise better.
@@ -217,7 +217,7 @@ def _probe(verdict: Verdict, own: Tensor, fit: Fit, powers: Tensor, noise: Tenso
 def _offset_scores(own: Tensor, fit: Fit, misfit: Tensor) -> Tensor:
     """The sum of their squares, for one sample. An offset adds to a pilot itself times j g."""
     slots, count = own.shape[2:]
-    ramp = torch.arange(slots, device=own.device)[:, None] - (slots - 1) / 2
+    ramp = torch.arange(slots).to(own.real)[:, None] - (slots - 1) / 2
     white, turned = fit.white[..., :count], fit.whiten @ (own * (1j * ramp))
     variance = (_dot(turned, turned) * _dot(white, white)).sum(1) + TINY
     return 2 * (_dot(turned, misfit @ white).sum(1).square() / variance).sum(1)

@@ -23,7 +23,7 @@ def is_due(problem: Problem, log_odds: Tensor) -> bool:
     _, slots, users = problem.pilots.shape
     small = users <= MOST_USERS and problem.received.numel() <= MOST_SAMPLES
     cheap = problem.pilots.numel() * slots <= MOST_WORK and problem.array.sites == 1
-    return small and cheap and _doubt(log_odds.sigmoid()) > DOUBT
+    return small and cheap and _doubt(log_odds.detach().sigmoid()) > DOUBT
 
 
 @torch.no_grad()
