@@ -34,7 +34,9 @@ class Case(NamedTuple):
         settings = in_scenario(self.scenario, self.changes)
         channel = settings.channel
         channel = ua.channel(channel) if isinstance(channel, str) else channel
-        return ua.Simulator(next(systems(settings.system)), channel, SEED, impairments=self.impairments)
+        return ua.Simulator(
+            next(systems(settings.system)), channel, SEED, impairments=self.impairments
+        )
 
     def measure(self, receiver: ua.Receiver, told: Sequence[str] = ()) -> Measured:
         simulator = self.simulator()

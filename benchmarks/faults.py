@@ -29,11 +29,12 @@ SMALL_CELLS = (8, 24, 1, -4), (32, 16, 1, -8), (4, 40, 1, 0), (16, 12, 2, -4), (
 
 def faults() -> Iterator[Row]:
     """Errors in a frame, and the NMSE lost against the same frames without the fault"""
-    for scheme in ("ep", "wideband"):
-        clean = CLEAN.measure(receiver := ua.receiver(scheme))
+    for scheme, trials in (("ep", 100), ("wideband", 50)):
+        case = CLEAN._replace(trials=trials)
+        clean = case.measure(receiver := ua.receiver(scheme))
         for name, kinds in ({"None": {}} | FAULTS).items():
             impairments = [ua.impairment(kind, **sizes) for kind, sizes in kinds.items()]
-            found = CLEAN._replace(impairments=impairments).measure(receiver) if kinds else clean
+            found = case._replace(impairments=impairments).measure(receiver) if kinds else clean
             row = summary(found)
             shown = {key: row[key] for key in ("errors", "NMSE dB", "predicted", "flagged")}
             yield {"scheme": scheme, "fault": name, **shown, "loss dB": gain_db(clean, found)}

@@ -146,7 +146,10 @@ def outcomes(seed: int, index: int) -> Iterator[Row]:
     trial = draw(seed, index)
     for scheme in trial.schemes:
         estimate = trial.run(scheme)
-        nmse_db, predicted = ua.score(estimate, trial.frame)["nmse_db"], estimate.predicted_nmse_db
+        truth, predicted = trial.frame, estimate.predicted_nmse_db
+        if trial.simulator.impairments:  # an offset's true channel is mid-way through those used
+            truth = trial.simulator.frames([0], truth.pilots.shape[2], used=estimate.slots.tolist())
+        nmse_db = ua.score(estimate, truth)["nmse_db"]
         yield {
             "cause": trial.cause,
             "scheme": scheme,

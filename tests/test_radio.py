@@ -87,6 +87,34 @@ def test_the_taper_that_leakage_calls_for_is_not_reported_as_gains():
     assert estimate.faults["antenna_gain_db"].std() < 1
 
 
+def test_gains_cost_nothing_where_the_noise_is_the_limit():
+    given = {"channel": "one_ring", "slots": 30}
+    assert run(draw(ua.impairment("antenna_gains"), **given))[1] < run(draw(**given))[1] + 1
+
+
+def test_users_with_a_slot_each_are_not_a_burst():
+    channel = draw().channel[:, :, draw().active[0]]
+    channel = torch.cat([channel[:, :, :3], 0 * channel], 2)
+    pilots, noise = torch.eye(11).to(channel), draw(slots=11)
+    estimate = receiver("ep")(3 * channel + noise.received - noise.pilots @ noise.channel, pilots)
+    assert estimate.active[0].tolist() == [True] * 3 + [False] * 8
+    assert not found(estimate)
+
+
+def test_an_estimate_that_the_frame_refutes_promises_nothing():
+    frame = draw()
+    pilots = frame.pilots.clone()
+    pilots[..., (~frame.active[0]).nonzero()[0]] = pilots[..., frame.active[0].nonzero()[0]]
+    estimate = receiver("ep")(frame.received, pilots)
+    assert (estimate.reason, estimate.predicted_nmse_db) == (Reason.SHARED_PILOT, 0)
+
+
+def test_wideband_predicts_what_it_cannot_fill_in():
+    frame = draw(ua.impairment("tone"), channel="one_ring")
+    estimate, nmse = run(frame, "wideband")
+    assert nmse < estimate.predicted_nmse_db + 5
+
+
 def test_offsets_of_whole_turns_over_the_pilot_are_found():
     estimate, nmse = run(frame := draw(ua.impairment("frequency_offset", turns=0.05), slots=40))
     assert torch.equal(estimate.active, frame.active)

@@ -21,6 +21,7 @@ from unfolded_amp.numerics.signals import to_angular
 SURE = 6.0  # standard errors
 MISSED = 4.0  # nats, beyond ln K
 ALIKE = 0.999  # the squared correlation of two pilots that are one
+COHERENT = 0.9  # the same, of pilots more alike than any that a `probability` was calibrated on
 NOISE_RATIO, NOISE_ERRORS = 3.0, 4.0  # a noise variance is off by that, beyond so many errors
 KURTOSIS = 2.8  # of the noise, where a Gaussian's is 2
 DISPERSION = 4.0  # or √M if that is more. Independent fading gives 1, and a single source M.
@@ -101,10 +102,10 @@ def goodness_of_fit(
         verdict = Verdict(y, s, users, reported, first, start.clamp(FIRST_NOISE, 0.01))
         fit, found = _fitted(verdict)
 
-        missed, doubt = found.missed, found.doubt
+        missed, doubt, likeness = found.missed, found.doubt, _likeness(verdict)
         if probability is not None:
             expected = (in_double(probability) - active.double()).abs().sum(1)
-            doubt = doubt.clamp(expected / 2, expected)
+            doubt = doubt.clamp(expected / 2, expected.where(~(likeness > COHERENT), math.inf))
         elif array is not None and (close := doubt > TOLERATED / 2).any():
             some = Verdict(*(each[close] for each in verdict))
             finer = _fitted(_by_angle(some, channel[close], array))[1]
@@ -119,7 +120,7 @@ def goodness_of_fit(
         sound = (residual <= level + margin + left_over) & (powers.sum(1) <= BLOWN_UP * signal)
         failed = [  # in the order of `Reason`
             torch.zeros_like(sound),
-            _shares_a_pilot(verdict),
+            likeness > ALIKE,
             claimed > NOISE_RATIO * (level + margin),
             found.kurtosis > KURTOSIS,
             missed > MISSED + math.log(active.shape[1]),
@@ -267,14 +268,14 @@ def _weigh_users(
     return missed, ((active + silent * odds) / (1 + odds)).sum(1)
 
 
-def _shares_a_pilot(verdict: Verdict) -> Tensor:
-    """Pilots that are alike on a few random axes are alike."""
+def _likeness(verdict: Verdict) -> Tensor:
+    """The greatest squared correlation of a reported user's pilot with another, on a few axes."""
     _, pilots, users, reported, *_ = verdict
     pilots = pilots.flatten(1, 2)
     seen = _random_axes(pilots.shape[1]).to(pilots.device) @ pilots
     seen = seen * (_dot(seen, seen) + TINY).rsqrt()[:, None]
-    alike = _power(seen.take_along_dim(users[:, None], -1).mH @ seen) > ALIKE
-    return (alike.sum(-1) * reported > 1).any(1)
+    alike = _power(seen.take_along_dim(users[:, None], -1).mH @ seen)
+    return (alike.scatter(2, users[..., None], 0).amax(2) * reported).amax(1)
 
 
 @lru_cache(8)

@@ -21,6 +21,14 @@ from unfolded_amp.numerics.precision import in_double, like
 from unfolded_amp.numerics.signals import even_noise, normalise, power, to_angular, to_antennas
 
 DROWNING = 10.0  # times the error that is expected of the rest
+# These refute the model on which the predicted error rests, so that nothing can be promised.
+REFUTING = (
+    Reason.SHARED_PILOT,
+    Reason.UNEVEN_NOISE,
+    Reason.MISFIT,
+    Reason.NOISE_TOO_LOW,
+    Reason.WRONG_CHANNEL,
+)
 
 
 class Units(NamedTuple):
@@ -51,8 +59,11 @@ class Solution(NamedTuple):
             return self.nmse, torch.zeros_like(self.nmse)
         each = (cavity.variance * cavity.unexplained).sum((1, 2, 3))
         each = each / cavity.variance.sum().clamp_min(1e-30)
-        lost = (each.mean() - each.median()).relu() + radio.drowned_share()
-        return self.nmse.minimum(each.median()), lost
+        # Paths fill in a drowned subcarrier. What they cannot predict is missing from its energy.
+        energy = power(self.channel).sum((1, 2))
+        missing = (1 - energy / energy.median().clamp_min(1e-30)).relu() * radio.loud_subcarriers()
+        lost = (each.mean() - each.median()).relu().maximum(missing.mean().to(each))
+        return self.nmse.minimum(each.median()), lost + radio.drowned_share()
 
     def expected_nmse(self) -> Tensor:
         return (self.nmse + self.last.radio.drowned_share()).maximum(torch.add(*self.errors()))
@@ -130,7 +141,10 @@ def conclude(
             for name, each in radio.report(state.noise_variance).items()
         },
     )
-    return with_reason(estimate, like(_reason(found, estimate), one))
+    reason = _reason(found, estimate)
+    if int(reason) in REFUTING:
+        estimate = estimate._replace(predicted_nmse_db=like(torch.zeros(1), log_odds))
+    return with_reason(estimate, like(reason, one))
 
 
 def _reason(found: Solution, estimate: Estimate) -> Tensor:

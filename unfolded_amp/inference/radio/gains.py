@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded_amp.inference.radio.fault import EVIDENCE, PRIORS, Signal
 from unfolded_amp.inference.radio.residual import Residual
-from unfolded_amp.numerics.signals import to_antennas
+from unfolded_amp.numerics.signals import power, to_antennas
 
 WIDEST = 1.2  # nepers: an antenna that is weaker still would bring mostly noise
 AGREEMENT, LIKENESS = 7.0, 0.06  # in standard errors, and as a correlation
@@ -54,29 +54,34 @@ class Gains(NamedTuple):
         if sum(evidence) < EVIDENCE:
             return None
         magnitudes, phases = torch.fft.ifft2(torch.stack(means), norm="ortho").real
+        heard = power(residual.signal.received / residual.signal.gains).mean((0, 1))
+        magnitudes = _untapered(magnitudes, (heard + 1e-20).log().view_as(magnitudes) / 2)
         return cls(torch.complex(magnitudes.clamp(-WIDEST, WIDEST), phases))
 
     def undo(self, signal: Signal) -> Signal:
         return signal._replace(gains=(-self.logs).exp().flatten())
 
     def report(self, signal_power: Tensor, noise: Tensor) -> dict[str, Tensor]:
-        """Where paths leak between bins, the fit also tapers the array, since that leaks less.
-
-        The antennas' powers show no such taper, so it is measured against them and left out.
-        """
-        gains = self.logs.real
-        surplus = gains - signal_power.log().view_as(gains) / 2
-        for axis in (1, 2):
-            size = gains.shape[axis]
-            window = (torch.pi * torch.arange(1, size + 1) / (size + 1)).sin().to(gains)
-            shapes = torch.stack([window, window.log()], 1)
-            shapes = shapes - shapes.mean(0)
-            taper = shapes @ torch.linalg.pinv(shapes, atol=1e-3) @ surplus.mean((0, 3 - axis))
-            gains = gains - taper.view(-1, *[1] * (2 - axis))
         return {
-            "antenna_gain_db": 20 * gains.exp().log10().flatten(),
+            "antenna_gain_db": 20 * self.logs.real.exp().log10().flatten(),
             "antenna_phase_deg": self.logs.imag.rad2deg().flatten(),
         }
+
+
+def _untapered(gains: Tensor, heard: Tensor) -> Tensor:
+    """Where paths leak between bins, the fit would also taper the array, since that leaks less.
+
+    That makes the noise uneven. The antennas' amplitudes show no taper, and so measure it.
+    """
+    surplus = gains - heard
+    for axis in (1, 2):
+        size = gains.shape[axis]
+        window = (torch.pi * torch.arange(1, size + 1) / (size + 1)).sin().to(gains)
+        shapes = torch.stack([window, window.log()], 1)
+        shapes = shapes - shapes.mean(0)
+        taper = shapes @ torch.linalg.pinv(shapes, atol=1e-3) @ surplus.mean((0, 3 - axis))
+        gains = gains - taper.view(-1, *[1] * (2 - axis))
+    return gains
 
 
 def _users_agree(parts: Tensor) -> bool:

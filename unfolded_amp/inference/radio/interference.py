@@ -109,4 +109,9 @@ def _from_other_bins(residual: Residual, before: Interference) -> tuple[Tensor, 
     leverage = hat.diagonal().real.clamp_max(1 - 1e-9)
     predicted = ((rows @ hat - leverage * rows) / (1 - leverage) * scale).view_as(old)
     error = leverage / (1 - leverage) * scale.square()
-    return predicted.lerp(old, DAMPING), error.lerp(left, DAMPING)
+    predicted = predicted.lerp(old, DAMPING)
+    # What fills one bin alone cannot be predicted, and users would soon take it up as their own.
+    whole = to_angular(before.whole * residual.signal.factor(), residual.problem.array)
+    loudest = power(residual.problem.received + old - whole).mean((0, 1)).max()
+    unpredicted = power(whole - predicted).mean((0, 1)) - loudest
+    return predicted, error.lerp(left, DAMPING).maximum(unpredicted)

@@ -86,6 +86,10 @@ class Radio(NamedTuple):
         directions = fault.directions if isinstance(fault, Interference) else 0
         return directions / self.heard.received.shape[-1]
 
+    def loud_subcarriers(self) -> Tensor:
+        """[P] or [1]"""
+        return (weights := self.signal().weights).reshape(len(weights), -1).amax(1) < 1
+
     def report(self, noise_variance: Tensor) -> dict[str, Tensor]:
         """Given the noise of the corrected frame."""
         if not self.faults:

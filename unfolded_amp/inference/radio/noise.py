@@ -101,6 +101,8 @@ class Levels(NamedTuple):
             heard = power(received).mean(-1) / (power(pilots).mean(-1) + 1e-3) + ROUNDING
             heard = heard / heard.quantile(QUIET)
             loud = _stand_out(heard, independent_columns(received)) & (heard > LOUD)
+            # But a pilot that lies wholly within them, as a short one does, is the likelier cause.
+            loud &= (pilots[~loud].any(0) | ~pilots.flatten(0, 1).any(0)).all()
             levels, kept = levels.where(~loud, USUAL_SNR * heard), kept | loud
         if kept.all() or not kept.any():
             return None
