@@ -64,6 +64,13 @@ def test_clean_frames_show_no_fault(channel):
     assert not found(run(draw(channel=channel, trials=3))[0])
 
 
+def test_users_do_not_keep_an_interferer_that_lies_in_one_bin():
+    faults = [ua.impairment("interferer")]
+    frame = ua.Simulator(ua.System(snr_db=20), seed=13, impairments=faults).frames([18], 14)
+    found = receiver("wideband").run_on(frame)
+    assert ua.score(found, frame)["nmse_db"] < found.predicted_nmse_db + 3 < -10
+
+
 def test_the_faults_are_measured():
     faults = [ua.impairment("common_offset", turns=-0.2), ua.impairment("antenna_gains")]
     faults.append(ua.impairment("dc_offset", subcarrier=3, level_db=0))

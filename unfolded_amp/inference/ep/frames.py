@@ -128,7 +128,9 @@ def conclude(
     estimate = Estimate(
         active=log_odds.sigmoid() > settings.belief_threshold,
         score=log_odds,
-        channel=to_everyone(found.channel, problem, units, step, received),
+        channel=to_everyone(
+            radio.without_interference(found.channel), problem, units, step, received
+        ),
         slots=one * received.shape[-2],
         status=one * status,
         iterations=one * found.layers,

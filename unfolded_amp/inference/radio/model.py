@@ -31,6 +31,7 @@ class Fault(Protocol):
 # The order of their tests. Each may pass for a later one.
 KINDS = Impulses, DcOffset, Levels, Offsets, Interference, Gains, WrongNoise
 SLIGHT = Offsets, Gains  # which a rough Σ may not show
+WITHIN, SWOLLEN = 0.9, 2.0  # a bin's share of an interferer, and its users' power over any other's
 
 
 class Radio(NamedTuple):
@@ -85,6 +86,19 @@ class Radio(NamedTuple):
         fault = self.faults.get(Interference)
         directions = fault.directions if isinstance(fault, Interference) else 0
         return directions / self.heard.received.shape[-1]
+
+    def without_interference(self, channel: Tensor) -> Tensor:
+        """An interferer within one bin cannot be predicted, so users [P, K, M] take some of it up.
+
+        If they hold far more there than in any other bin, a Wiener filter takes that out.
+        """
+        if not isinstance(fault := self.faults.get(Interference), Interference):
+            return channel
+        whole = to_angular(fault.whole * self.signal().factor(), self.heard.array)
+        heard, theirs = power(whole).mean((0, 1)), power(channel).sum(1).mean(0)
+        free = theirs * (heard * fault.directions < WITHIN * heard.sum())
+        kept = (free.mean() / theirs).where(theirs > SWOLLEN * free.max(), 1)
+        return channel * kept.to(channel.real)
 
     def loud_subcarriers(self) -> Tensor:
         """[P] or [1]"""
