@@ -37,7 +37,9 @@ def faults() -> Iterator[Row]:
             found = case._replace(impairments=impairments).measure(receiver) if kinds else clean
             row = summary(found)
             shown = {key: row[key] for key in ("errors", "NMSE dB", "predicted", "flagged")}
-            yield {"scheme": scheme, "fault": name, **shown, "loss dB": gain_db(clean, found)}
+            # Antenna gains change the channel's energy too.
+            scaled = {"error": found["error"] * clean["energy"].sum() / found["energy"].sum()}
+            yield {"scheme": scheme, "fault": name, **shown, "loss dB": gain_db(clean, scaled)}
 
 
 def small_cells() -> Iterator[Row]:

@@ -145,7 +145,7 @@ def fault_sizes(run: Path) -> Figure:
             x, errors = np.array([(row[size], row["errors"] / row["trials"]) for row in line]).T
             ends = [[row[f"median_nmse_db{end}"] for row in line] for end in ("", "_low", "_high")]
             loss, low, high = np.array(ends) - base["median_nmse_db"]
-            style = plots.line_style(index)
+            style = lines.line_style(index)
             axes.plot(x, loss, label=scheme, **style)
             axes.plot(x[errors > 1], loss[errors > 1], **style | {"ls": "", "mfc": "white"})
             axes.vlines(x, low, high, style["color"], lw=0.8)
