@@ -19,7 +19,9 @@ slots: null # G; by default [12,14,16,18,20]. For an adaptive scheme, the most i
 gains: false # tell the schemes that can use them the users' large-scale gains
 noise_variance: false # and the noise
 settings: {} # lists for settings of the schemes or the channel, as settings.iterations="[2,40]"
-cases: [] # parts with their own schemes, system, impairments, settings, slots or side information
+decoder: null # joint, lmmse or oracle, or a list: packets follow the pilots
+packets: {} # their bits, slots and modulation, as packets.bits=240; the decoder is then joint
+cases: [] # parts with their own schemes, system, slots, packets and so on
 trials: 16
 full: false # run paper_trials instead
 paper_trials: 2000
@@ -66,6 +68,8 @@ variables: # its variables, where their names are not the usual ones; or files t
   active: null
   noise_variance: null
   gains: null
+  data: null
+  bits: null
 axes: auto # or matlab, python, or the received signal's axes as letters, such as GMP
 conjugate: null # true if the file has Y = S* H; by default the data are tested for that
 offset: null # the value that stands for zero in unsigned samples; by default 0, and tested
@@ -98,6 +102,7 @@ hydra:
         scheme=ep slots=8 convergence=true            NMSE and Pe after each layer
         scheme=ep impairments="[tone,adc]"            the faults of a real radio
         scheme=ep impairments.tone.level_db="[0,10]"  sweep the size of one
+        scheme=ep slots=6 decoder="[lmmse,joint]"     packets after the pilots
         scenario=near_far scheme="[ep,covariance]"    one of the field's other scenarios
         scheme=ep required=slots target.pe=1e-3 between="[2,30]"   the least G for a target
         figure=10                                     a figure of the paper; full=true for its size

@@ -39,6 +39,8 @@ def keep(store: Path, kept: Path) -> None:
     shutil.copy(store / "results.csv", kept)
     if kept.name in ("table1", *TIMED):
         shutil.copy(store / "complexity.csv", kept)
+    if (store / "required.csv").exists():
+        shutil.copy(store / "required.csv", kept)
     if kept.name in WITH_HISTOGRAMS:
         (kept / HISTOGRAMS).write_bytes(OUTCOMES.dump_json(list(read_results(store).outcomes)))
 

@@ -21,7 +21,8 @@ from unfolded_amp.report.results import Results
 PACKAGE = Path(ua.__file__).parent
 ORDER = [
     "core", "numerics", "kernels", "io", "simulation", "inference/networks", "inference/amp",
-    "inference/ep", "receivers", "metrics", "store", "report", "experiments", "training", "cli",
+    "inference/ep", "receivers", "link", "metrics", "store", "report", "experiments", "training",
+    "cli",
 ]  # fmt: skip
 # The one place where each heavy library may be imported.
 HOMES = {

@@ -15,6 +15,8 @@ from unfolded_amp.experiments.sweep import sweep
 from unfolded_amp.inference.amp.network import AmpSettings, GmmvAmp
 from unfolded_amp.inference.amp.parts import Denoised, Denoiser, Observation, Refinement
 from unfolded_amp.io.capture import read_capture
+from unfolded_amp.link.decoders import decoder
+from unfolded_amp.link.packets import Packets
 from unfolded_amp.metrics.scoring import score
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import channel, impairment, receiver
@@ -40,6 +42,7 @@ __all__ = [
     "Observation",
     "OneRing",
     "OneRingGrid",
+    "Packets",
     "Reason",
     "Receiver",
     "Refinement",
@@ -49,6 +52,7 @@ __all__ = [
     "Status",
     "System",
     "channel",
+    "decoder",
     "impairment",
     "load",
     "read_capture",

@@ -18,9 +18,9 @@ SIMULATION = {"system", "channel", "scenario", "impairments", "seed"}
 OF_A_FILE = {"variables", "axes", "conjugate", "offset", "guard_slots", "ofdm"}
 USED_BY = {
     "input": {"scheme", "slots", "gains", "noise_variance", "device", "precision", "output_dir"}
-    | {"subfolder", *OF_A_FILE},
+    | {"subfolder", "decoder", "packets", *OF_A_FILE},
     "export": SIMULATION
-    | {"slots", "trials", "full", "paper_trials", "precision", "export_format"},
+    | {"slots", "trials", "full", "paper_trials", "precision", "export_format", "packets"},
     "target_mse": SIMULATION - {"impairments"} | {"scheme"},
 }
 USUAL_OPTIONS = {"channel": "one_ring_grid", "scenario": "paper"}

@@ -40,6 +40,7 @@ OPEN_GROUPS = (
     "channel.",
     "impairments.",
     "settings.",
+    "packets.",
     "target.",
     "model.receiver.",
     "trainer.",

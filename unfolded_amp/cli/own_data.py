@@ -9,12 +9,13 @@ from torch import Tensor
 
 from unfolded_amp.cli.config import EvaluateConfig, build_receivers
 from unfolded_amp.cli.job import destination, given_keys
+from unfolded_amp.cli.printing import print_estimate
 from unfolded_amp.core.errors import InputError
-from unfolded_amp.core.estimate import Estimate, Status
-from unfolded_amp.core.faults import describe as describe_faults
+from unfolded_amp.core.estimate import Estimate
 from unfolded_amp.core.files import file_digest
 from unfolded_amp.core.folders import require_folder
 from unfolded_amp.core.identity import Identity, as_stored, at_default
+from unfolded_amp.experiments.links import only_link
 from unfolded_amp.experiments.plan import systems
 from unfolded_amp.experiments.radios import radios
 from unfolded_amp.experiments.settings import DTYPES
@@ -22,28 +23,15 @@ from unfolded_amp.io.capture import Capture, read
 from unfolded_amp.io.doubts import doubts
 from unfolded_amp.io.export import estimate_settings, write_estimate, write_frames
 from unfolded_amp.io.formats import V7_MAX_BYTES
-from unfolded_amp.metrics.intervals import decibels
+from unfolded_amp.link.decoders import Decoder, decoder
+from unfolded_amp.link.packets import Packets
 from unfolded_amp.numerics.resources import require_device, require_memory
-from unfolded_amp.numerics.signals import power
 from unfolded_amp.receivers import optional
 from unfolded_amp.receivers.base import Receiver, checked
 from unfolded_amp.receivers.catalogue import build_channel, describe
 from unfolded_amp.receivers.live import SET_ASIDE
 from unfolded_amp.receivers.migration import with_named_weights
 from unfolded_amp.simulation.simulator import Simulator
-
-ADVICE = {
-    Status.DIVERGED: "this scheme needs pilots that look random, and enough of them; try scheme=ep",
-    Status.MAX_SLOTS: "the slots ran out before the stopping rule was met",
-    Status.ONLY_NOISE: "the signal cannot be told from white noise; scheme=ep reaches further",
-    Status.MOSTLY_NOISE: "these pilots explain less than 60 % of the signal; try scheme=ep",
-}
-REASONS = {
-    "subcarriers": "being null or only noise",
-    "slots": "being blank",
-    "antennas": "having heard nothing",
-    "users": "having no pilot",
-}
 
 
 def run_on_file(config: EvaluateConfig, path: Path) -> None:
@@ -55,8 +43,10 @@ def run_on_file(config: EvaluateConfig, path: Path) -> None:
     limit, dtype = config.max_input_gb * 1e9, DTYPES[config.precision]
     ofdm = {key: value for key, value in config.ofdm.items() if value is not None} or None
     keys = config.model_dump(include={"conjugate", "offset", "guard_slots"})
-    keys["ofdm"] = ofdm
+    keys["ofdm"], keys["data_slots"] = ofdm, _data_slots(config)
     capture, files, python, notes = read(path, config.variables, config.axes, limit, dtype, **keys)
+    link = only_link(config.decoder, config.packets, capture.received.shape[1])
+    decoding = link and decoder(link.decoder, link.packets, receiver)
     known = _side_information(config, receiver, capture, notes)
     capture = _first_slots(capture, config.slots)
     identity = {
@@ -69,6 +59,7 @@ def run_on_file(config: EvaluateConfig, path: Path) -> None:
         **config.model_dump(include={"slots", "precision"}),
         **{key: value for key, value in keys.items() if value},
         **({"told": list(known)} if known else {}),
+        **(link.values() if link else {}),
     }
     folder = destination(config.output_dir).folder(f"{path.stem}-{name}", identity)
     require_folder(folder)
@@ -94,15 +85,27 @@ def run_on_file(config: EvaluateConfig, path: Path) -> None:
         print(f"Note: {note}")
     with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("ignore", SET_ASIDE)  # it is printed with each frame
-        estimate = _estimate(receiver, capture, known, config.device)
+        estimate, *packets = _estimate(receiver, decoding, capture, known, config.device)
     for message in dict.fromkeys(str(each.message) for each in caught):
         print(f"Note: {message}")
-    _print_estimate(estimate, capture, first=0 if python else 1)
+    print_estimate(estimate, capture, packets, first=0 if python else 1)
     _require_replaceable([mat, npz], ours, files, config.overwrite)  # another run may have ended
     npz.unlink(missing_ok=True)  # first, so that an old one never lies beside a new estimate.mat
     for target in [mat, npz] if python else [mat]:
-        write_estimate(target, estimate, capture.order, identity)
+        write_estimate(target, estimate, capture.order, identity, packets)
         print(f"Wrote {target}")
+
+
+def _data_slots(config: EvaluateConfig) -> int:
+    """The subcarriers are not known before the file is read."""
+    if not (config.decoder or config.packets):
+        return 0
+    if config.slots:
+        raise InputError("the data follow all of a file's pilots: leave out slots, or the packets")
+    slots = config.packets.get("slots", Packets.model_fields["slots"].default)
+    if type(slots) is not int or slots < 1:
+        raise InputError(f"packets.slots={slots}: with input=, give one number of slots")
+    return slots
 
 
 def _require_replaceable(
@@ -154,61 +157,32 @@ def _first_slots(capture: Capture, slots: list[int] | None) -> Capture:
 
 @torch.no_grad()
 def _estimate(
-    receiver: Receiver, capture: Capture, known: dict[str, Tensor], device: str
-) -> Estimate:
-    """A few frames at a time, so that a long stack needs no more working memory."""
+    receiver: Receiver,
+    decoding: Decoder | None,
+    capture: Capture,
+    known: dict[str, Tensor],
+    device: str,
+) -> tuple[Estimate, *tuple[Tensor, ...]]:
+    """With any packets' `delivered` and `bits`. A few frames at a time, to bound the memory."""
     step = 4 * torch.get_num_threads()
-    estimates = []
+    estimates, packets = [], []
     for start in range(0, len(capture.received), step):
         part = [
             each[start : start + step].to(device) if torch.is_tensor(each) else each
             for each in capture
         ]
         own = {role: values[start : start + step] for role, values in known.items()}
-        estimates.append(receiver.run_on(Capture._make(part), **own).map(torch.Tensor.cpu))
+        estimate = receiver.run_on(some := Capture._make(part), **own)
+        if decoding and some.data is not None:
+            come, bits, estimate, *_ = decoding.following(estimate, some, some.data)
+            packets.append((come.cpu(), bits.cpu()))
+        estimates.append(estimate.map(torch.Tensor.cpu))
     if any(each.delay is not None for each in estimates):  # only some may have guard slots
         estimates = [
             each._replace(delay=0 * each.active) if each.delay is None else each
             for each in estimates
         ]
-    return Estimate.concatenate(estimates)
-
-
-def _print_estimate(estimate: Estimate, capture: Capture, first: int) -> None:
-    def numbers(mask: torch.Tensor) -> str:
-        return " ".join(str(index + first) for index in mask.nonzero()[:, 0].tolist())
-
-    set_aside = estimate.set_aside or {}
-    for index, found in enumerate(estimate.active):
-        status = Status(int(estimate.status[index])).name.lower()
-        frame = f"Frame {index + first}: " if len(estimate.active) > 1 else ""
-        print(f"{frame}status {status}, {int(estimate.slots[index])} slots used")
-        if reason := estimate.describe_reason(index):
-            print(f"Not to be trusted: {reason}")
-        for part, mask in set_aside.items():
-            if mask[index].any():
-                print(f"Note: {part} {SET_ASIDE}, {REASONS[part]}: {numbers(mask[index])}")
-        print(f"{int(found.sum())} active users, numbered from {first}: {numbers(found)}")
-        if estimate.delay is not None and estimate.delay[index].any():
-            print("Their delays, in slots:", *estimate.delay[index, found].tolist())
-        own = {name: values[index] for name, values in (estimate.faults or {}).items()}
-        for fault in describe_faults(own, first) if own else ():
-            print(f"Found {fault}")
-    for ending in filter(ADVICE.__contains__, map(Status, estimate.status.unique().tolist())):
-        print(f"Status {ending.name.lower()}: {ADVICE[ending]}")
-    if capture.active is not None:
-        misses = int((capture.active & ~estimate.active).sum())
-        alarms = int((~capture.active & estimate.active).sum())
-        pe = (misses + alarms) / capture.active.numel()
-        print(f"Against the file's truth: {misses} missed, {alarms} false alarms, Pe {pe:.3g}")
-    if capture.channel is not None:
-        truth = capture.channel.to(torch.complex128)
-        for part, shape in (("subcarriers", (-1, 1, 1)), ("antennas", (1, 1, -1))):
-            if part in set_aside:
-                truth = truth.masked_fill(set_aside[part].view(len(truth), *shape), 0)
-        error, energy = power(estimate.channel - truth).mean(), power(truth).mean()
-        where = " without the parts set aside" * (not torch.equal(truth, capture.channel.to(truth)))
-        print(f"MSE {error:.4g}, NMSE {decibels(float(error / energy)):.2f} dB{where}")
+    return Estimate.concatenate(estimates), *map(torch.cat, zip(*packets, strict=True))
 
 
 def export_frames(config: EvaluateConfig, path: Path) -> None:
@@ -232,5 +206,8 @@ def export_frames(config: EvaluateConfig, path: Path) -> None:
     frames = simulator.frames(range(config.trials), slots, DTYPES[config.precision])
     names = ["gains"] * simulator.channel.has_even_powers()
     known = simulator.side_information(range(config.trials), frames, names)
+    if link := only_link(None, config.packets, system.subcarriers):
+        sent = link.packets.sent(simulator, range(config.trials), slots, frames.received.dtype)
+        known |= dict(zip(("bits", "data"), sent, strict=True))
     write_frames(path, frames, file_format, **known)
     print(f"Wrote {config.trials} frame(s) of {slots} slots to {path}")

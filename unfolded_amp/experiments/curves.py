@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pydantic_core import PydanticSerializationError
@@ -14,7 +14,9 @@ from unfolded_amp.core.settings import Settings
 from unfolded_amp.core.sources import code_digest
 from unfolded_amp.experiments.axes import Axis, Choice, choose
 from unfolded_amp.experiments.jobs import Job
+from unfolded_amp.experiments.links import Decoding, Link, only_link
 from unfolded_amp.experiments.settings import DTYPES
+from unfolded_amp.link.decoders import decoder
 from unfolded_amp.metrics.own import Metric
 from unfolded_amp.receivers import optional
 from unfolded_amp.receivers.base import Receiver
@@ -79,7 +81,13 @@ class Curve:
         )
 
     def job(
-        self, choice: Choice, simulator: Simulator, told: Sequence[str], slots: int, precision: str
+        self,
+        choice: Choice,
+        simulator: Simulator,
+        told: Sequence[str],
+        slots: int,
+        precision: str,
+        link: Link | None,
     ) -> Job:
         system, receiver = simulator.system, choice.receiver
         simulator.check(slots)
@@ -89,22 +97,27 @@ class Curve:
                 raise InputError("settings: slots takes the place of max_slots, so vary that")
             receiver = receiver.with_settings(**filled).to(self.here)
         receiver.antenna_array().shape(system.antennas)
+        decoding = link and decoder(link.decoder, link.packets, receiver, array=system.array)
+        if decoding:
+            simulator.check_data()
+        knows = optional.sees_truth(receiver) or (decoding and decoding.sees_truth)
         known = [*told, *(each for each in filled if each in System.model_fields)]
         point = Point(
             scheme=self.names[0],
             channel=self.names[1],
             impairments=self.names[2],
             sizes=sizes(simulator.impairments),
-            settings=choice.columns,
+            settings=choice.columns | (link.columns() if link else {}),
             system=system.model_dump(),
             slots=slots,
             chunk=chunk_size(system),
-            told=["truth"] if optional.sees_truth(receiver) else known,
+            told=["truth"] if knows else known,
         )
         identity = self._identity(choice, simulator, told, slots, precision)
-        return Job(
-            point, identity, receiver, simulator, DTYPES[precision], self.device, self.metrics
-        )
+        identity = identity._replace(values={**identity.values, **(link.values() if link else {})})
+        how = DTYPES[precision], self.device, self.metrics
+        data = Decoding(decoding, simulator) if decoding else None
+        return Job(point, identity, receiver, simulator, *how, data=data)
 
     def stored_job(self, stored: Identity) -> Job | None:
         """That of a point in a store, unless a file of its pilots has changed, say."""
@@ -115,7 +128,9 @@ class Curve:
             system, choice = System(**values["system"]), self.stored_choice(stored)
             simulator = Simulator(system, choice.channel, values["seed"], impairments=own)
             rest = values.get("told", ()), values["slots"], values["precision"]
-            job = self.job(choice, simulator, *rest)
+            link = only_link(values.get("decoder"), values.get("packets", {}), system.subcarriers)
+            job = self.job(choice, simulator, *rest, link)
+            job = job if link else replace(job, metrics=[x for x in job.metrics if x.function])
             if settings_of(job.identity).matches(settings_of(stored)):
                 return job
         return None

@@ -27,7 +27,10 @@ AXES = {
     "active": Axis(more_is_easier=False),
     "users": Axis(more_is_easier=False),
 }
-HIGHER_IS_BETTER = {"success_rate"}  # a plain number is the least for these, and else the most
+HIGHER_IS_BETTER = {
+    "success_rate",
+    "goodput",
+}  # a plain number is the least, and else the most
 SIDES = {"at_most": "<=", "at_least": ">="}
 
 

@@ -4,13 +4,15 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Protocol
 
 import torch
+from torch import Tensor
 
 from unfolded_amp.core.estimate import Estimate
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.identity import Identity
-from unfolded_amp.metrics.own import Metric, measured
+from unfolded_amp.metrics.own import Metric, Value, measured
 from unfolded_amp.metrics.steps import as_steps
 from unfolded_amp.metrics.trials import Trials, require_same_shapes, scored
 from unfolded_amp.numerics.precision import nudged
@@ -21,6 +23,20 @@ from unfolded_amp.receivers.steps import step_by_step
 from unfolded_amp.simulation.cell import home_antennas
 from unfolded_amp.simulation.simulator import Simulator
 from unfolded_amp.store.points import Point
+
+
+class DataPhase(Protocol):
+    """Packets, which follow the slots that each trial has `used`."""
+
+    def load_kernels(self) -> None: ...
+
+    def sent(self, trials: range, used: list[int], first: int | None) -> tuple[Tensor, Tensor]:
+        """The payloads, and what is heard of them."""
+
+    def delivered(
+        self, estimate: Estimate, frame: Frame, sent: Tensor, data: Tensor
+    ) -> tuple[Estimate, dict[str, list[Value]]]:
+        """The decoder's own estimate, and the packets' metrics by name."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +53,11 @@ class Job:
     solves: Solves | None = None  # that it shares with other jobs
     nudge: int = 0  # if not 0, the seed of a change to the signal's last bits
     convergence: bool = False  # whether each step is scored too
+    data: DataPhase | None = None
+
+    def load_kernels(self) -> None:
+        """Now, so that no trial's measured time includes that."""
+        (self.data or self.receiver).load_kernels()
 
     def run(self, trials: range) -> Trials:
         slots, adaptive = self.point.slots, optional.slot_limit(self.receiver) is not None
@@ -71,7 +92,13 @@ class Job:
             else:
                 estimate = run(self.receiver)
                 seconds = clock() - start + sum(spared)  # what the scheme takes on its own
-        estimate, frame = with_truth(estimate)
+        (estimate, frame), of_packets = with_truth(estimate), dict[str, list[Value]]()
+        if self.data:
+            used = estimate.slots.tolist()
+            sent = self.data.sent(trials, used, first)
+            nominal, start = draw(used=used) if self.simulator.impairments else frame, clock()
+            estimate, of_packets = self.data.delivered(estimate, nominal, *sent)
+            seconds += clock() - start
         ours = scored(estimate, frame, seconds, home)._replace(steps=steps)
         with torch.no_grad():
-            return ours._replace(own=measured(self.metrics, estimate, frame))
+            return ours._replace(own=measured(self.metrics, estimate, frame, of_packets))

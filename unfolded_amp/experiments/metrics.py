@@ -21,9 +21,9 @@ from unfolded_amp.store.outcomes import Outcome, stored_outcome
 ROUNDING = 1e-3  # relative, in a trial whose error has repeated closely
 
 
-def named_metrics(given: Any) -> list[Metric]:
-    """From functions or their paths: one, a list, or a dict by name."""
-    found = list[Metric]()
+def named_metrics(given: Any, ours: Sequence[Metric] = ()) -> list[Metric]:
+    """Ours, and those from functions or their paths: one, a list, or a dict by name."""
+    found = list(ours)
     for name, function in _pairs(given):
         if isinstance(function, str):
             try:
@@ -56,9 +56,12 @@ def _columns(name: str) -> set[str]:
     return {name + end for end in ENDS}
 
 
-def as_config(metric: Metric) -> dict[str, str]:
-    function = metric.function
-    return {metric.name: f"{function.__module__}.{getattr(function, '__qualname__', '<object>')}"}
+def as_config(metrics: Sequence[Metric]) -> list[dict[str, str]]:
+    return [
+        {name: f"{function.__module__}.{getattr(function, '__qualname__', '<object>')}"}
+        for name, _, function in metrics
+        if function
+    ]
 
 
 def enlist_metrics(

@@ -22,6 +22,7 @@ from unfolded_amp.core.lists import require_few_points
 from unfolded_amp.experiments.axes import KEEP, Axis, Choice, combinations, find_axes
 from unfolded_amp.experiments.curves import Curve
 from unfolded_amp.experiments.jobs import Job
+from unfolded_amp.experiments.links import Link, links, packet_metrics
 from unfolded_amp.experiments.metrics import as_config, named_metrics
 from unfolded_amp.experiments.naming import named_channels, named_receivers
 from unfolded_amp.experiments.radios import Radio, described, radio_identity, radios
@@ -72,6 +73,7 @@ class _Place(NamedTuple):
     told: tuple[str, ...]
     slots: int
     settings: str  # a value by key, as JSON
+    link: Link | None
 
 
 def make_plan(settings: SweepSettings) -> Plan:
@@ -87,7 +89,7 @@ def make_plan(settings: SweepSettings) -> Plan:
         raise InputError(f"label={settings.label} is the name of another scheme in this run")
     require_few_points(len(channels) * _count(settings, receivers))
     places = list(dict.fromkeys(_places(settings, receivers)))
-    metrics = named_metrics(settings.metrics)
+    metrics = named_metrics(settings.metrics, _of_packets(settings, places))
     curves = _curves(settings, schemes, channels, places, metrics)
     things: dict[str, list[Any]] = {
         "scheme": list(receivers.values()),
@@ -117,7 +119,7 @@ def make_plan(settings: SweepSettings) -> Plan:
     notes = list(dict.fromkeys(_notes(settings, receivers)))
     folder = _folder(settings, "+".join(receivers), jobs)
     config = _config(settings, receivers, channels) if folder else {}
-    config["metrics"] = list(map(as_config, metrics))
+    config["metrics"] = as_config(metrics)
     return Plan(
         [each for row in curves for each in row.values()],
         jobs,
@@ -127,6 +129,17 @@ def make_plan(settings: SweepSettings) -> Plan:
         config,
         notes,
     )
+
+
+def _of_packets(settings: SweepSettings, places: list[_Place]) -> list[Metric]:
+    if not any(place.link for place in places):
+        return []
+    if not all(place.link for place in places):
+        raise InputError("only some cases have packets: name a decoder, which gives them to all")
+    for name in ("convergence", "state_evolution"):
+        if getattr(settings, name):
+            raise InputError(f"{name} follows a pilot receiver alone: leave it out, or the packets")
+    return packet_metrics()
 
 
 def _config(
@@ -195,6 +208,7 @@ def _count(settings: SweepSettings, receivers: dict[str, Receiver]) -> int:
         _size(settings.system | case.system)
         * len(_radios(settings, case))
         * len(list(combinations(settings.settings | case.settings)))
+        * len(list(combinations(settings.packets | case.packets)))
         * len(case.schemes or receivers)
         * len(list(_offers(settings, case)))
         * len(settings.slots or case.slots or DEFAULT_SLOTS)
@@ -229,8 +243,9 @@ def _places(settings: SweepSettings, receivers: dict[str, Receiver]) -> Iterator
             usable = receivers[name].side_information()
             told = tuple(each for each, needed in usable.items() if needed or each in offered)
             usual = as_list(optional.slot_limit(receivers[name]) or DEFAULT_SLOTS)
-            for slots in settings.slots or case.slots or usual:
-                yield _Place(system, radio, name, told, slots, own)
+            data = links(settings.decoder, settings.packets | case.packets, system.subcarriers)
+            for link, slots in itertools.product(data, settings.slots or case.slots or usual):
+                yield _Place(system, radio, name, told, slots, own, link)
 
 
 def _notes(settings: SweepSettings, receivers: dict[str, Receiver]) -> Iterator[str]:
@@ -289,7 +304,7 @@ def _jobs(
         simulators, choices = dict[Any, Simulator](), dict[tuple[str, str], Choice]()
         seen = set[_Place]()  # a scheme that lacks a setting runs once for all its values
         for place in places:
-            system, radio, name, told, slots, text = place
+            system, radio, name, told, slots, text, link = place
             curve, values = on_channel[name, radio.name], json.loads(text)
             if (name, text) not in choices:
                 choices[name, text] = curve.choice({axes[x]: values.get(x, KEEP) for x in axes})
@@ -301,7 +316,7 @@ def _jobs(
                 )
                 frames = system, radio, json.dumps(choice.changes.get("channel"))
                 simulator = simulators.setdefault(frames, new)
-                yield curve.job(choice, simulator, told, slots, settings.precision)
+                yield curve.job(choice, simulator, told, slots, settings.precision, link)
 
 
 def _on_device(receiver: Receiver, device: str) -> Receiver:

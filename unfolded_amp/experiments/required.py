@@ -46,7 +46,8 @@ def required(
     axis: "slots", "antennas", "subcarriers" or "snr_db" for the least; "active" or "users" for
         the most.
     target: limits on any columns that have an interval, as {"p_miss": 0.05, "nmse_db": -15}. Each
-        is the most allowed, or for success_rate the least. {"mine": {"at_least": 0.9}} says which.
+        is the most allowed, or for success_rate and goodput the least. {"mine": {"at_least": 0.9}}
+        says which.
     between: the two ends of the range. `step` divides it: by default 1, or 0.1 dB.
     trials (500): the most at any one value.
 

@@ -54,6 +54,7 @@ class Case(Settings):
     system: Conditions = {}
     impairments: Any = None
     settings: Axes = {}
+    packets: Conditions = {}
     slots: Slots = None
     gains: Choices | None = None
     noise_variance: Choices | None = None
@@ -67,6 +68,8 @@ class SweepSettings(ReportSettings):
     system: Conditions = {}
     impairments: Any = None
     settings: Axes = {}
+    packets: Conditions = {}
+    decoder: str | list[str] | None = None
     slots: Slots = None
     gains: Choices = [False]
     noise_variance: Choices = [False]

@@ -49,7 +49,10 @@ def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) ->
         impairments: a list of names, `ua.impairment(...)` or your own. Any setting may be a list.
         settings: lists of values for settings of the schemes or the channel, as
             {"iterations": [2, 40]}. Each gets a column.
-        cases: parts of the sweep, each a dict with `schemes` or any of the last six of its own.
+        packets, decoder: a `Packets` or a dict of its settings, and "joint", "lmmse" or "oracle".
+            Either adds data after the pilots, and the packets' columns. Any value may be a list.
+        cases: parts of the sweep, each a dict with `schemes`, or with its own system, slots, gains,
+            noise_variance, impairments, settings or packets.
         label: the name to show for the first scheme.
         trials (16), seed (0): a trial is fixed by the seed and its index.
         until: {"erroneous_frames": n} or {"relative_width": w} ends a point sooner.
@@ -137,7 +140,7 @@ class Run:
         pairs = zip(jobs, outcomes, strict=True)
         if unfinished := [job for job, outcome in pairs if outcome.stopped_by == UNFINISHED]:
             for job in unfinished * (settings.engine == "local"):
-                job.receiver.load_kernels()
+                job.load_kernels()
             with watch(outcomes) if watch else nullcontext(lambda: None) as update:
                 simulate(jobs, outcomes, store, self.engine, update)
             # Again, in case another process asked for less meanwhile. It also adds the trials up

@@ -126,6 +126,35 @@ def solver(
     return of
 
 
+def whitened_pilots(pilots: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
+    """Σ⁻¹ S [groups, G, K] for variances [K, groups] and a noise [G, groups] that differs by slot.
+
+    It inverts the smaller of Σ and the users' posterior precision.
+    """
+    if len(pilots) <= len(variance):
+        return _inverse_of(pilots, variance, noise) @ pilots
+    posterior = _inverse_of(pilots.mH, 1 / noise, 1 / variance)
+    return (pilots / noise.T[..., None]) @ posterior / variance.T[:, None]
+
+
+def _inverse_of(pilots: Tensor, variance: Tensor, diagonal: Tensor) -> Tensor:
+    covariance, least = (
+        _products(pilots[None], variance.shape[1]).covariance(variance),
+        diagonal.amin(0),
+    )
+    covariance[0].diagonal(0, 1, 2).add_((diagonal - least).T)
+    return _inverse(covariance, least[:, None, None])[0]
+
+
+def quadratic_forms(pilots: Tensor, matrices: Tensor) -> Tensor:
+    """sᴴ A s [P, K, groups], for Hermitian matrices [P, groups, G, G]."""
+    return _products(pilots, matrices.shape[1]).quadratic(matrices).clamp_min(MIN_SENSITIVITY)
+
+
+def _products(pilots: Tensor, groups: int) -> "_Direct":
+    return (_Direct if groups <= FEW_GROUPS else _Packed)(pilots)
+
+
 def _by_band(
     received: Tensor,
     pilots: Tensor,
@@ -238,7 +267,7 @@ def _solve(
         return _solve_fused(received, pilots, atoms, diagonal, u, q)
     sums, active = atoms.new_zeros(3, groups), _nonzero(atoms)
     for some in _parts(len(pilots), groups * pilots.shape[1] ** 2 * 4):
-        products = (_Direct if groups <= FEW_GROUPS else _Packed)(pilots[some])
+        products = _products(pilots[some], groups)
         signal = _columns(received[some], groups)
         inverse = _inverse(products.of(active).covariance(atoms[active]), diagonal)
         whitened = inverse @ signal

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from unfolded_amp.core.errors import InputError, InputWarning, unknown
-from unfolded_amp.io.axes import fit, from_ours, to_ours
+from unfolded_amp.io.axes import fit, from_ours, letters, to_ours
 from unfolded_amp.io.containers import open_file
 from unfolded_amp.io.contents import Contents, Variable
 from unfolded_amp.io.evidence import Evidence, sample
@@ -31,6 +31,7 @@ from unfolded_amp.io.order import (
     require_axes,
     require_support,
     with_guard_slots,
+    without_data,
 )
 from unfolded_amp.io.recording import Recording
 from unfolded_amp.io.sionna import GRID_ORDER, from_grid
@@ -49,7 +50,7 @@ class Capture(NamedTuple):
     """The frames of a file, in our axis order and with a batch axis.
 
     Model: a `Frame`'s.
-    Assumes: nothing of the truth or the `gains`, which are None where the file lacks them.
+    Assumes: nothing of the truth, `gains` or `data`, which are None where the file lacks them.
     Settings: none; `order` and `names` say how the file was read.
     Shapes: as below, for N frames.
     """
@@ -63,6 +64,8 @@ class Capture(NamedTuple):
     names: dict[str, str]  # the variable that each field came from
     gains: Tensor | None = None  # [N, K, sites]
     subcarrier_indices: list[int] | None = None  # of a recording: its FFT bins, with DC at 0
+    data: Tensor | None = None  # [N, P, T, M] the signal after the pilots
+    bits: Tensor | None = None  # [N, K, bits] the true payloads
 
 
 class Reading(NamedTuple):
@@ -83,6 +86,7 @@ def read_capture(
     offset: float | None = None,
     guard_slots: int = 0,
     ofdm: Mapping[str, Any] | None = None,
+    data_slots: int = 0,
 ) -> Capture:
     """Read a file of MATLAB, Octave, NumPy, torch or HDF5, or a recording of time samples.
 
@@ -93,10 +97,20 @@ def read_capture(
     The signal is `guard_slots` longer than the pilots, for users that start late.
     `ofdm` demodulates SigMF or raw IQ: it has `fft_size`, `cyclic_prefix`, `subcarriers` and
     `start`, and perhaps `period`, `frames`, `antennas`, `datatype` and `check`.
+    `data_slots` asks for the packets: the signal goes on for so many, or they are in `Y_data`.
     """
     path = Path(path).expanduser()
     reading = read(
-        path, variables or {}, axes, max_bytes, dtype, conjugate, offset, guard_slots, ofdm
+        path,
+        variables or {},
+        axes,
+        max_bytes,
+        dtype,
+        conjugate,
+        offset,
+        guard_slots,
+        ofdm,
+        data_slots,
     )
     for note in reading.notes:
         warnings.warn(note, InputWarning, stacklevel=2)
@@ -113,6 +127,7 @@ def read(
     offset: float | None = None,
     guard_slots: int = 0,
     ofdm: Mapping[str, Any] | None = None,
+    data_slots: int = 0,
 ) -> Reading:
     for role, choice in given.items():
         if role not in USUAL_NAMES:
@@ -126,13 +141,17 @@ def read(
         raise InputError(f"offset={offset!r}: it is one real number, for both parts")
     if not (isinstance(guard_slots, Integral) and 0 <= guard_slots <= MAX_GUARD_SLOTS):
         raise InputError(f"guard_slots={guard_slots!r}: it counts slots, up to {MAX_GUARD_SLOTS}")
+    if not (isinstance(data_slots, Integral) and data_slots >= 0) or (data_slots and guard_slots):
+        raise InputError(f"data_slots={data_slots!r}: it counts slots, and takes no guard_slots")
     chosen = {role: str(choice) for role, choice in given.items() if choice not in (None, "")}
+    if not data_slots and (role := next((x for x in ("data", "bits") if x in chosen), None)):
+        raise InputError(f"variables.{role} is for packets: give data_slots, or decoder=NAME")
     with OpenFiles(max_bytes) as files:
         if ofdm is None:
-            reader = _Reader(open_file(path, files), chosen, axes, guard_slots)
+            reader = _Reader(open_file(path, files), chosen, axes, guard_slots, data_slots)
         else:
             nothing = Contents(path, Tree(Fields(lambda: iter(())), python=True), files)
-            reader = _RecordingReader(nothing, chosen, axes, guard_slots)
+            reader = _RecordingReader(nothing, chosen, axes, guard_slots, data_slots)
             reader.recording = Recording(path, _settings(ofdm))
         try:
             return reader.read(dtype, conjugate, offset)
@@ -159,8 +178,12 @@ class _Source(NamedTuple):
 
 
 class _Reader:
-    def __init__(self, contents: Contents, given: dict[str, str], axes: str, guard: int) -> None:
+    def __init__(
+        self, contents: Contents, given: dict[str, str], axes: str, guard: int, data_slots: int
+    ) -> None:
         self.contents, self.given, self.axes, self.guard = contents, given, axes, guard
+        self.data_slots = data_slots
+        self.data: np.ndarray | None = None  # in the signal's axis order
         self.names: dict[str, str] = {}  # of what no variable holds
         self.is_grid = False  # whether the arrays are Sionna's
         self.variables = join_parts(contents.variables)
@@ -178,12 +201,16 @@ class _Reader:
                     raise
                 notes.append(f"the true '{role}' is left out: {error}")
         capture = self._capture(dtype, conjugate, offset)
-        try:
-            capture = self._with_gains(capture)
-        except InputError as error:
-            if "gains" in self.given:
-                raise
-            notes.append(f"the gains are left out: {error}")
+        further = {"gains": self._with_gains} | (
+            {"bits": self._with_bits} if self.data_slots else {}
+        )
+        for role, add in further.items():
+            try:
+                capture = add(capture)
+            except InputError as error:
+                if role in self.given:
+                    raise
+                notes.append(f"the {role} are left out: {error}")
         files = {
             each.path: None for each in (self.contents, *(s[1] for s in self.sources.values()))
         }
@@ -196,22 +223,55 @@ class _Reader:
         found = {role: self._found(role) for role in ("received", "pilots")}
         self._take(self._choose(found), dtype)
         received = self.arrays["received"] = without_offset(self.arrays["received"], offset)
+        if apart := self.data_slots and self._one("data"):
+            self.data = without_offset(apart[1], offset)
         is_grid = received.ndim == 5 and received.dtype.kind == "c" and self.axes == "auto"
         if is_grid and not allowed(self.arrays, self.axes):
             grids = {role: from_grid(array, role) for role, array in self.arrays.items()}
-            if allowed(with_guard_slots(grids, GRID_ORDER, self.guard), GRID_ORDER):
+            if allowed(self._of_equal_length(grids, GRID_ORDER)[0], GRID_ORDER):
                 self.arrays, self.axes, self.is_grid = grids, GRID_ORDER, True
-        self.arrays = with_guard_slots(self.arrays, self.axes, self.guard)
+                self.data = None if self.data is None else from_grid(self.data, "received")
+        self.arrays, self.data = self._of_equal_length(self.arrays, self.axes)
         notes = [f"{name} is left out: it cannot be read" for name in self.contents.damaged]
         return [*notes, *self._other_pilots()]
 
-    def _with_gains(self, capture: Capture) -> Capture:
-        if self.given.get("gains") == "none" or not (sources := self._found("gains")):
-            return capture
+    def _of_equal_length(
+        self, arrays: dict[str, np.ndarray], axes: str
+    ) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
+        """A signal that is as long as its pilots, and any data."""
+        if self.data is None and self.data_slots:
+            arrays = without_data(arrays, axes, self.data_slots)
+            return arrays, arrays.pop("data")
+        return with_guard_slots(arrays, axes, self.guard), self.data
+
+    def _one(self, role: str) -> tuple[str, np.ndarray] | None:
+        if self.given.get(role) == "none" or not (sources := self._found(role)):
+            return None
         if len(sources) > 1:
-            raise rivals([source.name for source in sources], "gains", "variables.gains")
-        name, contents, variable = self.sources["gains"] = sources[0]
-        array = contents.load(name, variable)
+            raise rivals([source.name for source in sources], role, f"variables.{role}")
+        name, contents, variable = self.sources[role] = sources[0]
+        return name, contents.load(name, variable)
+
+    def _with_bits(self, capture: Capture) -> Capture:
+        if not (found := self._one("bits")):
+            return capture
+        (name, array), layout = found, letters("gains", capture.order)
+        layout = layout if array.ndim == len(layout) else layout.replace("N", "")
+        wanted = len(capture.pilots), capture.pilots.shape[-1]
+        if (
+            array.ndim != len(layout)
+            or (bits := to_ours(array, "gains", layout)).shape[:2] != wanted
+        ):
+            raise InputError(f"{name} is {list(array.shape)}, but should be K x bits in each frame")
+        if not np.isin(bits, (0, 1)).all():
+            raise InputError(f"{name} must hold only 0 and 1")
+        bits_of = torch.from_numpy(bits.real.astype(np.uint8))
+        return capture._replace(bits=bits_of, names=capture.names | {"bits": name})
+
+    def _with_gains(self, capture: Capture) -> Capture:
+        if not (found := self._one("gains")):
+            return capture
+        name, array = found
         if np.iscomplex(array).any() or (array.real < 0).any():
             raise InputError(f"{name} must hold powers: real, and linear, not in dB")
         frames, *_, antennas = capture.received.shape
@@ -323,9 +383,11 @@ class _Reader:
             require_support(self.arrays, order, self.axes, conjugate)
         except InputError as error:
             raise InputError(f"with {', '.join(names.values())}: {error}") from None
+        layouts = fit(self.arrays, order) or {}
+        data = None if self.data is None else self._data(self.data, layouts["received"], dtype)
         tensors = {
             role: self._tensor(to_ours(self.arrays.pop(role), role, layout), role, dtype)
-            for role, layout in (fit(self.arrays, order) or {}).items()
+            for role, layout in layouts.items()
         }
         received, channel = tensors["received"], tensors.get("channel")
         pilots = tensors["pilots"].conj_physical() if conjugate else tensors["pilots"]
@@ -336,7 +398,17 @@ class _Reader:
         if channel is not None and active is not None:  # some files hold the silent users' too
             channel.mul_(active[:, None, :, None])
         noise = None if noise is None else noise.expand(received.shape[:2])
-        return Capture(received, pilots, channel, active, noise, order, names)
+        return Capture(received, pilots, channel, active, noise, order, names, data=data)
+
+    def _data(self, array: np.ndarray, layout: str, dtype: torch.dtype) -> Tensor:
+        wanted = list(self.arrays["received"].shape)
+        wanted[layout.index("G")] = self.data_slots
+        if list(array.shape) != wanted:
+            raise InputError(
+                f"the data are {list(array.shape)}, but {self.data_slots} slots after that signal "
+                f"would be {wanted}"
+            )
+        return self._tensor(to_ours(array, "received", layout), "received", dtype)
 
     def _tensor(self, array: np.ndarray, role: str, dtype: torch.dtype) -> Tensor:
         if role == "noise_variance":
@@ -351,8 +423,8 @@ class _RecordingReader(_Reader):
     recording: Recording
 
     def read(self, dtype: torch.dtype, conjugate: bool | None, offset: float | None) -> Reading:
-        if offset or "received" in self.given:
-            raise InputError("a recording takes neither offset nor variables.received")
+        if offset or self.given.keys() & {"received", "data"}:
+            raise InputError("a recording takes no offset, variables.received or variables.data")
         if "pilots" not in self.given:
             raise InputError("a recording holds no pilots: give their file as variables.pilots")
         capture, files, _, notes = super().read(dtype, conjugate, offset=0)
@@ -370,13 +442,13 @@ class _RecordingReader(_Reader):
         self.names["received"] = self.contents.path.name
         shape, python = self.arrays["pilots"].shape, sources[0].contents.python
         self.axes, slots = recorded_order(shape, self.axes, python, len(ofdm.subcarriers))
-        symbols = recording.symbols(slots + self.guard, _kind(dtype))
+        symbols = recording.symbols(slots + self.guard + self.data_slots, _kind(dtype))
         arrays = {"received": from_ours(symbols, "received", self.axes)} | self.arrays
-        self.arrays = with_guard_slots(arrays, self.axes, self.guard)
+        self.arrays, self.data = self._of_equal_length(arrays, self.axes)
         if not (layouts := fit(self.arrays, self.axes)):
             raise InputError(f"the pilots are {list(shape)}, but {len(symbols)} frame(s) are read")
         pilots = to_ours(self.arrays["pilots"], "pilots", layouts["pilots"])
-        return recording.checked(pilots.conj() if conjugate else pilots)
+        return recording.checked(pilots.conj() if conjugate else pilots, self.data_slots)
 
     def _tensor(self, array: np.ndarray, role: str, dtype: torch.dtype) -> Tensor:
         mapped = role == "received"  # a copy would bring all the frames into memory

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +19,17 @@ from unfolded_amp.io.formats import V7_MAX_BYTES, Format, write_variables
 from unfolded_amp.io.nodes import OpenFiles
 
 FORMAT_VERSION = 1
+PACKETS = {"delivered": "active", "bits": "gains"}  # and the roles whose axes they have
 CHECKSUM = "estimate_sha256"  # among the settings; it shows whether the user has edited the file
 
 
-def write_estimate(path: Path, estimate: Estimate, order: str, settings: Any) -> None:
-    """Save a batch of estimates as .mat or .npz, in the axis order of their input."""
+def write_estimate(
+    path: Path, estimate: Estimate, order: str, settings: Any, packets: Sequence[Tensor] = ()
+) -> None:
+    """Save a batch of estimates as .mat or .npz, in the axis order of their input.
+
+    `packets` are those that were delivered [N, K], and their bits [N, K, bits].
+    """
     variables = {
         "active": from_ours(estimate.active.numpy(), "active", order),
         "channel": from_ours(estimate.channel.numpy(), "channel", order),
@@ -43,6 +49,8 @@ def write_estimate(path: Path, estimate: Estimate, order: str, settings: Any) ->
             variables[name] = (
                 values.numpy() if by_frame else from_ours(values.numpy(), "active", order)
             )
+    for (name, role), values in zip(PACKETS.items(), packets, strict=False):
+        variables[name] = from_ours(values.numpy(), role, order)
     channels = [estimate.channel]
     if estimate.extra_channel is not None:
         channels.append(estimate.extra_channel)
@@ -85,9 +93,14 @@ def _checksum(variables: Mapping[str, Any]) -> str:
 
 
 def write_frames(
-    path: Path, frames: Frame, file_format: Format, gains: Tensor | None = None
+    path: Path,
+    frames: Frame,
+    file_format: Format,
+    gains: Tensor | None = None,
+    bits: Tensor | None = None,
+    data: Tensor | None = None,
 ) -> None:
-    """Save frames and any gains [N, K, sites]: in MATLAB's axis order, or in ours for .npz."""
+    """Save frames, with any gains and packets: in MATLAB's axis order, or in ours for .npz."""
     single = len(frames.received) == 1
     order = FAMILIES["python" if file_format == "npz" else "matlab"][1 if single else 2]
     names = ("Y", "S", "H", "act_flag", "noise_variance")
@@ -95,5 +108,7 @@ def write_frames(
         name: from_ours(tensor.numpy(), role, order)
         for name, role, tensor in zip(names, Frame._fields, frames, strict=True)
     }
-    variables |= {} if gains is None else {"gains": from_ours(gains.numpy(), "gains", order)}
+    further = {"gains": (gains, "gains"), "bits": (bits, "gains"), "Y_data": (data, "received")}
+    for name, (tensor, role) in further.items():
+        variables |= {} if tensor is None else {name: from_ours(tensor.numpy(), role, order)}
     write_variables(path, variables | {"format_version": FORMAT_VERSION}, file_format)

@@ -112,6 +112,28 @@ def with_guard_slots(arrays: Arrays, axes: str, count: int) -> dict[str, np.ndar
     return dict(arrays)
 
 
+def without_data(arrays: Arrays, axes: str, count: int) -> dict[str, np.ndarray]:
+    """With the signal's last slots apart as "data", along the one axis that then fits as G."""
+    signal, found = arrays["received"], []
+    for axis in (each for each, length in enumerate(signal.shape) if length > count):
+        received, data = np.split(signal, [-count], axis)
+        cut = {**arrays, "received": received}
+        orders = allowed(cut, axes) or ([] if axes.isupper() else _others(cut))
+        if any((fit(cut, order) or {})["received"][axis] == "G" for order in orders):
+            found.append(cut | {"data": data})
+    if len(found) != 1:
+        raise InputError(
+            f"the signal is {list(signal.shape)} and the pilots {list(arrays['pilots'].shape)}, "
+            + (
+                f"so either of two axes may end in the {count} slots of data: give axes"
+                if found
+                else f"so it does not go on for {count} slots of data, and there is no Y_data: "
+                "name the data's signal with variables.data=NAME"
+            )
+        )
+    return found[0]
+
+
 def capture_order(arrays: Arrays, axes: str) -> str:
     """The one order, among those that `axes` allows, that all the arrays agree with."""
     shapes = ", ".join(f"{role} is {list(array.shape)}" for role, array in arrays.items())

@@ -71,9 +71,9 @@ class Recording:
                 )
         return starts
 
-    def checked(self, pilots: np.ndarray) -> list[str]:
+    def checked(self, pilots: np.ndarray, data_slots: int) -> list[str]:
         """Notes, once the first and the last frame bear `ofdm` out. Pilots are [N, P, G, K]."""
-        ofdm, slots, notes = self.ofdm, pilots.shape[2], list[str]()
+        ofdm, slots, notes = self.ofdm, pilots.shape[2] + data_slots, list[str]()
         starts = self.starts(slots)
         for frame in (0, -1)[: len(starts) * ofdm.check]:
             found = require_match(ofdm, self.read, starts[frame], pilots[frame])

@@ -18,6 +18,8 @@ USUAL_NAMES = {
     "active": (("act_flag", "active"), ("activity", "active_flag")),
     "noise_variance": (("noise_variance",), ("noise_var", "sigma2")),
     "gains": (("gains",), ("large_scale_gains",)),
+    "data": (("y_data",), ()),
+    "bits": (("bits",), ("payloads",)),
 }
 _REAL_PART = re.compile(r"(?P<stem>.+?)[_.]?(?P<part>real|re|r|i)", re.IGNORECASE)
 _REAL_PREFIX = re.compile(r"(?P<scope>(.*\.)?)(?P<part>real|re)_?(?P<stem>[^.]+)", re.IGNORECASE)

@@ -1,6 +1,6 @@
 """A metric: a function of an estimate and its frame that gives a number, or a ratio, a trial."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,10 +27,11 @@ Values = dict[tuple[str, str], Value]  # of one trial, by the metric's key and t
 class Metric(NamedTuple):
     name: str
     key: str  # in a store: its name and a digest of its code
-    function: Callable[[Estimate, Frame], Any]
+    function: Callable[[Estimate, Frame], Any] | None = None  # without one, its values are given
 
     def of(self, estimate: Estimate, frame: Frame) -> list[Value]:
         """It gets copies, since it may write to them."""
+        assert self.function
         given = self.function(estimate.map(torch.clone), Frame(*map(torch.clone, frame)))
         count, users = frame.active.shape
         if isinstance(given, tuple) and len(given) == 2 and _array(given[0]).ndim:
@@ -86,9 +87,11 @@ def by_detector(estimate: Estimate) -> dict[str, Estimate]:
     return {name: estimate._replace(active=each.bool()) for name, each in decisions.items()}
 
 
-def measured(metrics: Sequence[Metric], estimate: Estimate, frame: Frame) -> list[Values]:
+def measured(
+    metrics: Sequence[Metric], estimate: Estimate, frame: Frame, given: Mapping[str, list[Value]]
+) -> list[Values]:
     columns = {
-        (metric.key, detector): metric.of(each, frame)
+        (metric.key, detector): metric.of(each, frame) if metric.function else given[metric.name]
         for metric in metrics
         for detector, each in by_detector(estimate).items()
     }

@@ -38,6 +38,4 @@ def draw(axes: Axes, rows: Sequence[Row], axis: str, x: str, conditions: Sequenc
     axes.set(ylabel=axis_label(axis), ylim=limits)
     axes.set_title(f"For {rows[0]['target']}", fontsize=plots.PRINTED_POINTS, **plots.AS_WRITTEN)
     if unmet := [conditions_label(row, conditions) for row in rows if math.isnan(row[axis])]:
-        text = textwrap.fill(f"Not met: {'; '.join(unmet)}", 48)
-        place = dict(plots.AS_WRITTEN, ha="right", va="top", transform=axes.transAxes)
-        axes.text(0.98, 0.98, text, fontsize=7, **place)
+        plots.note_on(axes, textwrap.fill(f"Not met: {'; '.join(unmet)}", 48))

@@ -46,7 +46,7 @@ def frame_of(record: Record, trial: int, simulator: Simulator) -> Frame:
         torch.complex128 if values["precision"] == "double" else torch.complex64,
         first_slots=first,
         used=stored.slots if first or outcome.adaptive else None,
-        genie=outcome.point.told == ["truth"],
+        genie=outcome.point.told == ["truth"] and "decoder" not in values,
     )
     if not math.isclose(signature(frame)[0], stored.signature[0], rel_tol=RELATIVE):
         raise InputError(

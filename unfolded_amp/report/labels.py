@@ -34,6 +34,10 @@ AXIS_LABELS = {
     "median_nmse_db": "Median NMSE (dB)",
     "success_rate": "Share of frames with no error",
     "mean_slots": "Mean pilot length",
+    "packets_lost": "Packet loss rate",
+    "packets_wrong": "Undetected error rate",
+    "bit_error_rate": "Bit error rate",
+    "goodput": "Goodput (bits a channel use)",
 }
 LEGEND_FORMATS = {
     "slots": "G={}",
@@ -48,6 +52,10 @@ LEGEND_FORMATS = {
     "channel": "{}",
     "pilot_type": "{}",
     "impairments": "{}",
+    "decoder": "{}",
+    "packets.bits": "{} bits",
+    "packets.slots": "T={}",
+    "packets.modulation": "{}",
     "told": "told {}",
 }
 UNITS = {"db": " (dB)", "deg": " (degrees)"}

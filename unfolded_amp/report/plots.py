@@ -23,7 +23,14 @@ from unfolded_amp.report.labels import axis_label
 from unfolded_amp.report.lines import Curve, curves, swept
 from unfolded_amp.report.panels import Width
 from unfolded_amp.report.pgfplots import pgfplots
-from unfolded_amp.report.tables import STEP, Row, is_rate, own_metrics, trials_short_of
+from unfolded_amp.report.tables import (
+    STEP,
+    Row,
+    is_rate,
+    of_detection,
+    own_metrics,
+    trials_short_of,
+)
 
 INCHES = {"column": 3.5, "page": 7.16}  # in the IEEE's journals
 PRINTED_POINTS = 8
@@ -50,7 +57,7 @@ def draw(
         drawn = further
     places = _set_x(axes, drawn, x or swept(rows))
     rate, clean = is_rate(metric) and not differences, list[str]()
-    if (is_rate(metric) or metric == "success_rate") and not differences:  # it is told the answer
+    if (of_detection(metric) or metric == "success_rate") and not differences:  # it is told them
         drawn = [curve for curve in drawn if not curve.rows[0]["scheme"].startswith("oracle")]
     for curve in drawn:
         at = np.array([places.get(each, each) for each in curve.x], float)
@@ -134,8 +141,12 @@ def _say_what_is_missing(axes: Axes, clean: Sequence[str], needed: int) -> None:
     notes = [f"No error: {'; '.join(clean)}"] * bool(clean)
     notes += [f"This rate needs {needed} trials"] * bool(needed)
     if text := "\n".join(textwrap.fill(each, 48) for each in notes):
-        place = {"ha": "right", "va": "top", "transform": axes.transAxes}
-        axes.text(0.98, 0.98, text, fontsize=7, **place | AS_WRITTEN)
+        note_on(axes, text)
+
+
+def note_on(axes: Axes, text: str) -> None:
+    corner = axes.transAxes
+    axes.text(0.98, 0.98, text, fontsize=7, ha="right", va="top", transform=corner, **AS_WRITTEN)
 
 
 class PaperFigure(Figure):

@@ -71,7 +71,7 @@ class Results(Table):
         ax: Any = None,
         width: Width | None = None,
     ) -> "Figure":
-        """A Matplotlib figure with these panels side by side; by default "pe" and "nmse_db".
+        """A Matplotlib figure with these panels side by side; by default the two main ones.
 
         A panel is a column that has an interval, "mean_slots", "slots_used" or "roc". `x` names the
         column along which the curves run, and `ax` takes axes of your own, one for each panel. A
@@ -80,7 +80,7 @@ class Results(Table):
         """
         from unfolded_amp.report.figures import figure
 
-        panels = flattened(panels) or ("pe", "nmse_db")
+        panels = flattened(panels) or tables.usual_panels(self.rows)
         require_panels(panels, tables.measures(self.rows))
         for panel in panels:
             if panel not in self.rows[0] and not (panel in DISTRIBUTIONS and self.outcomes):

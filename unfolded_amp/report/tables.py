@@ -15,6 +15,7 @@ from tabulate import tabulate
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.identity import digest
 from unfolded_amp.metrics.intervals import ENDS, UNKNOWN, decibels, with_ends
+from unfolded_amp.metrics.packets import GOODPUT, PACKET_RATES
 from unfolded_amp.metrics.tally import FLAGS, Tally
 from unfolded_amp.metrics.trials import Trials
 from unfolded_amp.receivers import side_information
@@ -130,12 +131,20 @@ def own_metrics(rows: Sequence[Row]) -> list[str]:
     return [name for name in measures(rows) if name not in ours]
 
 
+def usual_panels(rows: Sequence[Row]) -> tuple[str, ...]:
+    return (PACKET_RATES[0], GOODPUT) if "decoder" in rows[0] else ("pe", "nmse_db")
+
+
 def usual_measures(rows: Sequence[Row]) -> list[str]:
     return ["pe", *at_rates(rows), "nmse_db", *own_metrics(rows)]
 
 
 def is_rate(name: str) -> bool:
-    """Whether that column is a share of users that were decided wrongly."""
+    """Whether that column is a share of users, packets or bits that were decided wrongly."""
+    return name in PACKET_RATES or of_detection(name)
+
+
+def of_detection(name: str) -> bool:
     return name in ("pe", "p_miss", "p_false_alarm", EQUAL_ERROR) or name.startswith(AT_RATE)
 
 
@@ -245,6 +254,9 @@ def main_columns(rows: Sequence[Row]) -> list[Row]:
         high = row[f"{name}_high"]
         return f"< {high:.1e}" if row[name] == 0 else with_interval(row, name, ".1e")
 
+    def own(row: Row, name: str) -> str:
+        return rate(row, name) if is_rate(name) else with_interval(row, name, ".3g")
+
     def cells(row: Row) -> Row:
         pe = "{pe:.2e} [{pe_low:.1e}, {pe_high:.1e}]" if row["errors"] else "< {pe_high:.1e}"
         return {
@@ -259,7 +271,7 @@ def main_columns(rows: Sequence[Row]) -> list[Row]:
             **{
                 f"{heading} dB [95 %]": with_interval(row, name) for name, heading in errors.items()
             },
-            **{f"{name} [95 %]": with_interval(row, name, ".3g") for name in own_metrics(rows)},
+            **{f"{name} [95 %]": own(row, name) for name in own_metrics(rows)},
             "diverged": row["diverged"],
             **{name.replace("_", " "): row[name] for name in flags},
             **({"mean G": f"{row['mean_slots']:.1f}", "capped": row["capped"]} if adaptive else {}),

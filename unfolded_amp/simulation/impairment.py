@@ -118,18 +118,18 @@ def sizes(impairments: Iterable[Impairment]) -> dict[str, dict[str, Any]]:
         raise InputError(f"the settings of an impairment must be plain values ({error})") from None
 
 
+def stream(root: np.random.SeedSequence, name: str) -> np.random.Generator:
+    key = (*root.spawn_key, zlib.crc32(name.encode()))
+    return np.random.default_rng(np.random.SeedSequence(root.entropy, spawn_key=key))
+
+
 class Chain:
     """The impairments of one trial, each on a stream that its name alone decides."""
 
     def __init__(
         self, impairments: Sequence[Impairment], seed: np.random.SeedSequence, *facts: Any
     ) -> None:
-        def trial(name: str) -> Trial:
-            key = (*seed.spawn_key, zlib.crc32(name.encode()))
-            own = np.random.SeedSequence(seed.entropy, spawn_key=key)
-            return Trial(np.random.default_rng(own), *facts)
-
-        links = ((each, trial(name)) for name, each in named(impairments).items())
+        links = ((x, Trial(stream(seed, name), *facts)) for name, x in named(impairments).items())
         self._links = sorted(links, key=lambda link: link[0].last)
 
     def links(self, pilots: np.ndarray, fading: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

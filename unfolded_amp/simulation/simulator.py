@@ -22,9 +22,11 @@ from unfolded_amp.simulation.channels import (
     complex_normal,
     fitting,
 )
-from unfolded_amp.simulation.impairment import Chain, Impairment, Varied
+from unfolded_amp.simulation.impairment import Chain, Impairment, Varied, stream
 from unfolded_amp.simulation.pilots import draw_pilots, read_pilots
 from unfolded_amp.simulation.system import System
+
+POWER_SLACK_DB = 0.5  # between a file's pilots and the data
 
 
 class Split(IntEnum):
@@ -45,7 +47,7 @@ class _Streams(NamedTuple):
     noise: np.random.Generator
     silent_gains: np.random.Generator
     phases: np.random.Generator
-    impairments: np.random.SeedSequence  # the root of theirs
+    further: np.random.SeedSequence  # the root of those of impairments and payloads
 
 
 class _Drop(NamedTuple):
@@ -113,6 +115,34 @@ class Simulator:
         return Frame(
             *(torch.from_numpy(np.stack(a)).to(t) for a, t in zip(drawn, dtypes, strict=True))
         )
+
+    def payloads(self, trial: int, count: int, bits: int) -> Tensor:
+        """Random bits [count, bits], from a stream of their own."""
+        random = stream(self._streams([trial])[0].further, "the payloads")
+        return torch.from_numpy(random.integers(2, size=(count, bits), dtype=np.uint8))
+
+    def data(self, trial: int, slots: int, symbols: Tensor, first_slots: int | None) -> Tensor:
+        """What is heard [P, T, M] of the active users' symbols [P, T, K], after G `slots`.
+
+        The channel, the noise and the impairments go on from those of `frames`.
+        """
+        self.check(slots)
+        self.check_data()
+        (random,), first = self._streams([trial]), min(first_slots or slots, slots)
+        heard = self._draw(random, slots, first, first, False, symbols.numpy(force=True))[0]
+        return torch.from_numpy(heard[:, slots:])
+
+    def check_data(self) -> None:
+        """Raise `InputError` if no data can follow these pilots."""
+        if abs(10 * math.log10(self.pilot_power)) > POWER_SLACK_DB:
+            raise InputError(
+                f"data have unit power, but the pilots in {self.system.pilot_file} have "
+                f"{self.pilot_power:.3g}: scale them, so that one SNR holds for both"
+            )
+        (random,), sent = self._streams([0]), np.ones((self.system.subcarriers, 1, 1), complex)
+        chain = Chain(self.impairments, random.further, self.system, np.zeros(1, int), 1, 1.0)
+        if chain("on_sent", sent).shape != sent.shape:
+            raise InputError("data need users that start in the same slot, with no slot_delays")
 
     def check(self, slots: int) -> None:
         """Raise `InputError` for a G that `frames` cannot serve."""
@@ -214,7 +244,13 @@ class Simulator:
         return fading
 
     def _draw(
-        self, random: _Streams, slots: int, first: int, used: int, genie: bool
+        self,
+        random: _Streams,
+        slots: int,
+        first: int,
+        used: int,
+        genie: bool,
+        data: np.ndarray | None = None,
     ) -> tuple[np.ndarray, ...]:
         system, drop = self.system, self._drop(random)
         users, antennas, subcarriers = system.users, system.antennas, system.subcarriers
@@ -222,6 +258,7 @@ class Simulator:
         fading = self._fading(random, drop.scales[: max(drop.active, 1)])
         fixed = self._pilot_matrix
         pilots = draw_pilots(system, slots, random.pilots) if fixed is None else fixed[:, :slots]
+        pilots = pilots if data is None else np.concatenate([pilots, data], 1)
         # The mean of |S X|² over the pilots, which is the same for every G.
         signal_power = (np.abs(fading) ** 2).sum(1).mean(-1)
         noise_variance = np.ones(subcarriers)
@@ -230,7 +267,7 @@ class Simulator:
         noise_variance = noise_variance * self.pilot_power
 
         power = float(signal_power.mean()) * self.pilot_power
-        chain = partial(Chain, self.impairments, random.impairments, system, active)
+        chain = partial(Chain, self.impairments, random.further, system, active)
         impaired, channel = chain(first, power), np.zeros((subcarriers, users, antennas), complex)
         sent, channel[:, active] = impaired.links(pilots[..., active], fading[:, : drop.active])
         noise = complex_normal(random.noise, sent.shape[1], subcarriers, antennas).swapaxes(0, 1)
@@ -243,7 +280,7 @@ class Simulator:
             other, _ = chain(used, power).links(pilots[..., active], fading[:, : drop.active])
             channel[:, active] *= _factors(other, sent)[..., None]
         if self.impairments:
-            pilots = np.pad(pilots, ((0, 0), (0, sent.shape[1] - slots), (0, 0)))
+            pilots = np.pad(pilots, ((0, 0), (0, sent.shape[1] - pilots.shape[1]), (0, 0)))
         if self.impairments and genie:
             pilots[:, slots:] = 1  # of the silent users, or a guard slot could count as null
             pilots[..., active] = sent

@@ -50,7 +50,7 @@ class Tr38901(ChannelModel):
     ) -> np.ndarray:
         if panel.polarisations > 2:
             raise InputError(f"channel={self.scenario} has at most 2 polarisations")
-        with _own_state(int(random.integers(2**62))) as reseed, torch.no_grad():
+        with own_sionna(int(random.integers(2**62))) as reseed, torch.no_grad():
             from sionna.phy import channel
 
             model = _model(self.scenario, self.carrier_hz, panel, self.specification)
@@ -70,7 +70,7 @@ class Tr38901(ChannelModel):
 
 
 @contextmanager
-def _own_state(seed: int) -> Iterator[Callable[[], None]]:
+def own_sionna(seed: int) -> Iterator[Callable[[], None]]:
     """Sionna's one config, set for our draw, and then put back with the user's generators.
 
     Its `seed` would reseed torch's generators on every GPU too, so ours are swapped in instead.

@@ -1,0 +1,1 @@
+"""Packets and unsourced access: from the pilots to delivered bits."""
