@@ -10,6 +10,7 @@ from benchmarks import (
     faults,
     files,
     growth,
+    link,
     required,
     results,
     robustness,
@@ -46,6 +47,8 @@ PARTS = {
         faults.faults,
         faults.small_cells,
         wideband.wideband,
+        link.packets,
+        link.unsourced,
     )
 }
 

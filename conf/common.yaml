@@ -23,6 +23,7 @@ system:
   pilot_file: null # or reads it from a file
   pilot_variable: null # its name there, if the file has several
   user_snr_db: null # a list with each user's SNR over a fixed noise, in place of snr_db
+  ebn0_db: null # sets the noise in scenario=unsourced
 
 seed: 0
 output_dir: null # by default outputs/NAME-HASH, which the same command finds again

@@ -2,7 +2,7 @@ defaults:
   - common
   - _self_
   - channel: one_ring_grid
-  - scenario: paper # or near_far, crowded, spread, cell_free, planar
+  - scenario: paper # or near_far, crowded, spread, cell_free, planar, unsourced
   - scheme: null # one, or several as scheme="[spatial,turbo]"
   - impairments: null # likewise
   - figure: null # 5 to 12
@@ -48,7 +48,7 @@ redraw: false # only remake the tables and plots of output_dir
 harmless_edit: false # reuse stored trials although the code's text has changed
 
 # A search in place of the sweep, as required=slots target.p_miss=0.05 between="[2,30]"
-required: null # the least slots, antennas, subcarriers or snr_db; or the most active or users
+required: null # the least slots, antennas, subcarriers, snr_db or ebn0_db; or the most active or users
 target: {} # limits on columns that have an interval; target.KEY.at_least for a lower one
 between: null # the ends of its range; `trials` is then the most at one value, by default 500
 step: null # by default 1, or 0.1 dB
@@ -104,6 +104,7 @@ hydra:
         scheme=ep impairments.tone.level_db="[0,10]"  sweep the size of one
         scheme=ep slots=6 decoder="[lmmse,joint]"     packets after the pilots
         scenario=near_far scheme="[ep,covariance]"    one of the field's other scenarios
+        scenario=unsourced system.ebn0_db="[-13,-12]" unsourced access, by default with odma
         scheme=ep required=slots target.pe=1e-3 between="[2,30]"   the least G for a target
         figure=10                                     a figure of the paper; full=true for its size
         scheme=turbo input=capture.mat                your own frame; writes estimate.mat

@@ -43,6 +43,13 @@ SMALL = {
         "trainer.strategy=auto",
     ],
 }
+UNSOURCED = [
+    "scheme.uses=200",
+    "scheme.bits=32",
+    "system.active=4",
+    "system.antennas=128",
+    "trials=1",
+]
 SLURM = {"SLURM_ARRAY_TASK_ID": 12, "SLURM_CPUS_PER_TASK": 1}
 
 
@@ -70,7 +77,7 @@ def test_the_snippets_run(page, command, tmp_path, monkeypatch, no_pictures):
         elif language in ("sh", "bash"):
             for line in code.replace("\\\n", " ").splitlines():
                 run(command, line)
-    for module in ("mine", "my_amp", "my_faults", "my_metrics"):
+    for module in ("mine", "my_amp", "my_faults", "my_metrics", "my_code"):
         sys.modules.pop(module, None)
 
 
@@ -88,6 +95,8 @@ def run(command, line):
     main = evaluate.main if script == "evaluate.py" else train.main
     small = [] if re.search("input=|redraw=", line) else SMALL[script]
     small = SYSTEM if "target_mse" in line else small
+    if "scenario=unsourced" in line:
+        return check_unsourced(command(main, *overrides, *UNSOURCED))
     if (
         script == "evaluate.py"
         and small
@@ -133,6 +142,11 @@ def check_evaluate(asked, printed):
                 assert {row[column] for row in rows} >= set(asked_for), key
 
 
+def check_unsourced(printed):
+    rows = ua.read_results(re.search(r"^Wrote .* to (.+)$", printed, re.MULTILINE)[1]).rows
+    assert min(row["pe"] for row in rows) < 0.5
+
+
 def check_train(asked, printed):
     folder = Path(re.search(r"^Training in (.+)$", printed, re.MULTILINE)[1])
     assert folder == Path(asked.get("output_dir", folder))
@@ -142,7 +156,8 @@ def check_train(asked, printed):
 
 
 def small_sweep(sweep, *scheme, **settings):
-    settings |= {"system": dict(settings.get("system", {})) | SIZE, "trials": 1}
+    size = {} if settings.get("scenario") == "unsourced" else SIZE
+    settings |= {"system": dict(settings.get("system", {})) | size, "trials": 1}
     return sweep(*scheme, **settings)
 
 

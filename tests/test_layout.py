@@ -14,6 +14,7 @@ import unfolded_amp as ua
 from unfolded_amp.inference.amp.network import GmmvAmp
 from unfolded_amp.io.capture import Capture
 from unfolded_amp.kernels import amp, compiler
+from unfolded_amp.link.decoders import DECODERS, Delivery
 from unfolded_amp.receivers import catalogue
 from unfolded_amp.report.required import Required
 from unfolded_amp.report.results import Results
@@ -48,7 +49,9 @@ RECEIVER_BASES = {
 }
 PUBLIC = [
     *RECEIVERS, *classes("channel"), Capture, Required, Results, ua.ChannelModel, ua.Estimate,
-    ua.Frame, ua.Receiver, ua.Settings, ua.Simulator, ua.System,
+    ua.Frame, ua.Packets, ua.UnsourcedCode, *classes(catalogue.CODES),
+    Delivery, *DECODERS.values(), ua.Receiver,
+    ua.Settings, ua.Simulator, ua.System,
 ]  # fmt: skip
 
 

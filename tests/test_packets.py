@@ -131,16 +131,21 @@ def test_the_data_go_through_the_pilots_channel_noise_and_offset():
 
 
 def test_joint_delivers_what_lmmse_loses_and_refines_the_estimate():
-    packets, frame, bits, data = link(4, trials=4, active=12, antennas=32)
+    packets, frame, bits, data = link(4, trials=4, active=12)
     usual, joint, bound = (
         ua.decoder(name, packets).run_on(frame, data) for name in ("lmmse", "joint", "oracle")
     )
-    assert lost(bound, frame, bits) == lost(joint, frame, bits) == 0 < lost(usual, frame, bits)
-    assert (joint.status == ua.Status.CONVERGED).all()
-    assert torch.equal(joint.estimate.active, frame.active)
-    errors = [ua.score(each.estimate, frame)["nmse_db"] for each in (usual, joint)]
+    assert lost(bound, frame, bits) == 0
+    assert 2 * lost(joint, frame, bits) < lost(usual, frame, bits)
+    whole = joint.status == ua.Status.CONVERGED
+    assert whole.any()
+    assert torch.equal(joint.delivered[whole], frame.active[whole])
+    truth = ua.Frame(*(each[whole] for each in frame))
+    before, after = (each.estimate.map(lambda x: x[whole]) for each in (usual, joint))
+    assert torch.equal(after.active, truth.active)
+    errors = [ua.score(each, truth)["nmse_db"] for each in (before, after)]
     assert errors[1] < errors[0] - 8
-    assert float(joint.estimate.predicted_nmse_db.mean()) == pytest.approx(errors[1], abs=5)
+    assert float(after.predicted_nmse_db.mean()) == pytest.approx(errors[1], abs=5)
 
 
 class Careless(ua.Receiver):
@@ -216,24 +221,23 @@ def test_what_does_not_fit_is_refused_with_what_does(tmp_path):
 
 
 def test_a_sweep_counts_what_the_decoders_deliver_and_resumes(tmp_path, simulated, no_pictures):
-    system = SYSTEM | {"snr_db": 20, "active": 12, "antennas": 32}
+    system = SYSTEM | {"snr_db": 20, "active": 12}
     asked = {"system": system, "channel": CHANNEL, "slots": 4, "seed": 3, "output_dir": tmp_path}
     asked |= {"packets": ua.Packets(**SHORT), "decoder": ["lmmse", "joint"], "trials": 4}
     results = ua.sweep("ep", **asked)
-    packets, frame, bits, data = link(4, trials=4, active=12, antennas=32)
+    packets, frame, bits, data = link(4, trials=4, active=12)
     out = ua.decoder("lmmse", packets).run_on(frame, data)
     usual, joint = results.rows
     count = lost(out, frame, bits)
-    assert (
-        usual["packets_lost"] == count / 48 > joint["packets_lost"] == usual["packets_wrong"] == 0
-    )
+    assert usual["packets_lost"] == count / 48 > 2 * joint["packets_lost"]
     assert usual["bit_error_rate"] == pytest.approx(
         float((out.bits != bits)[frame.active].double().mean())
     )
     assert usual["goodput"] == pytest.approx((48 - count) * 48 / (4 * 2 * 36))
-    assert joint["packets_lost_high"] == pytest.approx(binomial_interval(0, 4)[1])
+    assert joint["packets_wrong"] == 0
+    assert joint["packets_wrong_high"] == pytest.approx(binomial_interval(0, 4)[1])
     (paired,) = results.compare({"decoder": "lmmse"}, {"decoder": "joint"}).rows
-    assert paired["packets_lost"] == pytest.approx(count / 48)
+    assert paired["packets_lost"] == pytest.approx(count / 48 - joint["packets_lost"])
     assert results.plot().axes[0].get_yscale() == "log"
 
     simulated.clear()

@@ -17,6 +17,7 @@ from unfolded_amp.inference.amp.parts import Denoised, Denoiser, Observation, Re
 from unfolded_amp.io.capture import read_capture
 from unfolded_amp.link.decoders import decoder
 from unfolded_amp.link.packets import Packets
+from unfolded_amp.link.unsourced.code import UnsourcedCode, unsourced
 from unfolded_amp.metrics.scoring import score
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import channel, impairment, receiver
@@ -51,6 +52,7 @@ __all__ = [
     "Stage",
     "Status",
     "System",
+    "UnsourcedCode",
     "channel",
     "decoder",
     "impairment",
@@ -64,4 +66,5 @@ __all__ = [
     "state_evolution",
     "sweep",
     "train",
+    "unsourced",
 ]

@@ -1,6 +1,6 @@
 """The keys of conf/evaluate.yaml, and the receivers that they describe."""
 
-from typing import Any
+from typing import Any, cast
 
 from pydantic import FiniteFloat, PositiveFloat, PositiveInt, field_validator
 
@@ -22,6 +22,7 @@ from unfolded_amp.receivers.catalogue import (
     target_class,
 )
 from unfolded_amp.receivers.checkpoints import from_config
+from unfolded_amp.receivers.scheme import Scheme
 from unfolded_amp.simulation.channels import ChannelModel
 
 
@@ -69,6 +70,14 @@ def scheme_entries(config: EvaluateConfig) -> dict[str, Any]:
 
 
 def build_receivers(config: EvaluateConfig) -> dict[str, Receiver]:
+    """For a job that is no sweep."""
+    schemes = build_schemes(config)
+    if any(each.unsourced for each in schemes.values()):
+        raise InputError("a code for unsourced access only sweeps: in Python, call its decode")
+    return cast(dict[str, Receiver], schemes)
+
+
+def build_schemes(config: EvaluateConfig) -> dict[str, Scheme]:
     """scheme.NAME.KEY sets one scheme; scheme.KEY sets every scheme that has such a setting."""
     schemes = scheme_entries(config)
     shared = {key: value for key, value in config.scheme.items() if key not in schemes}
@@ -85,7 +94,7 @@ def build_receivers(config: EvaluateConfig) -> dict[str, Receiver]:
         if rank(f"scheme.{key}"):  # but a figure has settings for all its schemes
             raise InputError(f"scheme.{key} is set, but this job runs {', '.join(schemes)}")
 
-    receivers: dict[str, Receiver] = {}
+    receivers: dict[str, Scheme] = {}
     for name, entry in schemes.items():
         own = {
             key: merged(entry.get(key), value) if value else value
@@ -104,7 +113,7 @@ def build_receivers(config: EvaluateConfig) -> dict[str, Receiver]:
     return receivers
 
 
-def _refuse_overruled(name: str, receiver: Receiver) -> None:
+def _refuse_overruled(name: str, receiver: Scheme) -> None:
     settings = dict(receiver.settings)
     in_each = optional.set_in_each_module(receiver)
     for key in sorted(optional.overruled_settings(receiver) | in_each):

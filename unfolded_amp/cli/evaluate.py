@@ -22,7 +22,7 @@ from unfolded_amp.experiments.plan import systems
 from unfolded_amp.experiments.prediction import slots_needed
 from unfolded_amp.experiments.radios import radios
 from unfolded_amp.numerics.threads import using_threads
-from unfolded_amp.receivers.catalogue import build_channel, entry, target_class
+from unfolded_amp.receivers.catalogue import CONF, build_channel, scheme_option, target_class
 from unfolded_amp.receivers.checkpoints import read_record
 from unfolded_amp.report.tables import format_table, varying
 from unfolded_amp.simulation.simulator import Simulator
@@ -41,7 +41,7 @@ def evaluate(composed: DictConfig) -> None:
         _import_own_options()
         config = with_checkpoint(config, read_record(config.checkpoint))
     elif not scheme_entries(config):
-        config = _with_turbo(config)
+        config = _with_usual_scheme(config)
     if rank("channel.path") > rank("channel.sha256"):  # another bank than the one recorded
         config.channel.pop("sha256", None)
     if config.full and rank("full") >= rank("trials"):
@@ -88,18 +88,16 @@ def _print_slots_needed(config: EvaluateConfig, mse: float) -> None:
     print(f"By state evolution, for an MSE of at most {mse:g}:\n{format_table(rows)}")
 
 
-def _with_turbo(config: EvaluateConfig) -> EvaluateConfig:
-    """The default scheme, unless one was chosen whose file names no class."""
-    if chosen("scheme") or not isinstance(config.scheme.get("turbo", {}), dict):
+def _with_usual_scheme(config: EvaluateConfig) -> EvaluateConfig:
+    """The default one, unless one was chosen whose file names no class."""
+    name = config.usual_scheme()
+    if chosen("scheme") or not isinstance(given := config.scheme.get(name, {}), dict):
         return config
     sources = HydraConfig.get().runtime.config_sources  # --config-path may have replaced ours
-    own = Path(
-        next(each.path for each in sources if each.provider == "main"), "scheme", "turbo.yaml"
-    )
-    turbo = (
-        read_config(own)[0] if own.is_file() else entry("scheme", "turbo")
-    ) | config.scheme.get("turbo", {})
-    return config.model_copy(update={"scheme": config.scheme | {"turbo": turbo}})
+    main = next(each.path for each in sources if each.provider == "main")
+    files = (Path(each, "scheme", f"{scheme_option(name)}.yaml") for each in (main, CONF))
+    usual = read_config(next(filter(Path.is_file, files)))[0]
+    return config.model_copy(update={"scheme": config.scheme | {name: usual | given}})
 
 
 def _import_own_options() -> None:

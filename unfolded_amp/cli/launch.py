@@ -27,7 +27,7 @@ from unfolded_amp.cli.failures import one_line_errors
 from unfolded_amp.cli.studies import GROUPS, REFERS_TO_ITSELF, STUDY
 from unfolded_amp.core.errors import InputError, unknown
 from unfolded_amp.io.variables import USUAL_NAMES
-from unfolded_amp.receivers.catalogue import CONF, NUMBERED_SCHEMES, options
+from unfolded_amp.receivers.catalogue import CODES, CONF, options, scheme_option
 
 MAX_JOBS = 10_000
 # Their values are free text, which Hydra's grammar would refuse unless quoted.
@@ -55,6 +55,7 @@ SYNONYMS = {
     "g": "slots",
     "impairment": "impairments",
     "snr": "system.snr_db",
+    "ebn0": "system.ebn0_db",
     "lr": "learning_rate",
     "epochs": "steps",
     "device": "trainer.accelerator",
@@ -160,11 +161,9 @@ def _rewrite(argument: str, multirun: bool) -> str:
     if any(key in groups for groups in GROUPS.values()) and not value.startswith(
         ("range(", "glob(")
     ):
-        numbered = NUMBERED_SCHEMES if key == "scheme" else {}
+        option = scheme_option if key == "scheme" else str
         # Quoted, since Hydra takes no number as the name of an option.
-        value = re.sub(
-            r"['\"]?([^\[\],\s'\"]+)['\"]?", lambda m: _quote(numbered.get(m[1], m[1])), value
-        )
+        value = re.sub(r"['\"]?([^\[\],\s'\"]+)['\"]?", lambda m: _quote(option(m[1])), value)
     elif key.lstrip("+") in TEXT_KEYS and value != "null" and not value.startswith(("'", '"')):
         value = ",".join(map(_quote, value.split(",") if multirun else [value]))
     return f"++{key}={value}" if key.startswith(OPEN_GROUPS) else f"{key}={value}"
@@ -181,7 +180,8 @@ def _explain(error: Exception, name: str) -> object:
         return REFERS_TO_ITSELF
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
         group, _, option = error.missing_cfg_file.rpartition("/")
-        return unknown(group, option, error.options or options(group))
+        codes = options(CODES) * (group == "scheme")
+        return unknown(group, option, [*(error.options or options(group)), *codes])
     if key := re.search(r"Could not override '([^']+)'", str(error)):
         with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
             keys = [*_keys(hydra.compose(name)), *GROUPS[name]]

@@ -8,7 +8,7 @@ from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.lists import dotted
 from unfolded_amp.core.provenance import FORMAT_VERSION
 from unfolded_amp.core.recipe import TARGET, each_leaf
-from unfolded_amp.receivers.catalogue import NUMBERED_SCHEMES
+from unfolded_amp.receivers.catalogue import scheme_option
 
 GROUPS = {
     "evaluate": ("scheme", "scenario", "channel", "impairments", "figure", "table"),
@@ -58,8 +58,7 @@ def as_study(content: Content, job: str) -> Content:
 def _option(group: str, choice: Any) -> Any:
     if isinstance(choice, list):
         return [_option(group, each) for each in choice]
-    numbered = NUMBERED_SCHEMES if group == "scheme" else {}
-    return None if choice is None else numbered.get(str(choice), str(choice))
+    return None if choice is None else (scheme_option if group == "scheme" else str)(str(choice))
 
 
 def split(content: Content, job: str, folder: Path) -> tuple[Content, dict[str, Content]]:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from unfolded_amp.cli.axes import with_lists_as_axes
-from unfolded_amp.cli.config import EvaluateConfig, build_channels, build_receivers
+from unfolded_amp.cli.config import EvaluateConfig, build_channels, build_schemes
 from unfolded_amp.cli.job import (
     chosen,
     destination,
@@ -21,7 +21,7 @@ from unfolded_amp.experiments.scenarios import with_usual_slots
 from unfolded_amp.experiments.settings import Case, SweepSettings
 from unfolded_amp.experiments.sweep import sweep
 from unfolded_amp.receivers import optional
-from unfolded_amp.receivers.base import Receiver
+from unfolded_amp.receivers.scheme import Scheme
 from unfolded_amp.receivers.side_information import NAMES
 from unfolded_amp.report.complexity import complexity_rows
 from unfolded_amp.report.extras import extra_files
@@ -74,7 +74,7 @@ def _sets(case: Case, key: str) -> bool:
 
 
 def sweep_arguments(config: EvaluateConfig) -> dict[str, Any]:
-    receivers = build_receivers(config := with_lists_as_axes(config))
+    receivers = build_schemes(config := with_lists_as_axes(config))
     place = destination(config.output_dir, is_parent=config.subfolder)
     if rank("subfolder") >= max(rank("output_dir"), 1):
         place = place._replace(subfolder=config.subfolder or place.subfolder)
@@ -88,7 +88,7 @@ def sweep_arguments(config: EvaluateConfig) -> dict[str, Any]:
     }
 
 
-def _cases(config: EvaluateConfig, receivers: dict[str, Receiver]) -> list[dict[str, Any]]:
+def _cases(config: EvaluateConfig, receivers: dict[str, Scheme]) -> list[dict[str, Any]]:
     cases = [dict(case) for case in config.cases]
     if not is_meant("cases") or rank("cases") < rank("scheme"):
         # A figure's cases name all its schemes, of which the user may choose some.
@@ -103,7 +103,7 @@ def _cases(config: EvaluateConfig, receivers: dict[str, Receiver]) -> list[dict[
     return cases
 
 
-def _of_no_use(config: EvaluateConfig, receivers: dict[str, Receiver]) -> dict[str, Any]:
+def _of_no_use(config: EvaluateConfig, receivers: dict[str, Scheme]) -> dict[str, Any]:
     """Keys that none of these schemes can act on. The user's are refused, and others dropped."""
     usable = {name for each in receivers.values() for name in each.side_information()}
     idle: dict[str, Any] = {n: [False] for n in NAMES if n not in usable and any(dict(config)[n])}

@@ -71,7 +71,10 @@ def built(config: TrainSettings) -> Receiver:
     if scheme:
         return catalogue.receiver(scheme, **settings)
     with seeded(config.seed):
-        return next(iter(named_receivers(from_config(settings)).values()))[0]
+        ((own, _),) = named_receivers(from_config(settings)).values()
+    if not isinstance(own, Receiver):
+        raise InputError("a code for unsourced access has nothing to train")
+    return own
 
 
 def refuse_overruled(receiver: Receiver) -> None:

@@ -12,13 +12,13 @@ from unfolded_amp.core.iterators import as_list
 from unfolded_amp.core.lists import inside, require_few_points
 from unfolded_amp.core.recipe import call_of, is_text
 from unfolded_amp.receivers import optional
-from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import describe, describe_channel
 from unfolded_amp.receivers.rebuilding import rebuilt_with
+from unfolded_amp.receivers.scheme import Scheme
 from unfolded_amp.simulation.channels import ChannelModel
 from unfolded_amp.simulation.system import System
 
-Thing = Receiver | ChannelModel
+Thing = Scheme | ChannelModel
 KEEP = ...  # in place of a value
 
 
@@ -31,13 +31,13 @@ class Axis(NamedTuple):
 class Choice(NamedTuple):
     """A curve's scheme and channel at one value of each axis."""
 
-    receiver: Receiver
+    receiver: Scheme
     channel: ChannelModel
     columns: dict[str, Any]
     changes: dict[str, dict[str, Any]]  # by part: how they differ from the curve's own
 
 
-def choose(receiver: Receiver, channel: ChannelModel, values: Mapping[Axis, Any]) -> Choice:
+def choose(receiver: Scheme, channel: ChannelModel, values: Mapping[Axis, Any]) -> Choice:
     """An axis that neither has gets no column, and one whose value is KEEP shows their own."""
     things: dict[str, Any] = {"scheme": receiver, "channel": channel}
     columns, changes = dict[str, Any](), dict[str, dict[str, Any]]()

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 from pydantic_core import PydanticSerializationError
 
@@ -16,11 +16,13 @@ from unfolded_amp.experiments.axes import Axis, Choice, choose
 from unfolded_amp.experiments.jobs import Job
 from unfolded_amp.experiments.links import Decoding, Link, only_link
 from unfolded_amp.experiments.settings import DTYPES
+from unfolded_amp.experiments.unsourced import UnsourcedJob, code_columns
 from unfolded_amp.link.decoders import decoder
 from unfolded_amp.metrics.own import Metric
 from unfolded_amp.receivers import optional
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import describe, describe_channel
+from unfolded_amp.receivers.scheme import Scheme
 from unfolded_amp.simulation.channels import ChannelModel
 from unfolded_amp.simulation.impairment import Impairment, named, sizes
 from unfolded_amp.simulation.simulator import Simulator
@@ -29,7 +31,7 @@ from unfolded_amp.store.points import Names, Point, chunk_size
 from unfolded_amp.store.versions import VARIANT, settings_of
 
 
-def scheme_identity(receiver: Receiver) -> Identity:
+def scheme_identity(receiver: Scheme) -> Identity:
     """Its code takes in that which draws the frames and scores them."""
     name = receiver.display_name()
     if "settings" not in vars(receiver):
@@ -40,7 +42,8 @@ def scheme_identity(receiver: Receiver) -> Identity:
         raise InputError(f"the settings of {name} must be plain values ({error})") from None
     own = fingerprint(receiver)
     # A user's code can build any of our schemes by its name.
-    called = ["unfolded_amp.receivers"] if own else classes_of(receiver)
+    anything = "unfolded_amp.link" if receiver.unsourced else "unfolded_amp.receivers"
+    called = [anything] if own else classes_of(receiver)
     ours = code_digest(Job, "unfolded_amp.simulation", *called)
     source = {SOURCE: digest([ours, own.get(SOURCE)], 32)}
     return _identity("scheme", description | own | source, receiver.settings)
@@ -57,7 +60,7 @@ def _identity(part: str, description: dict[str, Any], settings: Settings) -> Ide
 @dataclass(frozen=True)
 class Curve:
     names: Names
-    receiver: Receiver
+    receiver: Scheme
     channel: ChannelModel
     impairments: Sequence[Impairment]  # of one of its points; the others differ in their settings
     identities: tuple[Identity, Identity, Identity]  # of those three
@@ -90,14 +93,17 @@ class Curve:
         link: Link | None,
     ) -> Job:
         system, receiver = simulator.system, choice.receiver
-        simulator.check(slots)
+        if not receiver.unsourced:
+            simulator.check(slots)
         facts = system.model_dump() | {"snr_db": simulator.total_snr_db}
         if filled := optional.told_at(receiver, facts, slots):
             if "max_slots" in filled and "max_slots" in choice.columns:
                 raise InputError("settings: slots takes the place of max_slots, so vary that")
             receiver = receiver.with_settings(**filled).to(self.here)
-        receiver.antenna_array().shape(system.antennas)
-        decoding = link and decoder(link.decoder, link.packets, receiver, array=system.array)
+        first = cast(Receiver, receiver)
+        if not receiver.unsourced:
+            first.antenna_array().shape(system.antennas)
+        decoding = link and decoder(link.decoder, link.packets, first, array=system.array)
         if decoding:
             simulator.check_data()
         knows = optional.sees_truth(receiver) or (decoding and decoding.sees_truth)
@@ -107,7 +113,7 @@ class Curve:
             channel=self.names[1],
             impairments=self.names[2],
             sizes=sizes(simulator.impairments),
-            settings=choice.columns | (link.columns() if link else {}),
+            settings=choice.columns | (link.columns() if link else code_columns(receiver)),
             system=system.model_dump(),
             slots=slots,
             chunk=chunk_size(system),
@@ -117,7 +123,8 @@ class Curve:
         identity = identity._replace(values={**identity.values, **(link.values() if link else {})})
         how = DTYPES[precision], self.device, self.metrics
         data = Decoding(decoding, simulator) if decoding else None
-        return Job(point, identity, receiver, simulator, *how, data=data)
+        kind = UnsourcedJob if receiver.unsourced else Job
+        return kind(point, identity, receiver, simulator, *how, data=data)
 
     def stored_job(self, stored: Identity) -> Job | None:
         """That of a point in a store, unless a file of its pilots has changed, say."""
@@ -130,7 +137,8 @@ class Curve:
             rest = values.get("told", ()), values["slots"], values["precision"]
             link = only_link(values.get("decoder"), values.get("packets", {}), system.subcarriers)
             job = self.job(choice, simulator, *rest, link)
-            job = job if link else replace(job, metrics=[x for x in job.metrics if x.function])
+            if not (link or self.receiver.unsourced):
+                job = replace(job, metrics=[x for x in job.metrics if x.function])
             if settings_of(job.identity).matches(settings_of(stored)):
                 return job
         return None

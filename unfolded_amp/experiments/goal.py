@@ -24,13 +24,11 @@ AXES = {
     "antennas": Axis(more_is_easier=True),
     "subcarriers": Axis(more_is_easier=True),
     "snr_db": Axis(more_is_easier=True, step=0.1),
+    "ebn0_db": Axis(more_is_easier=True, step=0.1),
     "active": Axis(more_is_easier=False),
     "users": Axis(more_is_easier=False),
 }
-HIGHER_IS_BETTER = {
-    "success_rate",
-    "goodput",
-}  # a plain number is the least, and else the most
+HIGHER_IS_BETTER = {"success_rate", "goodput"}  # a plain number is the least, and else the most
 SIDES = {"at_most": "<=", "at_least": ">="}
 
 

@@ -4,7 +4,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from typing import Protocol, cast
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from unfolded_amp.numerics.precision import nudged
 from unfolded_amp.numerics.sharing import Solves, sharing
 from unfolded_amp.receivers import optional
 from unfolded_amp.receivers.base import Receiver
+from unfolded_amp.receivers.scheme import Scheme
 from unfolded_amp.receivers.steps import step_by_step
 from unfolded_amp.simulation.cell import home_antennas
 from unfolded_amp.simulation.simulator import Simulator
@@ -45,7 +46,7 @@ class Job:
 
     point: Point
     identity: Identity
-    receiver: Receiver
+    receiver: Scheme  # a `Receiver`, but in unsourced access
     simulator: Simulator
     dtype: torch.dtype = torch.complex64
     device: str = "cpu"
@@ -84,13 +85,13 @@ class Job:
         def see(step: int, estimate: Estimate) -> None:
             by_step[step] = scored(*with_truth(estimate), home=home)
 
-        start, steps = clock(), list[tuple[int, str]]()
+        own, start, steps = cast(Receiver, self.receiver), clock(), list[tuple[int, str]]()
         with torch.no_grad(), sharing(None if self.convergence else self.solves) as spared:
             if self.convergence:
-                estimate, last, seconds = step_by_step(self.receiver, run, see, clock, self.device)
+                estimate, last, seconds = step_by_step(own, run, see, clock, self.device)
                 steps = as_steps(by_step, last, len(trials))
             else:
-                estimate = run(self.receiver)
+                estimate = run(own)
                 seconds = clock() - start + sum(spared)  # what the scheme takes on its own
         (estimate, frame), of_packets = with_truth(estimate), dict[str, list[Value]]()
         if self.data:

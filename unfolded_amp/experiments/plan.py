@@ -27,6 +27,7 @@ from unfolded_amp.experiments.metrics import as_config, named_metrics
 from unfolded_amp.experiments.naming import named_channels, named_receivers
 from unfolded_amp.experiments.radios import Radio, described, radio_identity, radios
 from unfolded_amp.experiments.settings import Case, SweepSettings
+from unfolded_amp.experiments.unsourced import NO_PILOTS, message_metrics
 from unfolded_amp.metrics.own import Metric
 from unfolded_amp.numerics.resources import (
     parse_device,
@@ -36,9 +37,9 @@ from unfolded_amp.numerics.resources import (
 )
 from unfolded_amp.numerics.sharing import Solves
 from unfolded_amp.receivers import optional
-from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import NAME, describe_channel
 from unfolded_amp.receivers.descriptions import describe_in_full
+from unfolded_amp.receivers.scheme import Scheme
 from unfolded_amp.receivers.side_information import NAMES
 from unfolded_amp.report.tables import STEP, our_columns
 from unfolded_amp.simulation.channels import ChannelModel
@@ -83,13 +84,17 @@ def make_plan(settings: SweepSettings) -> Plan:
         parse_device(settings.device, settings.precision)
     else:
         require_device(settings.device, settings.precision)
-    schemes, channels = named_receivers(settings.scheme), named_channels(settings.channel)
+    schemes = named_receivers(
+        settings.usual_scheme() if settings.scheme is None else settings.scheme
+    )
+    channels = named_channels(settings.channel)
     receivers = {name: receiver for name, (receiver, _) in schemes.items()}
     if settings.label in list(receivers)[1:]:
         raise InputError(f"label={settings.label} is the name of another scheme in this run")
     require_few_points(len(channels) * _count(settings, receivers))
     places = list(dict.fromkeys(_places(settings, receivers)))
-    metrics = named_metrics(settings.metrics, _of_packets(settings, places))
+    ours = message_metrics(settings, receivers, [place.system for place in places])
+    metrics = named_metrics(settings.metrics, ours or _of_packets(settings, places))
     curves = _curves(settings, schemes, channels, places, metrics)
     things: dict[str, list[Any]] = {
         "scheme": list(receivers.values()),
@@ -143,7 +148,7 @@ def _of_packets(settings: SweepSettings, places: list[_Place]) -> list[Metric]:
 
 
 def _config(
-    settings: SweepSettings, receivers: dict[str, Receiver], channels: Channels
+    settings: SweepSettings, receivers: dict[str, Scheme], channels: Channels
 ) -> dict[str, Any]:
     """All that it takes to run the sweep again."""
     by_name = {name: describe_channel(each) | {NAME: name} for name, (each, _) in channels.items()}
@@ -202,7 +207,7 @@ def _size(settings: dict[str, Any]) -> int:
     )
 
 
-def _count(settings: SweepSettings, receivers: dict[str, Receiver]) -> int:
+def _count(settings: SweepSettings, receivers: dict[str, Scheme]) -> int:
     """At most this many `_places`."""
     return sum(
         _size(settings.system | case.system)
@@ -230,7 +235,7 @@ def _offers(settings: SweepSettings, case: Case) -> Iterator[set[str]]:
     return (set(itertools.compress(NAMES, each)) for each in itertools.product(*choices))
 
 
-def _places(settings: SweepSettings, receivers: dict[str, Receiver]) -> Iterator[_Place]:
+def _places(settings: SweepSettings, receivers: dict[str, Scheme]) -> Iterator[_Place]:
     for case in _cases(settings):
         if strange := set(case.schemes or ()) - set(receivers):
             raise unknown("scheme in cases", min(strange), receivers)
@@ -243,12 +248,13 @@ def _places(settings: SweepSettings, receivers: dict[str, Receiver]) -> Iterator
             usable = receivers[name].side_information()
             told = tuple(each for each, needed in usable.items() if needed or each in offered)
             usual = as_list(optional.slot_limit(receivers[name]) or DEFAULT_SLOTS)
+            usual = [NO_PILOTS] if receivers[name].unsourced else usual
             data = links(settings.decoder, settings.packets | case.packets, system.subcarriers)
             for link, slots in itertools.product(data, settings.slots or case.slots or usual):
                 yield _Place(system, radio, name, told, slots, own, link)
 
 
-def _notes(settings: SweepSettings, receivers: dict[str, Receiver]) -> Iterator[str]:
+def _notes(settings: SweepSettings, receivers: dict[str, Scheme]) -> Iterator[str]:
     """Where a scheme is told less than the sweep offers, or more."""
     for case, (name, receiver) in itertools.product(_cases(settings), receivers.items()):
         if case.schemes is None or name in case.schemes:
@@ -264,7 +270,7 @@ def _notes(settings: SweepSettings, receivers: dict[str, Receiver]) -> Iterator[
 
 def _curves(
     settings: SweepSettings,
-    schemes: dict[str, tuple[Receiver, Identity]],
+    schemes: dict[str, tuple[Scheme, Identity]],
     channels: Channels,
     places: list[_Place],
     metrics: list[Metric],
@@ -319,7 +325,7 @@ def _jobs(
                 yield curve.job(choice, simulator, told, slots, settings.precision, link)
 
 
-def _on_device(receiver: Receiver, device: str) -> Receiver:
+def _on_device(receiver: Scheme, device: str) -> Scheme:
     """The user's own object stays where it is."""
     tensors = (*receiver.parameters(), *receiver.buffers())
     there = all(tensor.device == torch.device(device) for tensor in tensors)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from uuid import uuid4
 
+from unfolded_amp.core.errors import InputError
 from unfolded_amp.experiments.metrics import as_far_as_measured, enlist_metrics
 from unfolded_amp.experiments.plan import Plan
 from unfolded_amp.experiments.reuse import Reuse
@@ -22,6 +23,15 @@ def check_report(plan: Plan, settings: SweepSettings) -> None:
         names = [each.name for each in plan.metrics]
         require_possible(settings, [job.point for job in plan.jobs], names)
         claim(plan.folder, settings, names)
+
+
+def require_same_kind(plan: Plan, store: Store) -> None:
+    """The two kinds of access share few columns."""
+    if any(each.point.unsourced != plan.jobs[0].point.unsourced for each in store.listing()):
+        raise InputError(
+            f"{plan.folder} cannot hold unsourced access beside other sweeps: choose another "
+            "output_dir"
+        )
 
 
 def enlist_report(

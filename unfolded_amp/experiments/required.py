@@ -33,7 +33,7 @@ MOST_TRIALS = 500  # at one value, by default
 
 def required(
     axis: str,
-    scheme: Any = "turbo",
+    scheme: Any = None,
     *,
     target: Any = None,
     between: Any = None,
@@ -43,8 +43,8 @@ def required(
 ) -> Required:
     """How many slots, antennas or dB a target needs, or how many users it allows.
 
-    axis: "slots", "antennas", "subcarriers" or "snr_db" for the least; "active" or "users" for
-        the most.
+    axis: "slots", "antennas", "subcarriers", "snr_db" or "ebn0_db" for the least; "active" or
+        "users" for the most.
     target: limits on any columns that have an interval, as {"p_miss": 0.05, "nmse_db": -15}. Each
         is the most allowed, or for success_rate and goodput the least. {"mine": {"at_least": 0.9}}
         says which.

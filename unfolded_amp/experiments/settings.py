@@ -63,7 +63,7 @@ class Case(Settings):
 class SweepSettings(ReportSettings):
     """`ua.sweep` explains them."""
 
-    scheme: Any = "turbo"
+    scheme: Any = None
     channel: Any = "one_ring_grid"
     system: Conditions = {}
     impairments: Any = None
@@ -93,3 +93,6 @@ class SweepSettings(ReportSettings):
     device: Annotated[str, BeforeValidator(str)] = "cpu"
     precision: Literal["single", "double"] = "single"
     progress: bool = True
+
+    def usual_scheme(self) -> str:
+        return "turbo" if self.system.get("ebn0_db") is None else "odma"

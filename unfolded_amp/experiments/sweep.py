@@ -5,7 +5,7 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Status
@@ -20,12 +20,18 @@ from unfolded_amp.experiments.plan import Plan, make_plan
 from unfolded_amp.experiments.prediction import state_evolution
 from unfolded_amp.experiments.progress import Watch, progress_bar
 from unfolded_amp.experiments.ray_engine import ray_engine
-from unfolded_amp.experiments.reporting import check_report, enlist_report, report
+from unfolded_amp.experiments.reporting import (
+    check_report,
+    enlist_report,
+    report,
+    require_same_kind,
+)
 from unfolded_amp.experiments.reuse import Reuse, find_reusable
 from unfolded_amp.experiments.scenarios import in_scenario, refuse_loose_system
 from unfolded_amp.experiments.settings import SweepSettings
 from unfolded_amp.numerics.threads import parallel_map, using_threads
 from unfolded_amp.receivers import optional
+from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.report.results import Results
 from unfolded_amp.store.database import Store, open_store
 from unfolded_amp.store.listing import HAS_MORE, enlist, listed_entries
@@ -35,13 +41,14 @@ from unfolded_amp.store.records import Record
 from unfolded_amp.store.steps import as_far_as_stepped, with_steps
 
 
-def sweep(scheme: Any = "turbo", *, scenario: str = "paper", **settings: Any) -> Results:
+def sweep(scheme: Any = None, *, scenario: str = "paper", **settings: Any) -> Results:
     """Run schemes on the same simulated frames, at every combination of the lists given.
 
     What to run:
         scheme: a name, a `Receiver`, a list of them, or a dict of them by the names to show.
-        scenario: "paper", "near_far", "crowded", "spread", "cell_free" or "planar". It gives the
-            defaults of the next five; those below are the paper's.
+            By default "turbo". Unsourced access takes codes, and by default "odma".
+        scenario: "paper", "near_far", "crowded", "spread", "cell_free", "planar" or "unsourced".
+            It gives the defaults of the next five; those below are the paper's.
         channel: as `scheme`, for a `ChannelModel`; by default "one_ring_grid".
         system: a `System`, or a dict of its settings, any of which may be a list.
         slots: G, or a list; by default 12, 14, 16, 18 and 20. An adaptive scheme's limit.
@@ -99,6 +106,7 @@ def running(plan: Plan, settings: SweepSettings) -> "Iterator[Run]":
         local_engine() if local else ray_engine(settings.ray_address, settings.device) as engine,
         open_store(_made(plan.folder)) as store,
     ):
+        require_same_kind(plan, store)
         yield Run(plan, settings, store, engine)
 
 
@@ -240,7 +248,9 @@ def _earlier(store: Store, asked: Sequence[Job]) -> dict[str, Any]:
 def _predict(jobs: Sequence[Job], outcomes: Sequence[Outcome], store: Store, asked: bool) -> None:
     def predict(index: int) -> list[float]:
         job = jobs[index]
-        return state_evolution(job.receiver, job.simulator, job.point.slots).tolist()
+        return state_evolution(
+            cast(Receiver, job.receiver), job.simulator, job.point.slots
+        ).tolist()
 
     able = [index for index, job in enumerate(jobs) if optional.predictable_network(job.receiver)]
     covered = [index for index in able if not jobs[index].simulator.impairments]

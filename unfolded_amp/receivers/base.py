@@ -1,25 +1,18 @@
 """What every receiver does. What only some do, such as adaptive stopping, is in `optional.py`."""
 
-import copy
 import inspect
-from abc import ABC
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
 from functools import partial
 from typing import Any, ClassVar
 
 import torch
-from pydantic import BaseModel
 from torch import Tensor
 
-from unfolded_amp.core import settings as core
 from unfolded_amp.core.array import LINE, AntennaArray
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Stage, Status
-from unfolded_amp.core.fingerprint import fingerprint
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.iterators import last
-from unfolded_amp.core.recipe import Rebuildable, call_of
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.numerics.precision import without_autocast
 from unfolded_amp.numerics.replay import each_frame, last_step
@@ -36,11 +29,12 @@ from unfolded_amp.receivers.inputs import (
 from unfolded_amp.receivers.judging import judge, without_refuted_noise
 from unfolded_amp.receivers.live import Part, announced, find_live
 from unfolded_amp.receivers.losses import Loss, stage_loss
+from unfolded_amp.receivers.scheme import Scheme
 from unfolded_amp.receivers.side_information import NAMES, as_told, of_part, of_trial
 from unfolded_amp.receivers.slot_delays import solve_trial
 
 
-class Receiver(Rebuildable, ABC):
+class Receiver(Scheme):
     """Finds the active users and their channels.
 
     Model: on each of P subcarriers, Y = S X + N, where a silent user's row of X is zero.
@@ -51,23 +45,15 @@ class Receiver(Rebuildable, ABC):
         `Estimate` with `active` [..., K] and `channel` [..., P, K, M].
     """
 
-    Settings: ClassVar[type[core.Settings]] = core.Settings
-    settings: core.Settings
-    # Settings that a simulation fills in from the system, unless the user has set them.
-    told: ClassVar[tuple[str, ...]] = ()
-    scheme_name = ""  # in tables and plots; by default the name of the class
     # Where training is given no learning_rate, and no weight on the detection loss.
     training_defaults: ClassVar[dict[str, float]] = {"learning_rate": 0.01, "detection": 0.0}
     estimates_by_angle: ClassVar[bool] = False  # its channels tell where in angle each user lies
     overrules_noise: ClassVar[bool] = False  # it does without a noise_variance that a frame refutes
 
     def __init__(self, **settings: Any) -> None:
-        super().__init__()
-        if not issubclass(self.Settings, BaseModel):
-            raise InputError(f"write `class Settings(ua.Settings):` in {type(self).__name__}")
+        super().__init__(**settings)
         if not (self._defines("estimate") or self._defines("unroll")):
             raise InputError(f"{type(self).__name__} must define estimate or unroll")
-        self.settings = self.Settings(**settings)
 
     def _defines(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Receiver, method)
@@ -187,10 +173,6 @@ class Receiver(Rebuildable, ABC):
             detections={},
         )
 
-    def current_settings(self) -> dict[str, Any]:
-        """Plain keywords that rebuild this receiver as it is now, with all it has learned."""
-        return dict(self.settings.model_dump(mode="json"))
-
     def memory(self, subcarriers: int, slots: int, users: int, antennas: int) -> int:
         """Roughly the bytes that one frame and the work on it take, in single precision."""
         return 96 * subcarriers * (users * antennas + slots * users + slots * antennas)
@@ -199,28 +181,6 @@ class Receiver(Rebuildable, ABC):
         """The estimate of a frame or a capture. Only an oracle looks at its truth."""
         estimate: Estimate = self(frame.received, frame.pilots, **told)
         return estimate
-
-    def display_name(self) -> str:
-        return self.scheme_name or type(self).__name__
-
-    def with_settings(self, **changes: Any) -> "Receiver":
-        """Another receiver with the same weights: built anew, unless that would lose something."""
-        digests = fingerprint(self)
-        # What it has learned is in its current settings, or else in its state dict.
-        for settings in (self.current_settings(), dict(self.settings)):
-            with suppress(TypeError):  # a constructor that takes more than settings
-                if fingerprint(self._rebuilt(settings)) == digests:
-                    return self._rebuilt(settings | changes)
-        other = copy.copy(self)
-        other.settings = self.Settings(**dict(self.settings) | changes)
-        return other
-
-    def _rebuilt(self, settings: Mapping[str, Any]) -> "Receiver":
-        own = {k: v for k, v in call_of(self).items() if k not in self.Settings.model_fields}
-        other = type(self)(**own | dict(settings))
-        if fingerprint(other):
-            other.load_state_dict(self.state_dict(), strict=False)
-        return other
 
     def load_kernels(self) -> None:
         """Compile or load them now, so that no trial's measured time includes that."""

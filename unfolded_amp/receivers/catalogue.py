@@ -23,6 +23,7 @@ from unfolded_amp.core.weights import found_in, read_weights
 from unfolded_amp.core.yaml_text import read_yaml
 from unfolded_amp.receivers import optional
 from unfolded_amp.receivers.base import Receiver
+from unfolded_amp.receivers.scheme import Scheme
 from unfolded_amp.simulation.channels import ChannelModel
 from unfolded_amp.simulation.impairment import Impairment
 
@@ -35,11 +36,17 @@ WEIGHTS, INEXACT = "_weights_", "_inexact_"
 TENSOR = "_tensor_"  # in a config: the file of an argument that is a tensor
 NAME = "_name_"  # in a run's config.yaml: that of its channel
 NUMBERED_SCHEMES = {"1": "spatial", "2": "angular", "3": "turbo", "4": "adaptive"}
+CODES = "scheme/unsourced"  # the group of the schemes that are no receivers
 
 
 def options(group: str) -> list[str]:
     """The names that a config group, such as "scheme", accepts."""
     return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+
+
+def scheme_option(name: str) -> str:
+    """Hydra's, for a scheme's name or number."""
+    return f"unsourced/{name}" if name in options(CODES) else NUMBERED_SCHEMES.get(name, name)
 
 
 def entry(group: str, name: str) -> dict[str, Any]:
@@ -143,7 +150,7 @@ def build_channel(config: Mapping[str, Any], max_input_gb: float) -> ChannelMode
     return built
 
 
-def describe(receiver: Receiver) -> dict[str, Any]:
+def describe(receiver: Scheme) -> dict[str, Any]:
     """The inverse of `build`: plain values from which the receiver can be made again."""
     return {"_target_": target_of(receiver), **receiver.current_settings()}
 
@@ -178,6 +185,8 @@ def build_with(stored: Mapping[str, Any], settings: Mapping[str, Any]) -> Receiv
 def receiver(name: str | int, **settings: Any) -> Receiver:
     """The scheme of that name or number. Keywords override its settings."""
     name = NUMBERED_SCHEMES.get(str(name), str(name))
+    if name in options(CODES):
+        raise InputError(f"{name} is a code for unsourced access: call ua.unsourced({name!r})")
     built = build_with(entry("scheme", name), settings)
     built.scheme_name = name
     return built

@@ -31,6 +31,7 @@ from unfolded_amp.receivers.catalogue import (
     target_class,
 )
 from unfolded_amp.receivers.migration import with_named_weights
+from unfolded_amp.receivers.scheme import Scheme
 
 FORMAT_VERSION = 3  # up to 2, the weights of our networks were in base64
 KEY = "unfolded_amp"  # our record, beside what Lightning stores to resume
@@ -42,7 +43,7 @@ class DamagedError(InputError):
     """A file that cannot be read as a checkpoint of ours."""
 
 
-def recipe(receiver: Receiver) -> dict[str, Any]:
+def recipe(receiver: Scheme) -> dict[str, Any]:
     """What `build` needs. The package's own receivers hold all their weights in their settings."""
     if not fingerprint(receiver):
         return describe(receiver)
@@ -53,7 +54,7 @@ def recipe(receiver: Receiver) -> dict[str, Any]:
     return found | {WEIGHTS: weights} | ({} if exact else {INEXACT: True})
 
 
-def gives(found: dict[str, Any], receiver: Receiver) -> bool:
+def gives(found: dict[str, Any], receiver: Scheme) -> bool:
     try:
         with torch.random.fork_rng(devices=[]):
             twin = build(found)
@@ -143,15 +144,14 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
     return checkpoint
 
 
-def from_config(config: Mapping[str, Any]) -> Receiver:
+def from_config(config: Mapping[str, Any]) -> Any:
     """The receiver that a user's own config describes, which may name a checkpoint."""
     settings = dict(config)
     if (path := settings.pop(CHECKPOINT, None)) is not None:
         for target in targets_in(settings):
             target_class(target)
         settings = read_record(path)["trained"] | settings
-    receiver: Receiver = build(settings)
-    return receiver
+    return build(settings)
 
 
 def load(path: str | Path, **settings: Any) -> Receiver:

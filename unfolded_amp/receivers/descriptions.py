@@ -7,9 +7,9 @@ from torch import Tensor
 
 from unfolded_amp.core.recipe import each_leaf, left_to_the_user
 from unfolded_amp.core.weights import Weights
-from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.catalogue import INEXACT, TENSOR, WEIGHTS, describe
 from unfolded_amp.receivers.checkpoints import gives, recipe
+from unfolded_amp.receivers.scheme import Scheme
 
 
 def as_config(stored: Mapping[str, Any]) -> dict[str, Any]:
@@ -22,7 +22,7 @@ def as_config(stored: Mapping[str, Any]) -> dict[str, Any]:
     return dict(each_leaf(argument, {**stored, **state}))
 
 
-def describe_in_full(receiver: Receiver) -> dict[str, Any]:
+def describe_in_full(receiver: Scheme) -> dict[str, Any]:
     """WEIGHTS is None where no file can stand for the receiver."""
     found = recipe(receiver)
     if WEIGHTS not in found:

@@ -12,6 +12,7 @@ from unfolded_amp.receivers.adaptive import AdaptiveReceiver
 from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.receivers.on_array import OnArray
 from unfolded_amp.receivers.oracles import Oracle
+from unfolded_amp.receivers.scheme import Scheme
 
 
 @runtime_checkable
@@ -44,7 +45,7 @@ class Overruling(Protocol):
         """Those that do nothing, since something else stands in their place."""
 
 
-def slot_limit(receiver: Receiver) -> int | None:
+def slot_limit(receiver: Scheme) -> int | None:
     return receiver.slot_limit() if isinstance(receiver, ChoosesSlots) else None
 
 
@@ -52,15 +53,15 @@ def for_training(receiver: Receiver, frame: Frame) -> Receiver:
     return receiver.for_training(frame) if isinstance(receiver, Trainable) else receiver
 
 
-def predictable_network(receiver: Receiver) -> GmmvAmp | None:
+def predictable_network(receiver: Scheme) -> GmmvAmp | None:
     return receiver.predictable_network() if isinstance(receiver, Predictable) else None
 
 
-def sees_truth(receiver: Receiver) -> bool:
+def sees_truth(receiver: Scheme) -> bool:
     return isinstance(receiver, Oracle)
 
 
-def told_at(receiver: Receiver, system: Mapping[str, Any], slots: int) -> dict[str, Any]:
+def told_at(receiver: Scheme, system: Mapping[str, Any], slots: int) -> dict[str, Any]:
     """The settings that a sweep fills in at this point."""
     own, array = dict(receiver.settings), AntennaArray(**system.get("array", {}))
     if strange := [name for name in receiver.told if name not in own or name not in system]:
@@ -79,7 +80,7 @@ def checkpoint_gradients(receiver: Receiver, recompute: bool) -> None:
             module.recompute = recompute
 
 
-def overruled_settings(receiver: Receiver) -> set[str]:
+def overruled_settings(receiver: Scheme) -> set[str]:
     """By default, those that AMP's constants by layer replace."""
     if isinstance(receiver, Overruling):
         return receiver.overruled_settings()
@@ -88,7 +89,7 @@ def overruled_settings(receiver: Receiver) -> set[str]:
     return {replaces[name] for name in given & set(replaces)}
 
 
-def set_in_each_module(receiver: Receiver) -> set[str]:
+def set_in_each_module(receiver: Scheme) -> set[str]:
     """The settings that do nothing, since each of Turbo's modules has its own."""
     modules = [set(each) for name, each in receiver.settings if name in ("module_a", "module_b")]
     return set.intersection(*modules) if modules else set()
@@ -108,5 +109,5 @@ def learned_schedules(receiver: Receiver) -> dict[str, dict[str, list[float]]]:
     }
 
 
-def _amp_networks(receiver: Receiver) -> dict[str, GmmvAmp]:
+def _amp_networks(receiver: Scheme) -> dict[str, GmmvAmp]:
     return {name: each for name, each in receiver.named_modules() if isinstance(each, GmmvAmp)}

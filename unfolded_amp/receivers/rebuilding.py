@@ -6,10 +6,10 @@ from typing import Any
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.fingerprint import fingerprint
 from unfolded_amp.core.recipe import call_of
-from unfolded_amp.receivers.base import Receiver
+from unfolded_amp.receivers.scheme import Own
 
 
-def rebuilt_with(receiver: Receiver, changes: dict[str, Any]) -> Receiver:
+def rebuilt_with(receiver: Own, changes: dict[str, Any]) -> Own:
     """With the same weights. Refused, if the new values might silently do nothing."""
     if not (own := fingerprint(receiver)):
         return receiver.with_settings(**changes)

@@ -12,7 +12,7 @@ from unfolded_amp.metrics.paired import as_statistic, difference
 from unfolded_amp.metrics.resampling import Statistic, grouped
 from unfolded_amp.metrics.thresholds import OperatingPoint
 from unfolded_amp.report.selection import Where, as_conditions, matching_points, point_rows
-from unfolded_amp.report.tables import Row, needs_columns, operating_column
+from unfolded_amp.report.tables import Row, needs_columns, operating_column, without_idle_columns
 from unfolded_amp.store.points import Point
 from unfolded_amp.store.records import Record
 from unfolded_amp.store.versions import VARIANT
@@ -77,7 +77,7 @@ def paired_row(pair: Pair, records: Sequence[Record]) -> Row:
     for name in ours:
         a, b = ours[name], theirs[name]
         row |= with_ends(name, difference(a, b, twins) if a and b else UNKNOWN)
-    return row | needs_columns(first.outcome) | pair.row
+    return without_idle_columns(row | needs_columns(first.outcome) | pair.row)
 
 
 def _statistics(record: Record, detector: str, trials: int) -> dict[str, Statistic | None]:

@@ -8,6 +8,7 @@ from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.folders import STORE, OutputFolder
 from unfolded_amp.core.identity import digest
 from unfolded_amp.core.sources import code_digest
+from unfolded_amp.metrics.messages import MESSAGE_RATES
 from unfolded_amp.report.complexity import complexity_rows
 from unfolded_amp.report.convergence import CONVERGENCE, convergence_rows
 from unfolded_amp.report.extras import extra_files, write_extras
@@ -20,6 +21,7 @@ from unfolded_amp.report.tables import (
     at_rates,
     channel_measures,
     csv_text,
+    is_unsourced,
     operating_column,
     own_metrics,
     point_columns,
@@ -109,7 +111,7 @@ def write_report(
         _claim(path, store, asked, layouts)
         stepped = [each.id for each in results.outcomes if each.steps]
         state = digest([results.rows, stepped, code_digest("unfolded_amp.report")], 32)
-        tables = [*TABLES[:-2], *[TABLES[-2]] * bool(stepped)]
+        tables = [*TABLES[: 1 if is_unsourced(results.rows) else -2], *[TABLES[-2]] * bool(stepped)]
         tables += [TABLES[-1]] * any(each.prediction for each in results.outcomes)
         refresh("tables", state, tables, partial(_write_tables, folder, results))
         if asked.plots:
@@ -124,6 +126,8 @@ def write_report(
 
 
 def _layouts(results: Results) -> dict[str, list[str]]:
+    if is_unsourced(results.rows):
+        return {name: [name] for name in MESSAGE_RATES}
     shown = {"pe", "mse", "roc", *channel_measures(results.rows)}
     shown |= {"slots_used" for each in results.outcomes if each.adaptive}
     ours: dict[str, list[str]] = {name: [panel] for name, panel in PLOTS.items() if panel in shown}
@@ -147,7 +151,7 @@ def _write_tables(folder: OutputFolder, results: Results) -> None:
         convergence_rows,
         _prediction_rows,
     )
-    further = (each(results.outcomes) for each in makers)
+    further = ([] if is_unsourced(results.rows) else each(results.outcomes) for each in makers)
     for name, rows in zip(TABLES, [results.rows, *further], strict=True):
         if rows:
             folder.write_text(name, csv_text(rows))

@@ -15,6 +15,8 @@ AXIS_LABELS = {
     "antennas": "Antennas $M$",
     "subcarriers": "Pilot subcarriers $P$",
     "snr_db": "SNR (dB)",
+    "ebn0_db": "$E_b/N_0$ (dB)",
+    "uses": "Channel uses",
     "power_control": "Share of the path loss made up",
     "power_spread_db": "Spread of user powers (dB)",
     "shadowing_db": "Shadowing (dB)",
@@ -39,6 +41,11 @@ AXIS_LABELS = {
     "bit_error_rate": "Bit error rate",
     "goodput": "Goodput (bits a channel use)",
 }
+OF_MESSAGES = {
+    "pe": "Missed plus false messages",
+    "p_miss": "Share of messages missed",
+    "p_false_alarm": "Share of the list that is false",
+}
 LEGEND_FORMATS = {
     "slots": "G={}",
     "users": "K={}",
@@ -46,6 +53,7 @@ LEGEND_FORMATS = {
     "antennas": "M={}",
     "subcarriers": "P={}",
     "snr_db": "{:g} dB",
+    "ebn0_db": "{:g} dB",
     "pilots": "{} pilots",
     "power_control": "power control {:g}",
     "power_spread_db": "spread {:g} dB",

@@ -8,7 +8,7 @@ import matplotlib as mpl
 from matplotlib.colors import to_hex
 
 from unfolded_amp.report.labels import AXIS_LABELS, conditions_label
-from unfolded_amp.report.tables import CONDITIONS, STEP, Row, sizes, varying
+from unfolded_amp.report.tables import CONDITIONS, STEP, Row, is_unsourced, sizes, varying
 from unfolded_amp.simulation.system import REPLACING
 
 # Okabe and Ito's palette, which suits colour-blind readers; dashes and markers serve in grey.
@@ -43,7 +43,8 @@ def swept(rows: Sequence[Row], x: str | None = None) -> str:
         return all(type(x[name]) in (int, float) or not (x[name] != "" or impaired) for x in rows)
 
     numeric = list(filter(is_numeric, sizes(rows)))
-    names = ["slots", *(name for name in varying(rows) if name in (*AXIS_LABELS, *numeric))]
+    first = "ebn0_db" if is_unsourced(rows) else "slots"
+    names = [first, *(name for name in varying(rows) if name in (*AXIS_LABELS, *numeric))]
     return max(names, key=lambda name: len({row[name] for row in rows}))
 
 

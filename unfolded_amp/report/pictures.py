@@ -14,7 +14,7 @@ from unfolded_amp.report.extras import save
 from unfolded_amp.report.lines import curves, swept
 from unfolded_amp.report.results import Results
 from unfolded_amp.report.settings import ReportSettings
-from unfolded_amp.report.tables import Row, at_rates, own_metrics
+from unfolded_amp.report.tables import Row, usual_measures
 
 
 def write_pictures(
@@ -32,7 +32,8 @@ def _write_events(folder: Path, rows: Sequence[Row], figures: dict[str, Figure])
     """A TensorBoard run for each curve, whose step is the swept setting."""
     for stale in folder.glob("**/events.out.tfevents.*.sweep"):
         stale.unlink()
-    axis = swept(rows)
+    axis, metrics = swept(rows), [*usual_measures(rows), "mse", "success_rate", "mean_slots"]
+    metrics = [name for name in metrics if name in rows[0]]
     for curve in curves(rows, by_detector=True):
         name = "".join(c if c.isalnum() or c in " ,=()_-" else "_" for c in curve.label[:120])
         steps = [row[axis] for row in curve.rows]
@@ -40,15 +41,7 @@ def _write_events(folder: Path, rows: Sequence[Row], figures: dict[str, Figure])
             steps = list(range(len(steps)))
         with SummaryWriter(str(folder / name), filename_suffix=".sweep") as writer:
             for step, row in zip(steps, curve.rows, strict=True):
-                for metric in (
-                    "pe",
-                    "mse",
-                    "nmse_db",
-                    "success_rate",
-                    "mean_slots",
-                    *at_rates(rows),
-                    *own_metrics(rows),
-                ):
+                for metric in metrics:
                     writer.add_scalar(f"by_{axis}/{metric}", row[metric], int(step))
     with SummaryWriter(str(folder), filename_suffix=".sweep") as writer:
         for name, figure in figures.items():

@@ -82,6 +82,8 @@ class Results(Table):
 
         panels = flattened(panels) or tables.usual_panels(self.rows)
         require_panels(panels, tables.measures(self.rows))
+        if tables.is_unsourced(self.rows):
+            self._require(panels, tables.measures(self.rows))
         for panel in panels:
             if panel not in self.rows[0] and not (panel in DISTRIBUTIONS and self.outcomes):
                 need = "false_alarm=[...]" if panel == tables.EQUAL_ERROR else f"the run's {STORE}"

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import math
+import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import cache
@@ -15,6 +16,7 @@ from tabulate import tabulate
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.identity import digest
 from unfolded_amp.metrics.intervals import ENDS, UNKNOWN, decibels, with_ends
+from unfolded_amp.metrics.messages import MESSAGE_RATES
 from unfolded_amp.metrics.packets import GOODPUT, PACKET_RATES
 from unfolded_amp.metrics.tally import FLAGS, Tally
 from unfolded_amp.metrics.trials import Trials
@@ -31,6 +33,10 @@ WORDS = {"True": True, "False": False}
 STEP = "iteration"  # the column of convergence: an iteration, a layer or a round
 AT_RATE, EQUAL_ERROR, NEEDED = "p_miss_at_", "equal_error_rate", "trials_needed"
 LONGEST_CELL = 30  # characters of a setting that holds several values
+OF_ESTIMATES = re.compile(
+    r"((\w+_)?n?mse(_db)?|mean_(slots|iterations))(_low|_high)?|\w+_used|channel_power|status|"
+    + "|".join(FLAGS.values())
+)
 
 Row = dict[str, Any]
 
@@ -62,7 +68,18 @@ def result_rows(outcomes: Sequence[Outcome]) -> list[Row]:
         for detector in outcome.tally.detectors
         if detector or outcome.point.scheme in own
     ]
-    return with_all_columns(rows)
+    return with_all_columns(list(map(without_idle_columns, rows)))
+
+
+def is_unsourced(rows: Sequence[Row]) -> bool:
+    return "ebn0_db" in rows[0]
+
+
+def without_idle_columns(row: Row) -> Row:
+    """A list of messages comes with no channels, no iterations and no status."""
+    if not is_unsourced([row]):
+        return row
+    return {name: each for name, each in row.items() if not OF_ESTIMATES.fullmatch(name)}
 
 
 def operating_column(false_alarm: float | None) -> str:
@@ -114,7 +131,8 @@ def sizes(rows: Sequence[Row]) -> list[str]:
 def naming_columns(rows: Sequence[Row]) -> list[str]:
     """Those that tell the rows apart, and G."""
     detectors = any(row.get("detector") for row in rows)
-    return ["scheme", *["detector"] * detectors, *varying(rows), "slots"]
+    slots = ["slots"] * (not is_unsourced(rows))
+    return ["scheme", *["detector"] * detectors, *varying(rows), *slots]
 
 
 def measures(rows: Sequence[Row]) -> list[str]:
@@ -132,10 +150,14 @@ def own_metrics(rows: Sequence[Row]) -> list[str]:
 
 
 def usual_panels(rows: Sequence[Row]) -> tuple[str, ...]:
+    if is_unsourced(rows):
+        return ("pe",)
     return (PACKET_RATES[0], GOODPUT) if "decoder" in rows[0] else ("pe", "nmse_db")
 
 
 def usual_measures(rows: Sequence[Row]) -> list[str]:
+    if is_unsourced(rows):
+        return list(MESSAGE_RATES)
     return ["pe", *at_rates(rows), "nmse_db", *own_metrics(rows)]
 
 
@@ -240,7 +262,14 @@ def trials_short_of(row: Row, name: str) -> int | None:
 def main_columns(rows: Sequence[Row]) -> list[Row]:
     """For people to read, with the 95 % intervals."""
     always = ["impairments"] * ("impairments" in rows[0]) + ["told"] * _side_information(rows)
+    always += ["active", "ebn0_db"] * is_unsourced(rows)
     conditions = sorted({*varying(rows), *always}, key=list(rows[0]).index)
+    if is_unsourced(rows):
+        return [
+            {name: row[name] for name in ("scheme", *conditions, "trials", "errors")}
+            | {f"{name} [95 %]": _rate(row, name) for name in MESSAGE_RATES}
+            for row in rows
+        ]
     errors = channel_measures(rows)
     flags = [name for name in FLAGS.values() if any(row.get(name) for row in rows)]
     adaptive = any(row["mean_slots"] != row["slots"] or row["capped"] for row in rows)
@@ -250,12 +279,8 @@ def main_columns(rows: Sequence[Row]) -> list[Row]:
     rates = {name: f"Pmd at {name.removeprefix(AT_RATE)}" for name in at_rates(rows)}
     rates |= {EQUAL_ERROR: "EER"} if EQUAL_ERROR in rows[0] else {}
 
-    def rate(row: Row, name: str) -> str:
-        high = row[f"{name}_high"]
-        return f"< {high:.1e}" if row[name] == 0 else with_interval(row, name, ".1e")
-
     def own(row: Row, name: str) -> str:
-        return rate(row, name) if is_rate(name) else with_interval(row, name, ".3g")
+        return _rate(row, name) if is_rate(name) else with_interval(row, name, ".3g")
 
     def cells(row: Row) -> Row:
         pe = "{pe:.2e} [{pe_low:.1e}, {pe_high:.1e}]" if row["errors"] else "< {pe_high:.1e}"
@@ -265,7 +290,7 @@ def main_columns(rows: Sequence[Row]) -> list[Row]:
             "trials": row["trials"],
             "errors": row["errors"],
             "Pe [95 %]": pe.format(**row),
-            **{f"{heading} [95 %]": rate(row, name) for name, heading in rates.items()},
+            **{f"{heading} [95 %]": _rate(row, name) for name, heading in rates.items()},
             "MSE": f"{row['mse']:.3g}",
             **({"predicted": f"{row['predicted_mse']:.3g}"} if predicted else {}),
             **{
@@ -279,6 +304,10 @@ def main_columns(rows: Sequence[Row]) -> list[Row]:
         }
 
     return [cells(row) for row in rows]
+
+
+def _rate(row: Row, name: str) -> str:
+    return f"< {row[f'{name}_high']:.1e}" if row[name] == 0 else with_interval(row, name, ".1e")
 
 
 def format_table(rows: Sequence[Row], style: str = "plain") -> str:

@@ -1,15 +1,16 @@
 """Each trial as a row, the worst of them, and the distribution of a metric."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
 from unfolded_amp.core.errors import InputError, unknown
 from unfolded_amp.core.estimate import Status
+from unfolded_amp.metrics.messages import MESSAGE_RATES
 from unfolded_amp.metrics.ranks import locate
 from unfolded_amp.metrics.tally import IN_DECIBELS, mistakes
-from unfolded_amp.report.tables import Row
+from unfolded_amp.report.tables import OF_ESTIMATES, Row, without_idle_columns
 from unfolded_amp.store.records import Record
 
 COUNTS = ("active_users", "misses", "false_alarms", "errors", "slots_used", "iterations_used")
@@ -20,10 +21,13 @@ CDF_STEPS = 400  # evenly spread, and a quarter as many by decades towards each 
 Columns = dict[str, np.ma.MaskedArray]  # masked in the trials that have nothing to divide by
 
 
-def require_metric(name: str, own: Iterable[str], over: str = "trials") -> None:
+def require_metric(name: str, own: Collection[str], over: str = "trials") -> None:
     if over not in ("trials", "users"):
         raise unknown("over", over, ("trials", "users"))
-    if name not in (valid := [*(OF_USERS if over == "users" else COUNTS + RATIOS), *own]):
+    valid = [*(OF_USERS if over == "users" else COUNTS + RATIOS), *own]
+    if set(MESSAGE_RATES) <= set(own):  # unsourced access
+        valid = [each for each in valid if each != "score" and not OF_ESTIMATES.fullmatch(each)]
+    if name not in valid:
         raise unknown(f"metric over {over}", name, valid)
 
 
@@ -52,7 +56,7 @@ def trial_rows(record: Record, point: Row, detector: str = "") -> Iterator[Row]:
         lists["status"] = [_STATUSES.get(each, each) for each in lists["status"]]
         for trial, values in enumerate(zip(*lists.values(), strict=True), start):
             head = {"scheme": point["scheme"], "slots": point["slots"], "trial": trial}
-            yield head | dict(zip(lists, values, strict=True)) | point
+            yield without_idle_columns(head | dict(zip(lists, values, strict=True)) | point)
         start += len(lists["status"])
 
 

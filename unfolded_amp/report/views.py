@@ -77,7 +77,8 @@ class Comparison(Table):
         """As `Results.plot`, on linear axes."""
         from unfolded_amp.report.figures import figure
 
-        self._require(panels := flattened(panels) or ("pe", "nmse_db"), tables.measures(self.rows))
+        panels = flattened(panels) or tables.usual_panels(self.rows)
+        self._require(panels, tables.measures(self.rows))
         return figure(panels, self._narrowed(where), x, ax, width, differences=True)
 
     def _readable(self) -> list[tables.Row]:

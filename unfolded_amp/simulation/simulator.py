@@ -132,6 +132,23 @@ class Simulator:
         heard = self._draw(random, slots, first, first, False, symbols.numpy(force=True))[0]
         return torch.from_numpy(heard[:, slots:])
 
+    def messages(self, trial: int, bits: int) -> Tensor:
+        """The active users' [Ka, bits], in unsourced access."""
+        return self.payloads(trial, self._drop(*self._streams([trial])).active, bits)
+
+    def heard(self, trial: int, words: Tensor, bits: int) -> tuple[Tensor, float]:
+        """The signal [uses, M] of their codewords [Ka, uses], and its noise variance."""
+        (random,), system, uses = self._streams([trial]), self.system, words.shape[1]
+        assert system.ebn0_db is not None
+        drop, noise_variance = self._drop(random), uses / bits * 10 ** (-system.ebn0_db / 10)
+        fading = self._fading(random, drop.scales[: max(drop.active, 1)])
+        facts = system, drop.order[: drop.active], uses, float((abs(fading) ** 2).sum(1).mean())
+        impaired = Chain(self.impairments, random.further, *facts)
+        sent, channel = impaired.links(words.numpy(force=True).T[None], fading[:, : drop.active])
+        signal = torch.from_numpy(sent[:, :uses].astype(complex)) @ torch.from_numpy(channel)
+        noise = math.sqrt(noise_variance) * complex_normal(random.noise, uses, system.antennas)
+        return torch.from_numpy(impaired("on_received", signal.numpy() + noise)[0]), noise_variance
+
     def check_data(self) -> None:
         """Raise `InputError` if no data can follow these pilots."""
         if abs(10 * math.log10(self.pilot_power)) > POWER_SLACK_DB:
@@ -146,6 +163,8 @@ class Simulator:
 
     def check(self, slots: int) -> None:
         """Raise `InputError` for a G that `frames` cannot serve."""
+        if self.system.ebn0_db is not None:
+            raise InputError("unsourced access has no frames of pilots: sweep a code, such as odma")
         if slots < 1:
             raise InputError("frames need slots >= 1")
         if self._pilot_matrix is not None and slots > (length := self._pilot_matrix.shape[1]):
@@ -228,6 +247,8 @@ class Simulator:
         unit = own.mean()
         if system.fixed_noise:
             unit = edge_gain(system) * self._fading_power * 10 ** (-system.snr_db / 10)
+        if system.ebn0_db is not None:
+            unit = edge_gain(system) * self._fading_power
         gains = np.concatenate([own, link_gains(system, silent, random.silent_gains)])
         return _Drop(order, active, gains / unit)
 

@@ -16,6 +16,10 @@ from unfolded_amp.core.array import LINE, AntennaArray
 from unfolded_amp.core.settings import Probability, Seed, Settings, Share, Text
 
 REPLACING = {"activity": "active", "user_snr_db": "snr_db"}  # the first decides the second
+OF_PILOTS = (
+    "snr_db", "fixed_noise", "user_snr_db", "pilots", "pilot_type", "pilot_seed", "pilot_file",
+    "pilot_variable",
+)  # fmt: skip
 
 
 class System(Settings):
@@ -52,8 +56,13 @@ class System(Settings):
     # Each user's at its own site, over a fixed noise. `snr_db` is then their mean.
     user_snr_db: tuple[Annotated[float, Field(ge=-100, le=200)], ...] | None = None
 
+    # Makes it unsourced access, where this takes the place of snr_db.
+    ebn0_db: Annotated[float, Field(ge=-100, le=200)] | None = None
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.ebn0_db is not None:
+            self._require_no_pilots()
         if self.activity is not None:
             vars(self)["active"] = round(self.activity * self.users)
         if self.active > self.users:
@@ -69,6 +78,16 @@ class System(Settings):
         self.array.shape(self.antennas)
         return self
 
+    def _require_no_pilots(self) -> None:
+        if self.subcarriers != 1:
+            raise ValueError("system.ebn0_db is for scenario=unsourced, which has one subcarrier")
+        for name in OF_PILOTS:
+            if getattr(self, name) != System.model_fields[name].default:
+                raise ValueError(
+                    f"unsourced access has no use for system.{name}: its code has the pilots, "
+                    "and system.ebn0_db sets the noise"
+                )
+
     def _mean_snr_db(self, each: tuple[float, ...]) -> float:
         if len(each) != self.users:
             raise ValueError(f"system.user_snr_db needs {self.users} values, one for each user")
@@ -81,7 +100,13 @@ class System(Settings):
 
     def columns(self) -> dict[str, Any]:
         """As in a table: the array's settings stand beside the others."""
-        return self.model_dump(exclude={"array"}) | self.array.model_dump()
+        return in_use(self.model_dump(exclude={"array"}) | self.array.model_dump())
+
+
+def in_use(columns: dict[str, Any]) -> dict[str, Any]:
+    """Without the settings of the other kind of access."""
+    idle = ("ebn0_db",) if columns.get("ebn0_db") is None else OF_PILOTS
+    return {name: each for name, each in columns.items() if name not in idle}
 
 
 def is_one_value(name: str, value: Any) -> bool:

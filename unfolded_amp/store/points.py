@@ -9,7 +9,7 @@ from pydantic import BaseModel, PositiveFloat, PositiveInt
 from unfolded_amp.core.identity import Identity
 from unfolded_amp.core.settings import Settings
 from unfolded_amp.simulation.cell import mean_channel_power
-from unfolded_amp.simulation.system import System
+from unfolded_amp.simulation.system import System, in_use
 
 CHUNK_ENTRIES = 2**18
 MAX_CHUNK = 32
@@ -35,6 +35,10 @@ class Point(BaseModel):
     def names(self) -> Names:
         return self.scheme, self.channel, self.impairments
 
+    @property
+    def unsourced(self) -> bool:
+        return self.system.get("ebn0_db") is not None
+
     def true_power(self) -> float | None:
         """The mean of a channel's entry, where the noise is fixed."""
         return mean_channel_power(System(**self.system)) if self.system.get("fixed_noise") else None
@@ -45,7 +49,9 @@ class Point(BaseModel):
         system |= {"pilot_type": "file"} if system.get("pilot_file") else {}
         sizes = {f"{name}.{k}": v for name, own in self.sizes.items() for k, v in own.items()}
         impaired = {"impairments": self.impairments, **sizes} if self.sizes else {}
-        return System().columns() | system.pop("array", {}) | system | impaired | self.settings
+        return (
+            in_use(System().columns() | system.pop("array", {}) | system) | impaired | self.settings
+        )
 
 
 def chunk_size(system: System) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.metrics.intervals import UNKNOWN, Interval, mean_interval
+from unfolded_amp.metrics.messages import MESSAGE_RATES, message_interval
 from unfolded_amp.metrics.own import USER_VALUE
 from unfolded_amp.metrics.resampling import ratio_interval
 from unfolded_amp.metrics.tally import fractions
@@ -75,8 +76,8 @@ class Record:
     def summed_up(self, false_alarm: Sequence[float]) -> Outcome:
         """With the user's metrics, and its operating points. What some trials lack is unknown."""
         outcome, rates = self.outcome, [*dict.fromkeys(false_alarm), *[None] * bool(false_alarm)]
-        pairs = product(self.keys.items(), outcome.tally.detectors)
-        metrics = {(name, each): self._interval(key, each) for (name, key), each in pairs}
+        pairs = product(self.keys, outcome.tally.detectors)
+        metrics = {(name, each): self._interval(name, each) for name, each in pairs}
         operating = {each: outcome.operating.get(each) or self._at(each) for each in rates}
         return replace(outcome, metrics=metrics, operating=operating)
 
@@ -87,10 +88,12 @@ class Record:
             found[row] = value[:2]
         return found
 
-    def _interval(self, key: str, detector: str) -> Interval:
-        if self.store.measured(self.outcome.id, key, self.size) < self.size:
+    def _interval(self, name: str, detector: str) -> Interval:
+        if self.store.measured(self.outcome.id, key := self.keys[name], self.size) < self.size:
             return UNKNOWN
         part, whole = self._own(key, detector, range(self.size)).T
+        if name in MESSAGE_RATES:
+            return message_interval(part, whole)
         return mean_interval(part) if np.isnan(whole).all() else ratio_interval(part, whole)
 
     def _at(self, false_alarm: float | None) -> Interval:

@@ -1,0 +1,1 @@
+"""Unsourced random access: one codebook for all, and a list of messages."""
