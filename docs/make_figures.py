@@ -24,6 +24,7 @@ from unfolded_amp.metrics.tally import SCORE_BINS_PER_UNIT
 from unfolded_amp.receivers.catalogue import entry
 from unfolded_amp.report import lines, plots
 from unfolded_amp.report.panels import Panel
+from unfolded_amp.report.required import Required
 from unfolded_amp.report.results import Results
 from unfolded_amp.report.tables import Row, read_csv
 from unfolded_amp.store.outcomes import Outcome
@@ -154,6 +155,11 @@ def fault_sizes(run: Path) -> Figure:
     return plots.finish(figure)
 
 
+def required(run: Path) -> Figure:
+    rows = read_csv(run / "required.csv")
+    return Required(list(rows[0])[1], rows, read_results(run)).plot()
+
+
 def time(*runs: Path) -> Figure:
     figure = plots.new_figure(len(runs))
     figure.set_size_inches(10, 4)
@@ -214,6 +220,7 @@ PICTURES: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
     "cell_free": (cell_free, ("cell_free",)),
     "reliability": (reliability, SCENARIOS),
     "fault_sizes": (fault_sizes, ("fault_sizes",)),
+    "required": (required, ("required",)),
     "time": (time, TIMED),
 }
 

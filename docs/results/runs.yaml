@@ -115,6 +115,12 @@ fault_sizes:
     scheme=[ep,neural_amp] slots=14 system.snr_db=20 trials=20
     impairments.adc.bits=[1,2,3,4,6]
 
+required:
+  - >-
+    scheme=[turbo,covariance,ep,wideband] required=slots target.pe=0.01 between=[1,40] trials=150
+    system.users=200 system.antennas=32 system.subcarriers=4 system.snr_db=20
+    system.active=[10,20,30,40]
+
 versus_turbo:
   - scheme=turbo slots=[12,24] system.snr_db=[30,5] trials=100
   - scheme=turbo channel=one_ring slots=[12,24] system.snr_db=[30,5] trials=100

@@ -1,12 +1,14 @@
 """A receiver with other values of its settings, or of its constructor's arguments."""
 
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.fingerprint import fingerprint
 from unfolded_amp.core.recipe import call_of
-from unfolded_amp.receivers.scheme import Own
+from unfolded_amp.receivers.scheme import Scheme
+
+Own = TypeVar("Own", bound=Scheme)
 
 
 def rebuilt_with(receiver: Own, changes: dict[str, Any]) -> Own:
