@@ -53,7 +53,7 @@ def test_turbo_cancels_most_of_the_reliable_users():
     cancelled = (second.cancelled != 0).any(-1).any(-2)[0]
     assert (first.cancelled == 0).all()
     assert cancelled.sum() == 8
-    assert (first.candidates & second.candidates)[cancelled].all()
+    assert (first.candidates & second.candidates)[0, cancelled].all()
 
 
 def test_turbo_survives_a_round_without_candidates():

@@ -9,6 +9,9 @@ from torch import Tensor
 
 from unfolded_amp.inference.cavity import Likelihood
 
+# From the mask of the dropped users to test statistics, which need hold only for those.
+Review = Callable[[Tensor], Tensor]
+
 
 def activity_statistic(groups: Likelihood) -> Tensor:
     """The GLRT's [K], over sites and bins. For a silent user, P(it exceeds t) is about exp(-t)."""
@@ -33,23 +36,29 @@ class Shortlist(NamedTuple):
     def reviews(self, index: int) -> bool:
         return index >= self.first_review and (index - self.first_review) % self.review_every == 0
 
-    @torch.no_grad()
     def choose(
-        self,
-        score: Tensor,
-        review: Callable[[Tensor], Tensor] | None = None,
-        earlier: Tensor | None = None,
+        self, score: Tensor, review: Review | None = None, earlier: Tensor | None = None
     ) -> Tensor:
-        """The rising indices of the users to keep, by their `score` [K] or an `earlier` one.
+        """For one frame, the rising indices of those that are `kept`."""
+        return self.kept(score, review, earlier).nonzero()[:, 0]
 
-        `review` takes the mask of the dropped users, and gives statistics [K] that hold for those.
-        """
-        users, best = len(score), score if earlier is None else score.maximum(earlier)
-        kept = (best >= self.least).index_fill(0, score.topk(min(self.fewest, users)).indices, True)
-        if review:
-            statistic = review(~kept).masked_fill(kept, -math.inf)
-            count = min(max(self.recalled, int(self.recalled_share * int(kept.sum()))), users)
-            kept = (kept | (statistic > self.bar)).index_fill(
-                0, statistic.topk(count).indices, True
-            )
-        return kept.nonzero()[:, 0]
+    @torch.no_grad()
+    def kept(
+        self, score: Tensor, review: Review | None = None, earlier: Tensor | None = None
+    ) -> Tensor:
+        """The mask of the users to keep, by their `score` [..., K] or an `earlier` one."""
+        users, best = score.shape[-1], score if earlier is None else score.maximum(earlier)
+        kept = (best >= self.least).scatter(-1, score.topk(min(self.fewest, users)).indices, True)
+        if not review:
+            return kept
+        statistic = review(~kept).masked_fill(kept, -math.inf)
+        count = self.recalled_share * kept.sum(-1, keepdim=True)
+        ranks = statistic.argsort(dim=-1, descending=True, stable=True).argsort(-1)
+        return kept | (statistic > self.bar) | (ranks < count.long().clamp_min(self.recalled))
+
+
+def padded(kept: Tensor) -> tuple[Tensor, Tensor | None]:
+    """From masks [B, K]: as many indices as any frame needs, and which of them are not padding."""
+    counts = kept.sum(1).tolist()
+    users = (~kept).byte().argsort(dim=1, stable=True)[:, : max(counts)]
+    return users, None if min(counts) == max(counts) else kept.gather(1, users)

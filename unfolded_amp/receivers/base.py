@@ -1,6 +1,7 @@
 """What every receiver does. What only some do, such as adaptive stopping, is in `optional.py`."""
 
 import inspect
+import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, ClassVar
@@ -32,6 +33,8 @@ from unfolded_amp.receivers.losses import Loss, stage_loss
 from unfolded_amp.receivers.scheme import Scheme
 from unfolded_amp.receivers.side_information import NAMES, as_told, of_part, of_trial
 from unfolded_amp.receivers.slot_delays import solve_trial
+
+BATCH_ENTRIES = {"cpu": 2**22, "gpu": 2**24}  # of the channels that plain layers work on at once
 
 
 class Receiver(Scheme):
@@ -229,3 +232,15 @@ def each_trial(
         return estimate(received[trial, None], pilots[trial, None], **of_trial(told, trial))
 
     return Estimate.concatenate(each_frame(run, len(received)))
+
+
+def in_batches(estimate: Callable[..., Estimate], received: Tensor, pilots: Tensor) -> Estimate:
+    """Run plain layers on many frames at once, since a small frame's time is that of its calls."""
+    batch, subcarriers, _, users = pilots.shape
+    entries = subcarriers * users * received.shape[-1]
+    size = max(BATCH_ENTRIES["cpu" if received.is_cpu else "gpu"] // entries, 1)
+
+    def run(part: int) -> Estimate:
+        return estimate(received.split(size)[part], pilots.split(size)[part])
+
+    return Estimate.concatenate(each_frame(run, math.ceil(batch / size)))

@@ -24,7 +24,7 @@ from unfolded_amp.inference.ep.objective import weighed_entropy
 from unfolded_amp.numerics.fusing import fusable, fusing
 from unfolded_amp.numerics.learning import seeded
 from unfolded_amp.numerics.signals import power
-from unfolded_amp.receivers.base import Receiver, each_trial
+from unfolded_amp.receivers.base import Receiver, each_trial, in_batches
 from unfolded_amp.receivers.losses import Loss, channel_loss
 from unfolded_amp.receivers.on_array import OnArray
 from unfolded_amp.receivers.screened import Screened, ScreenSettings
@@ -87,11 +87,13 @@ class NeuralAmp(Screened, OnArray):
             _load_kernels()
 
     def solve(self, received: Received, pilots: Pilots) -> Estimate:
-        return each_trial(self._fusing, received, pilots)
+        fused = self.settings.fused and fusable(received, (pilots, *self.parameters()))
 
-    def _fusing(self, received: Tensor, pilots: Tensor) -> Estimate:
-        with fusing(self.settings.fused and fusable(received, (pilots, *self.parameters()))):
-            return self._estimate(received, pilots)
+        def solve(received: Tensor, pilots: Tensor) -> Estimate:
+            with fusing(fused):
+                return self._estimate(received, pilots)
+
+        return (each_trial if fused else in_batches)(solve, received, pilots)
 
     def _estimate(self, received: Tensor, pilots: Tensor) -> Estimate:
         solution = self.amp(self.to_angular(received), pilots, self.antenna_array())

@@ -62,13 +62,16 @@ class Screened(Receiver):
     def vet(
         self, score: Tensor, threshold: float, channel: Tensor, received: Tensor, pilots: Tensor
     ) -> Tensor:
-        """One frame's scores, with the users that its `channel` does not need below `threshold`.
+        """The scores, with the users that a frame's `channel` does not need below `threshold`.
 
         An algorithm that cancels the users it has found goes on to take the noise for more.
         """
         if not self.settings.mute_noise:
             return score
-        return score.where(~not_needed(channel, received, pilots), score.clamp_max(threshold - 1))
+        frames = (each.split(1) for each in (channel, received, pilots))
+        return score.where(
+            ~torch.stack(list(map(not_needed, *frames))), score.clamp_max(threshold - 1)
+        )
 
     @torch.no_grad()
     def _screen(self, received: Tensor, pilots: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -17,9 +17,11 @@ from unfolded_amp.core.settings import Probability, Share
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.inference.amp.denoiser import log_odds
 from unfolded_amp.inference.amp.network import AmpSettings, GmmvAmp
+from unfolded_amp.inference.amp.state import Solution
+from unfolded_amp.inference.shortlist import padded
 from unfolded_amp.numerics.replay import last_step
 from unfolded_amp.receivers.amp_scheme import AmpScheme
-from unfolded_amp.receivers.base import Receiver, each_trial
+from unfolded_amp.receivers.base import Receiver, each_trial, in_batches
 from unfolded_amp.receivers.detectors import DetectorSettings, belief_score
 from unfolded_amp.receivers.losses import Loss, channel_loss, detection_loss
 
@@ -36,15 +38,13 @@ class TurboSettings(DetectorSettings):
 
 
 class Round(NamedTuple):
-    """One round on one trial."""
-
-    cancelled: Tensor  # [1, P, K, M] what was taken out of module A's signal
-    score: Tensor  # [1, K] module A's log-odds, kept from the round that made a user reliable
-    candidates: Tensor  # [K] Ω
-    channel: Tensor  # [1, P, K, M] module B's estimate, on the antennas
-    noise_variance: Tensor  # [1, P, 1, M] module B's estimate, by bin
-    iterations: Tensor  # [1] so far
-    status: Status
+    cancelled: Tensor  # [B, P, K, M] what was taken out of module A's signal
+    score: Tensor  # [B, K] module A's log-odds, kept from the round that made a user reliable
+    candidates: Tensor  # [B, K] Ω
+    channel: Tensor  # [B, P, K, M] module B's estimate, on the antennas
+    noise_variance: Tensor  # [B, P, 1, M] module B's estimate, by bin
+    iterations: Tensor  # [B] so far
+    status: Tensor  # [B]
 
 
 class Turbo(AmpScheme):
@@ -70,24 +70,27 @@ class Turbo(AmpScheme):
     def rounds(
         self, received: Tensor, pilots: Tensor, start: Estimate | None = None
     ) -> Iterator[Round]:
-        """The rounds of a batch of one. The users of an earlier estimate `start` as reliable."""
+        """The users of an earlier estimate `start` as reliable. `patience` waits for all frames."""
         settings = self.settings
-        _, subcarriers, _, users = pilots.shape
+        batch, subcarriers, _, users = pilots.shape
         to_be_candidate = logit(settings.belief_threshold)
         to_be_reliable = max(logit(settings.reliable_threshold), to_be_candidate)
         # The same draws for every trial: a result must not depend on the rest of the batch.
         random = torch.Generator().manual_seed(settings.seed)
 
         # Line 1.
-        cancelled = channel = received.new_zeros(1, subcarriers, users, received.shape[-1])
-        candidates = reliable = torch.zeros(users, dtype=torch.bool, device=received.device)
-        score = received.real.new_zeros(1, users)
-        iterations, unchanged, estimation = 0, 0, None
+        cancelled = channel = received.new_zeros(batch, subcarriers, users, received.shape[-1])
+        score, noise = (
+            received.real.new_zeros(batch, users),
+            torch.zeros_like(received.real[:, :, :1]),
+        )
+        candidates = reliable = score > 0
+        diverged, iterations, unchanged = candidates[:, 0], candidates.sum(1), 0
         if start is not None:
             # A false alarm would stay for good, so both detectors must agree.
-            reliable = (start.detections["belief"] & start.detections["gain"])[0]
-            score = log_odds(reliable[None].to(score))
-            cancelled = start.channel * self._choose(reliable, random)[:, None]
+            reliable = start.detections["belief"] & start.detections["gain"]
+            score = log_odds(reliable.to(score))
+            cancelled = start.channel * self._choose(reliable, random)
 
         for _ in range(settings.rounds):
             # Line 5: module A, on the residual of line 18.
@@ -97,35 +100,46 @@ class Turbo(AmpScheme):
             # Lines 6 to 13: Ω and Ξ.
             score = score.where(reliable, belief_score(detection.belief, settings.share))
             score = self.vet(score, to_be_candidate, channel, received, pilots)
-            previous, candidates = candidates, score[0] > to_be_candidate
-            reliable = score[0] > to_be_reliable
+            previous, candidates = candidates, score > to_be_candidate
+            reliable, heard = score > to_be_reliable, candidates.any(1)
 
             # Lines 15 and 16: module B, which would repeat its last run exactly for the same Ω.
-            settled = torch.equal(candidates, previous)
-            if not settled:
-                channel, estimation = torch.zeros_like(channel), None
-                if candidates.any():
-                    estimation = self.module_b(self.to_angular(received), pilots[..., candidates])
-                    channel[:, :, candidates] = self.to_antennas(estimation.channel)
-                    iterations = iterations + estimation.iterations
+            settled = (candidates == previous).all(1)
+            channel = channel.where(settled[:, None, None, None], 0)
+            if len(due := (heard & ~settled).nonzero()[:, 0]):
+                found = self._estimate_channels(received[due], pilots[due], candidates[due])
+                channel = channel.index_copy(0, due, found.channel)
+                noise = noise.index_copy(0, due, found.noise_variance)
+                diverged = diverged.index_copy(0, due, found.status == Status.DIVERGED)
+                iterations = iterations.index_add(0, due, found.iterations)
 
-            status = Status.CONVERGED if settled else Status.MAX_ITERATIONS
-            if any(run and run.status == Status.DIVERGED for run in (detection, estimation)):
-                status = Status.DIVERGED
-            noise = (estimation or detection).noise_variance
+            status = torch.where(settled, Status.CONVERGED, Status.MAX_ITERATIONS)
+            status[(detection.status == Status.DIVERGED) | (diverged & heard)] = Status.DIVERGED
+            noise = noise.where(heard[:, None, None, None], detection.noise_variance)
             yield Round(cancelled, score, candidates, channel, noise, iterations, status)
-            unchanged = unchanged + 1 if settled else 0
+            unchanged = unchanged + 1 if settled.all() else 0
             if unchanged == settings.patience:
                 return
 
             # Lines 17 and 18: Γ, and its channels.
-            cancelled = channel * self._choose(reliable, random)[:, None]
+            cancelled = channel * self._choose(reliable, random)
+
+    def _estimate_channels(self, received: Tensor, pilots: Tensor, candidates: Tensor) -> Solution:
+        """Module B's solution, with the channels of all K users on the antennas."""
+        users, present = padded(candidates)
+        own = pilots.take_along_dim(users[:, None, None], 3)
+        found: Solution = self.module_b(self.to_angular(received), own, present=present)
+        channel = self.to_antennas(found.channel)
+        whole = channel.new_zeros(*channel.shape[:2], pilots.shape[-1], channel.shape[-1])
+        places = users[:, None, :, None].expand_as(channel)
+        return found._replace(channel=whole.scatter_(2, places, channel))
 
     def _choose(self, reliable: Tensor, random: torch.Generator) -> Tensor:
-        """Γ: a random share of the reliable users, as a mask."""
-        order = torch.randperm(len(reliable), generator=random).to(reliable.device)
-        count = round(self.settings.cancelled_share * int(reliable.sum()))
-        return torch.zeros_like(reliable).index_fill(0, order[reliable[order]][:count], True)
+        """Γ: a random share of the reliable users, as a mask [B, 1, K, 1]."""
+        order = torch.randperm(reliable.shape[1], generator=random).to(reliable.device)
+        counts = [round(self.settings.cancelled_share * each) for each in reliable.sum(1).tolist()]
+        early = reliable[:, order].cumsum(1) <= order.new_tensor(counts)[:, None]
+        return (reliable & early[:, order.argsort()])[:, None, :, None]
 
     def _conclude(
         self, received: Tensor, pilots: Tensor, start: Estimate | None = None
@@ -137,7 +151,7 @@ class Turbo(AmpScheme):
             **self.detect(final.score, final.channel, received, pilots),
             channel=final.channel,
             slots=torch.full_like(final.iterations, received.shape[-2]),
-            status=torch.full_like(final.iterations, final.status),
+            status=final.status,
             iterations=final.iterations,
             # Missed users inflate the estimates in their own bins, hence the median. Many missed
             # users inflate that too, but spare the lowest tenth, which is about 0.6 of the noise.
@@ -145,7 +159,8 @@ class Turbo(AmpScheme):
         )
 
     def solve(self, received: Received, pilots: Pilots) -> Estimate:
-        return each_trial(self._conclude, received, pilots)
+        alone = self.module_a.fuses(received, pilots) or self.settings.patience
+        return (each_trial if alone else in_batches)(self._conclude, received, pilots)
 
     def estimate_from(self, start: Estimate, received: Tensor, pilots: Tensor) -> Estimate:
         """`estimate` for a batch of one, going on from an earlier estimate of that frame."""
@@ -191,7 +206,7 @@ class Turbo(AmpScheme):
                 belief = last(self.module_a.unroll(received - pilots @ cancelled, pilots)).belief
                 score = belief_score(belief, self.settings.share)
                 total = total + weights.detection * detection_loss(score[left], active[left])
-            if (users := rounds[-1].candidates).any():
+            if (users := rounds[-1].candidates[0]).any():
                 found = last(
                     self.module_b.unroll(self.to_angular(received), pilots[..., users])
                 ).channel

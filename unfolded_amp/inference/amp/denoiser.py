@@ -13,7 +13,7 @@ from unfolded_amp.core.amp_constants import (
     Constants,
 )
 from unfolded_amp.inference.amp.parts import Denoised, Denoiser, Observation
-from unfolded_amp.inference.amp.state import Prior
+from unfolded_amp.inference.amp.state import Prior, of_present
 from unfolded_amp.numerics.signals import power
 
 
@@ -26,9 +26,11 @@ class Posterior(NamedTuple):
 
 
 class SpikeAndSlab(Denoiser):
+    takes_padding = True
+
     def forward(self, seen: Observation) -> Denoised:
         found = denoise(seen.field, seen.precision, seen.prior, seen.constants)
-        return Denoised(found.mean, found.variance, found.belief, update_slab(found))
+        return Denoised(found.mean, found.variance, found.belief, update_slab(found, seen.present))
 
 
 def log_odds(probability: Tensor) -> Tensor:
@@ -57,9 +59,10 @@ def denoise(field: Tensor, precision: Tensor, prior: Prior, constants: Constants
     return Posterior(belief, slab_mean, slab_variance, belief * slab_mean, variance)
 
 
-def update_slab(posterior: Posterior) -> tuple[Tensor, Tensor]:
+def update_slab(posterior: Posterior, present: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The slab's mean (31), and its variance (33) about that new mean."""
-    weight = posterior.belief / (posterior.belief.sum(-2, keepdim=True) + MIN_VARIANCE)
+    belief = of_present(posterior.belief, present)
+    weight = belief / (belief.sum(-2, keepdim=True) + MIN_VARIANCE)
     mean = (weight * posterior.slab_mean).sum(-2, keepdim=True)
     spread = power(posterior.slab_mean - mean) + posterior.slab_variance
     return mean, (weight * spread).sum(-2, keepdim=True).clamp_min(MIN_VARIANCE)

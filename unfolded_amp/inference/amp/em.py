@@ -8,7 +8,7 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from unfolded_amp.core.amp_constants import MIN_VARIANCE
-from unfolded_amp.inference.amp.state import Prior, Problem
+from unfolded_amp.inference.amp.state import Prior, Problem, of_present
 from unfolded_amp.numerics.signals import power
 
 MAX_INITIAL_SPARSITY = 0.9
@@ -29,10 +29,13 @@ def initial_prior(problem: Problem, snr_db: float, sparsity: float | None = None
     batch, _, slots, users = problem.pilots.shape
     signal_power = power(problem.received).mean(-2, keepdim=True)
     noise_variance = signal_power / (10 ** (snr_db / 10) + 1)
-    pilot_energy = problem.pilot_power.sum((-2, -1), keepdim=True).clamp_min(MIN_VARIANCE)
+    counts = [users] * batch if problem.present is None else problem.present.sum(1).tolist()
+    pilot_energy = of_present(problem.pilot_power, problem.present, 3).sum((-2, -1), keepdim=True)
+    pilot_energy = pilot_energy.clamp_min(MIN_VARIANCE)
+    first = [sparsity or initial_sparsity(slots, each) for each in counts]
     variance = slots * (signal_power - noise_variance) / pilot_energy
     return Prior(
-        sparsity=variance.new_full((batch, 1, 1, 1), sparsity or initial_sparsity(slots, users)),
+        sparsity=variance.new_tensor(first).view(batch, 1, 1, 1),
         mean=torch.zeros_like(variance, dtype=problem.received.dtype),
         variance=variance.clamp_min(MIN_VARIANCE),
         noise_variance=noise_variance.clamp_min(MIN_VARIANCE),

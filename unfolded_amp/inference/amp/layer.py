@@ -1,6 +1,7 @@
 """One iteration of GMMV-AMP as a differentiable layer."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +17,7 @@ from unfolded_amp.inference.amp.parts import (
     by_entry,
     completed,
 )
-from unfolded_amp.inference.amp.state import Prior, Problem, State
+from unfolded_amp.inference.amp.state import Prior, Problem, State, of_present
 from unfolded_amp.inference.amp.structure import Domain, SharedBeliefs
 from unfolded_amp.numerics.signals import power
 
@@ -47,6 +48,10 @@ class AmpLayer(nn.Module):
         self.learned = [Constants._fields.index(name) for name in learn]
         self.shift = nn.Parameter(torch.zeros(len(learn))) if learn else None
 
+    @property
+    def takes_padding(self) -> bool:
+        return self.denoiser.takes_padding and type(self.refinement) is SharedBeliefs
+
     def constants(
         self, dtype: torch.dtype = torch.float64, device: torch.device | str = "cpu"
     ) -> Tensor:
@@ -60,7 +65,8 @@ class AmpLayer(nn.Module):
 
     def forward(self, problem: Problem, state: State, index: int = 0) -> State:
         constants = Constants(*self.constants(state.variance.dtype, state.variance.device))
-        prior = state.prior
+        prior, own = state.prior, partial(of_present, present=problem.present)
+        state = state._replace(mean=own(state.mean), variance=own(state.variance))
         factor_mean, factor_variance = update_factors(problem, state, constants)
 
         residual = problem.received - factor_mean
@@ -78,10 +84,12 @@ class AmpLayer(nn.Module):
             index,
             state.memory,
             problem.left_out,
+            problem.present,
         )
         found, prior = self.infer(seen)
         assert found.variance is not None
-        return State(found.mean, found.variance, factor_mean, factor_variance, prior, found.memory)
+        moments = own(found.mean), own(found.variance)
+        return State(*moments, factor_mean, factor_variance, prior, found.memory)
 
     def infer(self, seen: Observation) -> tuple[Denoised, Prior]:
         """The denoiser, then lines 7 and 8: EM and the refinement. State evolution runs it too."""

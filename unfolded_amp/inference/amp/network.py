@@ -25,7 +25,7 @@ from unfolded_amp.inference.amp.em import initial_prior
 from unfolded_amp.inference.amp.fused import solve_fused
 from unfolded_amp.inference.amp.layer import AmpLayer
 from unfolded_amp.inference.amp.parts import Denoiser, Refinement
-from unfolded_amp.inference.amp.shortlist import Layer, on_shortlist
+from unfolded_amp.inference.amp.shortlist import on_shortlist
 from unfolded_amp.inference.amp.state import Prior, Problem, Solution, State
 from unfolded_amp.inference.amp.structure import Domain
 from unfolded_amp.inference.driver import RUNNING, Solver, iterate
@@ -151,8 +151,15 @@ class GmmvAmp(Unrolled):
             ones = torch.ones(1, 1, 2, 2, dtype=torch.complex64)
             GmmvAmp("spatial", AmpSettings(iterations=1))(ones, ones)
 
-    def forward(self, received: Received, pilots: Pilots, array: AntennaArray = LINE) -> Solution:
-        problem, prior, units = self._prepare(received, pilots, array)
+    def forward(
+        self,
+        received: Received,
+        pilots: Pilots,
+        array: AntennaArray = LINE,
+        present: Tensor | None = None,
+    ) -> Solution:
+        """`present` [B, K] marks each frame's own users, if its pilots are padded with others."""
+        problem, prior, units = self._prepare(received, pilots, array, present)
         solution = self._solve(problem, prior)
         diverged = _per_trial(solution.status == Status.DIVERGED)
         # A user with no pilot would be left with the prior, which is no evidence that it is active.
@@ -171,9 +178,14 @@ class GmmvAmp(Unrolled):
         problem, prior, units = self._prepare(received, pilots, array)
         return (_in_units(solution, *units) for solution in self._iterate(problem, prior))
 
+    def fuses(self, received: Tensor, pilots: Tensor) -> bool:
+        """Whether the kernel takes these, one frame at a time."""
+        others = pilots, *self.parameters()
+        return self.settings.fused and self.is_the_papers and fusable(received, others)
+
     def _solve(self, problem: Problem, prior: Prior) -> Solution:
-        settings, others = self.settings, (problem.pilots, *self.parameters())
-        if not (settings.fused and self.is_the_papers and fusable(problem.received, others)):
+        settings = self.settings
+        if problem.present is not None or not self.fuses(problem.received, problem.pilots):
             return last_step(partial(self._iterate, problem, prior))
         schedule = self.schedule()
         solve = partial(
@@ -190,14 +202,14 @@ class GmmvAmp(Unrolled):
         return shared(solve, (*problem[:2], *prior, schedule), solve.keywords)
 
     def _prepare(
-        self, received: Tensor, pilots: Tensor, array: AntennaArray
+        self, received: Tensor, pilots: Tensor, array: AntennaArray, present: Tensor | None = None
     ) -> tuple[Problem, Prior, tuple[Tensor, Tensor]]:
         """The problem and its first prior at unit power, and the units of X and of Y."""
         pilots = _for_each(received, pilots)
         received, signal_unit = normalise(received)
         pilots, pilot_unit = normalise(pilots)
         channel_unit = signal_unit / pilot_unit
-        problem = Problem(received, pilots, power(pilots), array)
+        problem = Problem(received, pilots, power(pilots), array, present=present)
         prior = initial_prior(problem, self.settings.initial_snr_db, self.settings.initial_sparsity)
         if known := self.settings.prior:
             ones = torch.ones_like(prior.variance)
@@ -232,10 +244,9 @@ class _Iteration(Solver[State]):
         )
 
     def step(self, state: State, index: int) -> State:
-        layer: Layer = self.network.layer(index)
-        if self.network.drop_below:
-            layer = partial(on_shortlist, layer, self.network.drop_below)
-        return self.network.run_layer(layer, self.problem, state, index)
+        layer, least = self.network.layer(index), self.network.drop_below
+        whole = partial(on_shortlist, layer, least) if least else layer
+        return self.network.run_layer(whole, self.problem, state, index)
 
     @torch.no_grad()
     def terminate(self, before: State, after: State) -> Tensor:

@@ -1,6 +1,6 @@
 """The two parts of an AMP layer that can be replaced, and what they are given and return."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -35,6 +35,7 @@ class Observation(NamedTuple):
     layer: int  # from 0
     memory: tuple[Tensor, ...]  # that the layer before returned
     left_out: int = 0  # users of the frame that are not among these K
+    present: Tensor | None = None  # [B, K] for a denoiser that `takes_padding`: the true users
 
     @property
     def variance(self) -> Tensor:
@@ -72,6 +73,9 @@ class Denoiser(Rebuildable):
     Settings: the subclass's constructor's.
     Shapes: an `Observation` in; the mean [B, P, K, M] out, or a `Denoised`.
     """
+
+    # Whether its sums over the users heed `seen.present`, so that a batch can run as one.
+    takes_padding: ClassVar[bool] = False
 
     def forward(self, seen: Observation) -> Tensor | Denoised:
         raise InputError(f"{type(self).__name__} must define forward(self, seen)")

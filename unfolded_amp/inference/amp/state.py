@@ -15,6 +15,16 @@ class Problem(NamedTuple):
     pilot_power: Tensor  # |S|²
     array: AntennaArray = LINE
     left_out: int = 0  # users of the frame that are not among these K
+    present: Tensor | None = None  # [B, K] the places that hold a user, if others are padding
+
+
+def of_present(values: Tensor, present: Tensor | None, axis: int = 2) -> Tensor:
+    """With zeros in the padding."""
+    if present is None:
+        return values
+    shape = [len(present), *[1] * (values.ndim - 1)]
+    shape[axis] = -1
+    return values.where(present.view(shape), 0)
 
 
 class Prior(NamedTuple):

@@ -22,6 +22,8 @@ def _perceptron(inputs: int, outputs: int = WIDE) -> nn.Sequential:
 class NeuralDenoiser(Denoiser):
     """Looks at neighbouring bins, then at the user, then at the other users, and back."""
 
+    takes_padding = True
+
     def __init__(self) -> None:
         super().__init__()
         self.depths = nn.Parameter(torch.zeros(DEPTH * WIDE))

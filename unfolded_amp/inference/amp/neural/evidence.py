@@ -1,6 +1,7 @@
 """The neural denoiser's inputs: an observation pooled over the subcarriers, without units."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from unfolded_amp.core.array import AntennaArray
 from unfolded_amp.core.neural_constants import TINY
 from unfolded_amp.inference.amp.em import update_noise
 from unfolded_amp.inference.amp.parts import Observation
+from unfolded_amp.inference.amp.state import of_present
 from unfolded_amp.inference.networks.features import ratio, score
 from unfolded_amp.numerics.signals import power
 
@@ -48,6 +50,7 @@ def gather_evidence(seen: Observation) -> Evidence:
     def by_bin(values: Tensor) -> Tensor:
         return pooled(values.mean(2, keepdim=True)) + TINY
 
+    own_users = partial(of_present, present=seen.present, axis=1)
     signal, residual = by_bin(seen.signal_power), by_bin(seen.residual_power)
     noise = by_bin(prior.noise_variance)
     believed = noise + by_bin(seen.factor_variance)
@@ -57,12 +60,12 @@ def gather_evidence(seen: Observation) -> Evidence:
     resolution = inflation / precision
     observed = pooled(power(seen.field) * seen.variance) / precision + TINY * resolution
     variance = pooled(prior.variance).expand_as(observed) + TINY * resolution
-    chance = prior.sparsity.expand(batch, -1, users, -1).mean((1, 3))
+    chance = own_users(prior.sparsity.expand(batch, -1, users, -1).mean((1, 3)))
 
     snr, gain = observed / resolution, variance / (variance + resolution)
     active = chance.sum(1, keepdim=True) + 0.5
     level = variance.mean((2, 3))
-    typical = level.sum(1, keepdim=True) / active
+    typical = own_users(level).sum(1, keepdim=True) / active
     excess = score((observed * precision * believed / residual - 1) * subcarriers**0.5)
     cells = [
         excess,
@@ -75,7 +78,7 @@ def gather_evidence(seen: Observation) -> Evidence:
         ratio(observed, typical[..., None, None]),
     ]
 
-    load = gain.sum(1, keepdim=True) / slots
+    load = own_users(gain).sum(1, keepdim=True) / slots
     bins = [
         2 * load.clamp_max(3) - 1,
         ratio(load + 0.01, 1),
@@ -84,7 +87,7 @@ def gather_evidence(seen: Observation) -> Evidence:
         ratio(residual, noise),
         ratio(signal, signal.mean(-1, keepdim=True)),
         ratio(residual, (slots * typical)[..., None, None]),
-        ratio(variance.sum(1, keepdim=True), signal),
+        ratio(own_users(variance).sum(1, keepdim=True), signal),
     ]
 
     heard = (gain * observed).mean((2, 3)) + TINY**2
@@ -103,6 +106,7 @@ def gather_evidence(seen: Observation) -> Evidence:
     everyone = users + seen.left_out
     known = snr.new_tensor(facts(array, subcarriers, slots, everyone, antennas))
     relative = (residual / noise).log()
+    heard = own_users(heard)
     measured = [
         *(ratio(active[:, 0], each) for each in (everyone / 10, slots)),
         ratio((chance * (1 - chance)).sum(1) + 0.03, active[:, 0]),

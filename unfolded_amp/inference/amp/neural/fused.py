@@ -94,7 +94,9 @@ class _FusedIteration(Solver[bool]):
     def _choose(self, review: bool) -> None:
         residual = self.problem.received - self._complex(self.factors) if review else None
         chance = torch.from_numpy(self.everyone.chance)
-        users = shortlist(self.problem, chance, self.drop_below, residual).numpy()
+        users = np.flatnonzero(
+            shortlist(self.problem, chance[None], self.drop_below, residual).numpy()
+        )
         if not np.array_equal(users, self.chosen):
             places = self.chosen.searchsorted(users).clip(max=len(self.chosen) - 1)
             self.entries = self.entries.take(places, 2)
