@@ -52,9 +52,12 @@ class Shortlist(NamedTuple):
         if not review:
             return kept
         statistic = review(~kept).masked_fill(kept, -math.inf)
-        count = self.recalled_share * kept.sum(-1, keepdim=True)
-        ranks = statistic.argsort(dim=-1, descending=True, stable=True).argsort(-1)
-        return kept | (statistic > self.bar) | (ranks < count.long().clamp_min(self.recalled))
+        recalled = statistic > self.bar
+        if self.recalled:
+            count = self.recalled_share * kept.sum(-1, keepdim=True)
+            ranks = statistic.argsort(dim=-1, descending=True, stable=True).argsort(-1)
+            recalled |= ranks < count.long().clamp_min(self.recalled)
+        return kept | recalled
 
 
 def padded(kept: Tensor) -> tuple[Tensor, Tensor | None]:

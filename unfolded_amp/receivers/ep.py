@@ -1,6 +1,7 @@
 """Expectation propagation with a learned prior, on a fixed or an adaptive pilot length."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from functools import cache
 from typing import Any, ClassVar
 
@@ -118,8 +119,11 @@ class Ep(OnArray):
     def _estimate(self, received: Tensor, pilots: Tensor, **told: Tensor) -> Estimate:
         others = pilots, *told.values(), *self.parameters()
         if received.any() and pilots.any():
-            with fusing(self.settings.fused and fusable(received, others)):
+            fused = self.settings.fused and fusable(received, others)
+            # Inference mode spares each of the many small calls its bookkeeping.
+            with fusing(fused), torch.inference_mode() if fused else nullcontext():
                 estimate: Estimate = self.layer.estimate(self.settings, received, pilots, **told)
+            estimate = estimate.map(torch.clone)
         else:
             estimate = silence(received, pilots, Status.CONVERGED)
         return estimate._replace(faults=no_faults(received, pilots) | (estimate.faults or {}))

@@ -1,7 +1,8 @@
 """How any receiver's estimate meets the goodness-of-fit test, on its way out."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from unfolded_amp.numerics.precision import like
 from unfolded_amp.numerics.signals import even_noise
 from unfolded_amp.receivers.side_information import of_trial
 
+IN_CACHE = 2**18  # entries of the channels that are tested at once
 REFUTED = Reason.NOISE_TOO_HIGH, Reason.NOISE_TOO_LOW
 
 
@@ -41,8 +43,12 @@ def judge(
         if noise is not None:
             received, pilots, noise = even_noise(received, pilots, noise)
         verdict = estimate.active.bool(), estimate.channel, noise, estimate.probability
-        found = goodness_of_fit(received, pilots, *verdict, array)
-        reason = like(found, reason) * tested
+        size = max(IN_CACHE // estimate.channel[0].numel(), 1) if received.is_cpu else batch
+        parts: Iterator[Any] = (
+            [x if x is None else x[first : first + size] for x in (received, pilots, *verdict)]
+            for first in range(0, batch, size)
+        )
+        reason = like(torch.cat([goodness_of_fit(*each, array) for each in parts]), reason) * tested
     return with_reason(estimate, reason)
 
 
