@@ -234,6 +234,8 @@ def test_a_sweep_counts_what_the_decoders_deliver_and_resumes(tmp_path, simulate
         float((out.bits != bits)[frame.active].double().mean())
     )
     assert usual["goodput"] == pytest.approx((48 - count) * 48 / (4 * 2 * 36))
+    assert usual["goodput_high"] == pytest.approx(8 * (1 - usual["packets_lost_low"]))
+    assert results.worst("goodput")["packets_lost"] == results.worst("packets_lost")["packets_lost"]
     assert joint["packets_wrong"] == 0
     assert joint["packets_wrong_high"] == pytest.approx(binomial_interval(0, 4)[1])
     (paired,) = results.compare({"decoder": "lmmse"}, {"decoder": "joint"}).rows
@@ -273,6 +275,16 @@ def test_exported_packets_are_decoded_from_the_shell(evaluate, name):
     bits = saved["bits"].transpose(2, 0, 1) if name.endswith("mat") else saved["bits"]
     assert (bits[capture.active] == capture.bits[capture.active].numpy()).all()
     assert saved["delivered"].sum() == 12
+    printed = evaluate("scheme=ep", f"input={name}", "packets.bits=40", "output_dir=other")
+    assert printed.count("status unexplained") == 3
+
+
+def test_the_worst_frame_comes_with_its_data(evaluate):
+    keys = "scheme=ep", "decoder=lmmse", "packets.bits=48", "system.snr_db=5"
+    evaluate(*SMALL, *keys, "slots=3", "trials=3", "worst=goodput", "plots=false", "output_dir=a")
+    count = round(4 * ua.read_results("a").worst("packets_lost")["packets_lost"])
+    assert count > 0
+    assert f"Of 4 packets: {count} lost" in evaluate(*keys[:3], "input=a/worst.mat")
 
 
 def test_data_are_read_from_the_end_of_a_signal_or_a_recording(tmp_path):

@@ -105,7 +105,8 @@ class Probe(ua.UnsourcedCode):
         SEEN["sent"] = messages.numpy()
         return self.gain * np.tile([2**0.5] * 200 + [0] * 200, (len(messages), 1))
 
-    def decode(self, *given, **told):
+    def decode(self, *given, noise_variance=None, **told):
+        told |= {"noise_variance": noise_variance} if noise_variance else {}
         SEEN["calls"].append((given, told))
         return np.vstack([SEEN["sent"][2:], SEEN["sent"][2:3], 1 - SEEN["sent"][:1]])
 
@@ -183,6 +184,8 @@ def test_a_sweep_resumes_compares_and_repeats_from_its_config(evaluate, simulate
     assert ua.read_results("run/results.csv").rows[0]["pe"] == weak["pe"]
     evaluate("--config-name=run/config.yaml", "output_dir=again", "plots=false")
     assert ua.read_results("again").rows == results.rows
+    with pytest.raises(ua.InputError, match="no false_alarm"):
+        ua.read_results("run", false_alarm=0.1)
     with pytest.raises(ua.InputError, match="cannot hold unsourced access beside"):
         ua.sweep("somp", output_dir="run")
 
@@ -231,7 +234,7 @@ def test_what_cannot_work_is_refused_with_the_reason():
         (lambda: ua.sweep("odma"), "add scenario=unsourced"),
         (lambda: sweep("ep"), "takes a code"),
         (lambda: sweep(code, slots=12), "set the code's `uses`"),
-        (lambda: sweep(code, {"snr_db": 3}), "no use for system.snr_db"),
+        (lambda: sweep(code, {"snr_db": 3}), "^system.snr_db has no use"),
         (lambda: sweep(Greedy(**SIZE)), "mean power of 1.0201"),
         (lambda: sweep(code).plot("nmse_db"), "nmse_db"),
     ):

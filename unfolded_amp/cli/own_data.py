@@ -174,7 +174,8 @@ def _estimate(
         own = {role: values[start : start + step] for role, values in known.items()}
         estimate = receiver.run_on(some := Capture._make(part), **own)
         if decoding and some.data is not None:
-            come, bits, estimate, *_ = decoding.following(estimate, some, some.data)
+            come, bits, estimate, status, _ = decoding.following(estimate, some, some.data)
+            estimate = estimate._replace(status=status)
             packets.append((come.cpu(), bits.cpu()))
         estimates.append(estimate.map(torch.Tensor.cpu))
     if any(each.delay is not None for each in estimates):  # only some may have guard slots

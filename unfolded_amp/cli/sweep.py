@@ -123,12 +123,17 @@ def run_sweep(config: EvaluateConfig) -> None:
     _show(results, config)
     if chosen("table"):
         print(f"\n{format_table(complexity_rows(results.outcomes))}")
-    elif config.trials < config.paper_trials and chosen("scenario") in (None, "paper"):
+    elif config.trials < config.paper_trials and _is_the_papers(results):
         seconds = sum(each.tally.seconds / each.tally.trials for each in results.outcomes)
         print(
             f"For the paper's full size, add full=true (trials={config.paper_trials}, about "
             f"{seconds * config.paper_trials / 3600:.2g} core-hours). It extends this run."
         )
+
+
+def _is_the_papers(results: Results) -> bool:
+    beyond = results.rows[0].keys() & {"decoder", "ebn0_db"}
+    return chosen("scenario") in (None, "paper") and not beyond
 
 
 def run_search(config: EvaluateConfig) -> None:

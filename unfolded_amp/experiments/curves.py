@@ -14,10 +14,9 @@ from unfolded_amp.core.settings import Settings
 from unfolded_amp.core.sources import code_digest
 from unfolded_amp.experiments.axes import Axis, Choice, choose
 from unfolded_amp.experiments.jobs import Job
-from unfolded_amp.experiments.links import Decoding, Link, only_link
+from unfolded_amp.experiments.links import Link, only_link
 from unfolded_amp.experiments.settings import DTYPES
 from unfolded_amp.experiments.unsourced import UnsourcedJob, code_columns
-from unfolded_amp.link.decoders import decoder
 from unfolded_amp.metrics.own import Metric
 from unfolded_amp.receivers import optional
 from unfolded_amp.receivers.base import Receiver
@@ -103,10 +102,9 @@ class Curve:
         first = cast(Receiver, receiver)
         if not receiver.unsourced:
             first.antenna_array().shape(system.antennas)
-        decoding = link and decoder(link.decoder, link.packets, first, array=system.array)
-        if decoding:
+        if data := link and link.after(first, simulator):
             simulator.check_data()
-        knows = optional.sees_truth(receiver) or (decoding and decoding.sees_truth)
+        knows = optional.sees_truth(receiver) or (data and data.decoder.sees_truth)
         known = [*told, *(each for each in filled if each in System.model_fields)]
         point = Point(
             scheme=self.names[0],
@@ -122,7 +120,6 @@ class Curve:
         identity = self._identity(choice, simulator, told, slots, precision)
         identity = identity._replace(values={**identity.values, **(link.values() if link else {})})
         how = DTYPES[precision], self.device, self.metrics
-        data = Decoding(decoding, simulator) if decoding else None
         kind = UnsourcedJob if receiver.unsourced else Job
         return kind(point, identity, receiver, simulator, *how, data=data)
 

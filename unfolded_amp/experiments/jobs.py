@@ -4,7 +4,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol, cast
+from typing import Any, Protocol, cast
 
 import torch
 from torch import Tensor
@@ -28,6 +28,10 @@ from unfolded_amp.store.points import Point
 
 class DataPhase(Protocol):
     """Packets, which follow the slots that each trial has `used`."""
+
+    @property
+    def link(self) -> Any:
+        """From which a worker makes its own."""
 
     def load_kernels(self) -> None: ...
 

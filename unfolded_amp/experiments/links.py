@@ -13,16 +13,21 @@ from unfolded_amp.core.estimate import Estimate
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.iterators import as_list
 from unfolded_amp.core.sources import code_digest
-from unfolded_amp.link.decoders import DECODERS, Decoder
+from unfolded_amp.link.decoders import DECODERS, Decoder, decoder
 from unfolded_amp.link.packets import Packets
 from unfolded_amp.metrics.own import Metric, Value
 from unfolded_amp.metrics.packets import PACKET_COLUMNS, packet_values
+from unfolded_amp.receivers.base import Receiver
 from unfolded_amp.simulation.simulator import Simulator
 
 
 class Link(NamedTuple):
     decoder: str
     packets: Packets
+
+    def after(self, receiver: Receiver, simulator: Simulator) -> "Decoding":
+        own = decoder(self.decoder, self.packets, receiver, array=simulator.system.array)
+        return Decoding(self, own, simulator)
 
     def values(self) -> dict[str, Any]:
         return {"decoder": self.decoder, "packets": self.packets.model_dump()}
@@ -68,6 +73,7 @@ def packet_metrics() -> list[Metric]:
 class Decoding(NamedTuple):
     """A job's `DataPhase`."""
 
+    link: Link
     decoder: Decoder
     simulator: Simulator
 

@@ -19,6 +19,7 @@ from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.identity import Identity
 from unfolded_amp.experiments.engines import Engine
 from unfolded_amp.experiments.jobs import Job
+from unfolded_amp.experiments.links import Link
 from unfolded_amp.metrics.own import Metric
 from unfolded_amp.metrics.trials import Trials
 from unfolded_amp.numerics.resources import require_device
@@ -56,10 +57,11 @@ def ray_engine(address: str | None = None, device: str = "cpu") -> Iterator[Engi
 
     def submit(job: Job, trials: range) -> Future[Trials]:
         simulator = job.simulator
-        rest = job.point, simulator.system, simulator.seed, job.nudge, job.convergence, job.dtype
+        rest = type(job), job.data and job.data.link, job.point, simulator.system, simulator.seed
+        how = job.nudge, job.convergence, job.dtype, torch.device(device).type
         objects = sent(job.receiver), sent(simulator.channel), simulator.impairments
         metrics = job.metrics and sent(job.metrics)
-        reference = task.remote(*objects, metrics, *rest, torch.device(device).type, trials)
+        reference = task.remote(*objects, metrics, *rest, *how, trials)
         future: Future[Trials] = reference.future()
         return future
 
@@ -127,6 +129,8 @@ def _run(
     channel: ChannelModel,
     impairments: Sequence[Impairment],
     metrics: Sequence[Metric],
+    kind: type[Job],
+    link: Link | None,
     point: Point,
     system: System,
     seed: int,
@@ -137,7 +141,9 @@ def _run(
     trials: range,
 ) -> Trials:
     torch.set_num_threads(1)
-    receiver.to(require_device(device)).load_kernels()
+    receiver.to(require_device(device))
     simulator = Simulator(system, channel, seed, impairments=impairments)
-    job = Job(point, Identity({}), receiver, simulator, dtype, device, metrics)
-    return replace(job, nudge=nudge, convergence=convergence).run(trials)
+    job = kind(point, Identity({}), receiver, simulator, dtype, device, metrics)
+    data = link and link.after(receiver, simulator)
+    (job := replace(job, nudge=nudge, convergence=convergence, data=data)).load_kernels()
+    return job.run(trials)

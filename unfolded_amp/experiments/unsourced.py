@@ -74,7 +74,8 @@ class UnsourcedJob(Job):
         found = code.decode(received.to(self.dtype), **told)
         seconds = time.thread_time() - start
         name = f"what {type(code).__name__}.decode returns"
-        listed = as_bits(name, found, "found", bits).view(-1, bits) if len(found) else sent[:0]
+        found = as_tensor(name, found)
+        listed = as_bits(name, found, "found", bits).flatten(0, -2) if found.numel() else sent[:0]
         missed, false, rates = compared(listed, sent.bool())
         return dict.fromkeys(Trials._fields[: Trials._fields.index("user_nmse")], 0) | {
             "misses": missed,

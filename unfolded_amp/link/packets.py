@@ -14,7 +14,7 @@ from unfolded_amp.link.ldpc import CRC, Ldpc, fitting_bits, ldpc
 from unfolded_amp.link.qam import Qam
 from unfolded_amp.numerics.resources import require_extra
 from unfolded_amp.receivers.inputs import Array, as_tensor
-from unfolded_amp.simulation.simulator import Simulator
+from unfolded_amp.simulation.simulator import Simulator, as_indices
 
 BITS_PER_SYMBOL = {"qpsk": 2, "16qam": 4}
 
@@ -82,7 +82,7 @@ class Packets(Settings):
 
         It goes on from `simulator.frames(trials, slots)`, whose active users alone are heard.
         """
-        system, indices = simulator.system, list(trials)
+        system, indices = simulator.system, as_indices(trials)
         if system.subcarriers != self.subcarriers:
             raise InputError(mismatch(self, system.subcarriers))
         bits = torch.stack([simulator.payloads(each, system.users, self.bits) for each in indices])

@@ -1,8 +1,11 @@
 """What becomes of the packets that were sent."""
 
+import numpy as np
 from torch import Tensor
 
+from unfolded_amp.metrics.intervals import Interval
 from unfolded_amp.metrics.own import Value, ratios
+from unfolded_amp.metrics.resampling import Statistic, grouped, ratio, ratio_interval
 
 PACKET_RATES = ("packets_lost", "packets_wrong", "bit_error_rate")
 GOODPUT = "goodput"
@@ -22,3 +25,14 @@ def packet_values(
         (length * right.sum(-1), uses),
     )
     return {name: ratios(*pair) for name, pair in zip(PACKET_COLUMNS, pairs, strict=True)}
+
+
+def goodput_interval(lost: np.ndarray, sent: np.ndarray, uses: np.ndarray, bits: int) -> Interval:
+    """The bits that were offered in a channel use, times the share of them that came."""
+    if not sent.any():
+        return 0, 0, 0
+    shares, offered = ratio_interval(lost, sent), [bits * sent.sum() / uses.sum()] * 3
+    if np.ptp(sent / uses):  # a random load, or an adaptive pilot length
+        offered = list(Statistic(ratio, *grouped([np.c_[bits * sent, uses]])).interval([]))
+    value, low, high = np.maximum(offered, 0) * (1 - np.array(shares)[[0, 2, 1]])
+    return float(value), float(low), float(high)

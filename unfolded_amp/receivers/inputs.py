@@ -15,7 +15,10 @@ Array = Tensor | np.ndarray
 def as_tensor(name: str, values: Any) -> Tensor:
     """A tensor of finite numbers, or an error that names the input."""
     if not isinstance(values, Tensor):
-        array = np.asarray(values)
+        try:
+            array = np.asarray(values)
+        except ValueError:
+            raise InputError(f"{name} must be one array, not parts of unequal shapes") from None
         if array.dtype.kind not in "biufc":
             raise InputError(f"{name} must hold numbers, not {array.dtype}")
         # A copy, since torch takes neither a foreign byte order nor negative strides.

@@ -62,7 +62,7 @@ def draw_cdf(axes: Axes, curves: Sequence[Sequence[Row]], metric: str, over: str
             markevery=0.15 if shown.sum() > 9 else 1,
             **line_style(index),
         )
-    axes.set(xlabel=axis_label(metric), ylabel=f"CDF over {over}", ylim=(-0.02, 1.02))
+    axes.set(xlabel=axis_label(metric, curves[0]), ylabel=f"CDF over {over}", ylim=(-0.02, 1.02))
 
 
 def draw_slots_used(axes: Axes, outcomes: Sequence[Outcome]) -> None:

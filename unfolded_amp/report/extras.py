@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from unfolded_amp.core.errors import unknown
 from unfolded_amp.core.folders import OutputFolder
 from unfolded_amp.io.export import write_frames
+from unfolded_amp.link.packets import Packets
 from unfolded_amp.metrics.intervals import ENDS
 from unfolded_amp.report import tables
 from unfolded_amp.report.comparison import pairs
@@ -102,6 +103,11 @@ def _write_worst(folder: OutputFolder, results: Results, trial: tables.Row) -> N
     frame, simulator = results.drawn_again(trial)
     names = ["gains"] * simulator.channel.has_even_powers()
     known = simulator.side_information([trial["trial"]], frame, names)
+    if trial.get("decoder"):
+        own = {name: trial[f"packets.{name}"] for name in ("bits", "slots", "modulation")}
+        packets = Packets(**own, subcarriers=trial["subcarriers"])
+        sent = packets.sent(simulator, [trial["trial"]], trial["slots"], frame.received.dtype)
+        known |= dict(zip(("bits", "data"), sent, strict=True))
     with folder.writing(WORST) as scratch:
         write_frames(scratch, frame, "v7", **known)
     point = conditions_label(trial, ["slots", *tables.varying(results.rows)])

@@ -28,6 +28,7 @@ from unfolded_amp.report.tables import (
 )
 from unfolded_amp.store.database import Store, open_store
 from unfolded_amp.store.outcomes import Outcome
+from unfolded_amp.store.records import require_scores
 
 TABLES = ("results.csv", "roc.csv", "complexity.csv", "convergence.csv", "state_evolution.csv")
 PLOTS: dict[str, Panel] = {
@@ -60,6 +61,7 @@ def remember(store: Store, asked: ReportSettings) -> None:
     if figures := asked.figures():
         store.set_note("figures", (store.note("figures") or {}) | figures)
     if rates := asked.false_alarm:
+        require_scores(each.point for each in store.listing())
         store.set_note("false_alarm", [*dict.fromkeys((store.note("false_alarm") or []) + rates)])
 
 

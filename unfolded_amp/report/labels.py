@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from unfolded_amp.report.tables import AT_RATE, EQUAL_ERROR, STEP, Row
+from unfolded_amp.report.tables import AT_RATE, EQUAL_ERROR, STEP, Row, is_unsourced
 from unfolded_amp.store.points import CLEAN
 
 AXIS_LABELS = {
@@ -42,7 +42,7 @@ AXIS_LABELS = {
     "goodput": "Goodput (bits a channel use)",
 }
 OF_MESSAGES = {
-    "pe": "Missed plus false messages",
+    "pe": "Missed share plus false share",
     "p_miss": "Share of messages missed",
     "p_false_alarm": "Share of the list that is false",
 }
@@ -83,8 +83,10 @@ def conditions_label(row: Row, names: Sequence[str]) -> str:
     return ", ".join([row["scheme"], *(term(name, row[name]) for name in names if row[name] != "")])
 
 
-def axis_label(name: str) -> str:
+def axis_label(name: str, rows: Sequence[Row] = ()) -> str:
     """An impairment's setting reads "tone: level (dB)"."""
+    if name in OF_MESSAGES and rows and is_unsourced(rows):
+        return OF_MESSAGES[name]
     if name.startswith(AT_RATE):
         rate = re.sub(r"(.*)e-0?(.*)", r"\1{\\times}10^{-\2}", name.removeprefix(AT_RATE))
         return f"{SYMBOLS['p_miss']} at {SYMBOLS['p_false_alarm'][:-1]} = {rate}$"

@@ -19,7 +19,7 @@ from matplotlib.ticker import MaxNLocator
 
 from unfolded_amp.metrics.intervals import LONG_RUN
 from unfolded_amp.report.convergence import predicted_nmse_db
-from unfolded_amp.report.labels import OF_MESSAGES, axis_label
+from unfolded_amp.report.labels import axis_label
 from unfolded_amp.report.lines import Curve, curves, swept
 from unfolded_amp.report.panels import Width
 from unfolded_amp.report.pgfplots import pgfplots
@@ -27,7 +27,6 @@ from unfolded_amp.report.tables import (
     STEP,
     Row,
     is_rate,
-    is_unsourced,
     of_detection,
     own_metrics,
     trials_short_of,
@@ -81,8 +80,7 @@ def draw(
         _say_what_is_missing(axes, clean, max(trials_short_of(row, metric) or 0 for row in rows))
     elif metric == "mse" and any(row["mse"] > 0 for row in rows):
         axes.set_yscale("log")
-    label = OF_MESSAGES.get(metric) if is_unsourced(rows) else None
-    axes.set_ylabel(r"$\Delta$ " * differences + (label or axis_label(metric)))
+    axes.set_ylabel(r"$\Delta$ " * differences + axis_label(metric, rows))
 
 
 def _set_x(axes: Axes, drawn: Sequence[Curve], name: str) -> dict[Any, int]:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from unfolded_amp.core.errors import InputError, unknown
 from unfolded_amp.core.folders import STORE
 from unfolded_amp.core.frame import Frame
+from unfolded_amp.metrics.packets import GOODPUT
 from unfolded_amp.report import comparison, frames, tables, trials
 from unfolded_amp.report.convergence import convergence_rows
 from unfolded_amp.report.panels import DISTRIBUTIONS, Width, require_panels
@@ -111,8 +112,9 @@ class Results(Table):
             )
 
     def worst(self, metric: str = "nmse_db", where: Where = None) -> tables.Row:
-        """The one of `trials` in which that column is largest, or for "-NAME" least."""
-        name, sign = str(metric).removeprefix("-"), -1 if str(metric).startswith("-") else 1
+        """The one of `trials` with the most of that; for "-NAME" and goodput, the least."""
+        name = str(metric).removeprefix("-")
+        sign = 1 if name == metric and name != GOODPUT else -1
         with self._one_by_one(where) as (records, points, detector):
             trials.require_metric(name, records[0].keys)
             found = [trials.worst_trial(x, name, x.detector(detector), sign) for x in records]

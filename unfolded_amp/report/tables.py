@@ -262,7 +262,7 @@ def trials_short_of(row: Row, name: str) -> int | None:
 def main_columns(rows: Sequence[Row]) -> list[Row]:
     """For people to read, with the 95 % intervals."""
     always = ["impairments"] * ("impairments" in rows[0]) + ["told"] * _side_information(rows)
-    always += ["active", "ebn0_db"] * is_unsourced(rows)
+    always += ["active", "ebn0_db"] * is_unsourced(rows) + ["decoder"] * ("decoder" in rows[0])
     conditions = sorted({*varying(rows), *always}, key=list(rows[0]).index)
     if is_unsourced(rows):
         return [

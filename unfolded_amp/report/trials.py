@@ -26,7 +26,9 @@ def require_metric(name: str, own: Collection[str], over: str = "trials") -> Non
         raise unknown("over", over, ("trials", "users"))
     valid = [*(OF_USERS if over == "users" else COUNTS + RATIOS), *own]
     if set(MESSAGE_RATES) <= set(own):  # unsourced access
-        valid = [each for each in valid if each != "score" and not OF_ESTIMATES.fullmatch(each)]
+        if over == "users":
+            raise InputError("unsourced access has no value for each user: take those of trials")
+        valid = [each for each in dict.fromkeys(valid) if not OF_ESTIMATES.fullmatch(each)]
     if name not in valid:
         raise unknown(f"metric over {over}", name, valid)
 

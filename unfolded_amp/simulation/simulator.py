@@ -164,7 +164,7 @@ class Simulator:
     def check(self, slots: int) -> None:
         """Raise `InputError` for a G that `frames` cannot serve."""
         if self.system.ebn0_db is not None:
-            raise InputError("unsourced access has no frames of pilots: sweep a code, such as odma")
+            raise InputError("unsourced access has no frames of pilots to train on, export or show")
         if slots < 1:
             raise InputError("frames need slots >= 1")
         if self._pilot_matrix is not None and slots > (length := self._pilot_matrix.shape[1]):
@@ -209,9 +209,7 @@ class Simulator:
         return told
 
     def _streams(self, trials: Iterable[int]) -> list[_Streams]:
-        if isinstance(trials, int):
-            raise InputError(f"trials are indices: write range({trials}) or [{trials}]")
-        indices = list(trials)
+        indices = as_indices(trials)
         if not indices or min(indices) < 0 or self.seed < 0:
             raise InputError("frames need seed >= 0 and at least one trial index >= 0")
         seeds = (np.random.SeedSequence(self.seed, spawn_key=(self.split, i)) for i in indices)
@@ -307,6 +305,12 @@ class Simulator:
             pilots[..., active] = sent
             noise_variance = noise_variance + (np.abs(received - clean) ** 2).mean((1, 2))
         return received, pilots, channel, np.isin(np.arange(users), active), noise_variance
+
+
+def as_indices(trials: Iterable[int]) -> list[int]:
+    if isinstance(trials, int):
+        raise InputError(f"trials are indices: write range({trials}) or [{trials}]")
+    return list(trials)
 
 
 def _factors(first: np.ndarray, second: np.ndarray) -> np.ndarray:

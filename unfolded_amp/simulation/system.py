@@ -84,7 +84,7 @@ class System(Settings):
         for name in OF_PILOTS:
             if getattr(self, name) != System.model_fields[name].default:
                 raise ValueError(
-                    f"unsourced access has no use for system.{name}: its code has the pilots, "
+                    f"system.{name} has no use in unsourced access: the code has the pilots, "
                     "and system.ebn0_db sets the noise"
                 )
 

@@ -1,6 +1,6 @@
 """A point's stored trials, one by one. They are read in blocks, so memory does not grow."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -11,12 +11,19 @@ from unfolded_amp.core.errors import InputError
 from unfolded_amp.metrics.intervals import UNKNOWN, Interval, mean_interval
 from unfolded_amp.metrics.messages import MESSAGE_RATES, message_interval
 from unfolded_amp.metrics.own import USER_VALUE
+from unfolded_amp.metrics.packets import GOODPUT, goodput_interval
 from unfolded_amp.metrics.resampling import ratio_interval
 from unfolded_amp.metrics.tally import fractions
 from unfolded_amp.metrics.thresholds import OperatingPoint, Stored
 from unfolded_amp.metrics.trials import Trials
 from unfolded_amp.store.database import Store
 from unfolded_amp.store.outcomes import Outcome
+from unfolded_amp.store.points import Point
+
+
+def require_scores(points: Iterable[Point]) -> None:
+    if any(each.unsourced for each in points):
+        raise InputError("unsourced access has no scores, and so no false_alarm: leave it out")
 
 
 @dataclass(frozen=True)
@@ -75,6 +82,7 @@ class Record:
 
     def summed_up(self, false_alarm: Sequence[float]) -> Outcome:
         """With the user's metrics, and its operating points. What some trials lack is unknown."""
+        require_scores([self.outcome.point] * bool(false_alarm))
         outcome, rates = self.outcome, [*dict.fromkeys(false_alarm), *[None] * bool(false_alarm)]
         pairs = product(self.keys, outcome.tally.detectors)
         metrics = {(name, each): self._interval(name, each) for name, each in pairs}
@@ -94,6 +102,9 @@ class Record:
         part, whole = self._own(key, detector, range(self.size)).T
         if name in MESSAGE_RATES:
             return message_interval(part, whole)
+        if name == GOODPUT and (bits := self.outcome.point.settings.get("packets.bits")):
+            lost, sent = self._own(self.keys["packets_lost"], detector, range(self.size)).T
+            return goodput_interval(lost, sent, whole, bits)
         return mean_interval(part) if np.isnan(whole).all() else ratio_interval(part, whole)
 
     def _at(self, false_alarm: float | None) -> Interval:

@@ -1,5 +1,6 @@
 """The two methods of any scheme for unsourced access."""
 
+import inspect
 from abc import abstractmethod
 from typing import Any, ClassVar
 
@@ -54,7 +55,8 @@ class UnsourcedCode(Scheme):
         """The messages that it finds, in any order. It is not told how many there are."""
 
     def side_information(self) -> dict[str, bool]:
-        return {"noise_variance": False}
+        taken = inspect.signature(self.decode).parameters.get("noise_variance")
+        return {"noise_variance": taken.default is taken.empty} if taken else {}
 
 
 def unsourced(name: str, **settings: Any) -> UnsourcedCode:
