@@ -215,11 +215,11 @@ def test_a_bank_is_sent_once_and_only_the_workers_need_a_gpu(fake_ray, tmp_path)
     there, here = (ua.sweep("mmv_amp", engine=each, **size) for each in ("ray", "local"))
     assert as_text(there.convergence.rows) == as_text(here.convergence.rows)
     code, few = ua.unsourced("odma", bits=32, uses=200), {"active": 6, "ebn0_db": -14}
-    for size in (
+    for own in (
         {"scheme": "ep", "system": SYSTEM, "slots": 3, "packets": {"bits": 48}},
         {"scheme": code, "system": few, "scenario": "unsourced"},
     ):
-        there, here = (ua.sweep(engine=each, trials=2, **size).rows for each in ("ray", "local"))
+        there, here = (ua.sweep(engine=each, trials=2, **own).rows for each in ("ray", "local"))
         assert as_text(there) == as_text(here)
     del fake_ray.resources["GPU"]
     with pytest.raises(ua.InputError, match="cluster has no GPU"):

@@ -1,7 +1,8 @@
 """How any receiver's estimate meets the goodness-of-fit test, on its way out."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -44,11 +45,9 @@ def judge(
             received, pilots, noise = even_noise(received, pilots, noise)
         verdict = estimate.active.bool(), estimate.channel, noise, estimate.probability
         size = max(IN_CACHE // estimate.channel[0].numel(), 1) if received.is_cpu else batch
-        parts: Iterator[Any] = (
-            [x if x is None else x[first : first + size] for x in (received, pilots, *verdict)]
-            for first in range(0, batch, size)
-        )
-        reason = like(torch.cat([goodness_of_fit(*each, array) for each in parts]), reason) * tested
+        for some in (slice(first, first + size) for first in range(0, batch, size)):
+            own: Any = (x if x is None else x[some] for x in (received, pilots, *verdict))
+            reason[some] = like(partial(goodness_of_fit, array=array)(*own), reason) * tested[some]
     return with_reason(estimate, reason)
 
 
