@@ -190,6 +190,15 @@ def test_a_silent_or_overloaded_frame_delivers_nothing_wrong(active):
     assert not active or (out.status == ua.Status.UNEXPLAINED).all()
 
 
+def test_nearly_parallel_channels_do_not_blow_up():
+    rays = ua.channel("one_ring", min_paths=1, max_paths=4)
+    simulator, packets = ua.Simulator(ua.System(snr_db=20), rays, 13), ua.Packets()
+    frame, (bits, data) = simulator.frames([11], 12), packets.sent(simulator, [11], 12)
+    out = ua.decoder("joint", packets, rounds=8).run_on(frame, data)
+    assert lost(out, frame, bits) < 20
+    assert ua.score(out.estimate, frame)["nmse_db"] < -8
+
+
 def test_a_plain_frame_in_numpy_and_double_precision():
     one = {"subcarriers": 1}
     packets, frame, bits, data = link(12, 1, (), one | {"slots": 64}, **one)

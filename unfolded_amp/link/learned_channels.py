@@ -31,6 +31,7 @@ RECALL, KEEP = 3.0, 1.0  # `activity_statistic`s; the first is beyond ln K
 LACKING = 0.7  # the share of its pilot's expected amplitude without which a candidate leaves
 MOST_NEW = 6  # in one round
 SURE = 12.0  # the log-odds of a user whose packet has come
+SWOLLEN = 1.2  # the channels' power, where the signal's is 1
 NULL = 1e6  # the noise of a channel use that holds nothing
 
 
@@ -64,6 +65,7 @@ class LearnedChannels(NamedTuple):
     kept: Tensor  # [C] the candidates that do not seem silent
     newcomers: tuple[Tensor, Tensor] | None = None  # their indices and variances
     calm: int = 0  # rounds in which all that were kept had been delivered
+    onsager: bool = True
 
     @classmethod
     def following(
@@ -121,10 +123,14 @@ class LearnedChannels(NamedTuple):
         sent, doubt = now.sent(words), on_grid(words.variance, len(self.left))
         for _ in range(1 if self.newcomers else 2):
             variance, solved = now.state.variance.flatten(1), now._solve(sent, doubt, gradient)
+            by_bin = variance.repeat_interleave(self.left.shape[-1] // variance.shape[1], 1)
+            # The Onsager terms take the channels to differ. With parallel ones they run away.
+            if now.onsager and power(solved.correlation * by_bin).mean((0, 2)).sum() > SWOLLEN:
+                now = now._replace(onsager=False)
+                solved = now._solve(sent, doubt, gradient)
             now = now._learn(solved, words)
 
-        columns = solved.correlation.shape[-1] // variance.shape[1]
-        channel = solved.correlation * variance.repeat_interleave(columns, 1)
+        channel = solved.correlation * by_bin
         weights = (solved.usual / solved.noise).mean(2)
         view = view_of(channel, solved.usual, solved.matched[:, slots:], weights[:, slots:])
         # Symbols can fit any signal. But then the channel that they give does not fit the pilot.
@@ -171,8 +177,8 @@ class LearnedChannels(NamedTuple):
         variance, groups = self.state.variance.flatten(1), len(self.excess)
         spread = doubt @ power(self.channel)
         # A symbol's mean has taken up part of its slot's noise, and leans towards its channel.
-        restored = torch.cat([0 * received[:, :slots], spread * gradient], 1)
-        pull = -self.channel * (doubt.mT @ (self.noise + spread).reciprocal())
+        restored = torch.cat([0 * received[:, :slots], self.onsager * spread * gradient], 1)
+        pull = self.onsager * -self.channel * (doubt.mT @ (self.noise + spread).reciprocal())
 
         floor = self.state.noise_variance.repeat_interleave(groups // self.problem.array.sites)
         noise = floor + self.levels + NULL * ~received.any(2, keepdim=True)
