@@ -1,5 +1,6 @@
 # The sweeps behind the manual, as arguments of evaluate.py. Those under one name fill one folder.
-# A point gets 200 trials or more, or 50 where a frame takes over a second. The seed is 13.
+# A point gets 200 trials or more, or 50 where a frame takes over a second, but for packets and faults.
+# The seed is 13.
 
 headline_grid:
   - scheme=turbo slots=[4,6,8,12,16,20] trials=50
@@ -120,6 +121,28 @@ required:
     scheme=[turbo,covariance,ep,wideband] required=slots target.pe=0.01 between=[1,40] trials=150
     system.users=200 system.antennas=32 system.subcarriers=4 system.snr_db=20
     system.active=[10,20,30,40]
+
+unsourced:
+  - scenario=unsourced system.active=100 system.ebn0_db=-12.8 trials=150
+  - scenario=unsourced system.active=200 system.ebn0_db=-12.6 trials=150
+  - scenario=unsourced system.active=300 system.ebn0_db=-12.35 trials=34
+  - scenario=unsourced system.active=400 system.ebn0_db=-12.1 trials=150
+  - scenario=unsourced system.active=500 system.ebn0_db=-11.85 trials=20
+  - scenario=unsourced system.active=600 system.ebn0_db=-11.6 trials=150
+  - scenario=unsourced system.active=700 system.ebn0_db=-11.25 trials=15
+  - scenario=unsourced system.active=800 system.ebn0_db=-10.9 trials=150
+  - scenario=unsourced system.active=1000 system.ebn0_db=[-11.4,-11] trials=10
+  - scenario=unsourced system.active=1200 system.ebn0_db=[-10.2,-9.8] trials=9
+  - scenario=unsourced scheme=ccs system.ebn0_db=[-7,-5,-3] trials=4
+unsourced_settings:
+  - scenario=unsourced system.active=400 system.ebn0_db=-12.7 trials=25 scheme.active=[333,400,500]
+  - scenario=unsourced system.active=400 system.ebn0_db=[-13,-12.7] trials=25 noise_variance=true
+  - scenario=unsourced system.active=400 system.ebn0_db=-12.7 trials=12 settings.pilot_uses=[400,1200]
+  - scenario=unsourced system.active=400 system.ebn0_db=-12.7 trials=12 settings.pilot_energy=[0.18,0.34]
+  - scenario=unsourced system.active=400 system.ebn0_db=-12.7 trials=12 settings.pilot_bits=[14,18]
+  - scenario=unsourced system.active=400 system.ebn0_db=-12.7 trials=12 settings.symbols=[64,256]
+  - scenario=unsourced system.active=400 system.ebn0_db=-12.7 trials=12 settings.list_size=[8,32]
+  - scenario=unsourced system.active=400 system.ebn0_db=-12.7 trials=12 settings.check_bits=[6,16]
 
 versus_turbo:
   - scheme=turbo slots=[12,24] system.snr_db=[30,5] trials=100
