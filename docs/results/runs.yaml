@@ -122,6 +122,13 @@ required:
     system.users=200 system.antennas=32 system.subcarriers=4 system.snr_db=20
     system.active=[10,20,30,40]
 
+packets:
+  - scheme=ep system.snr_db=20 decoder=[lmmse,joint] slots=6 trials=100
+  - scheme=wideband system.snr_db=20 decoder=[lmmse,joint] slots=4 trials=100
+  - scheme=ep system.snr_db=20 decoder=[lmmse,joint] slots=[4,5,8,10,12,16] trials=25
+  - scheme=wideband system.snr_db=20 decoder=[lmmse,joint] slots=[2,3,6,8] trials=16
+  - scheme=ep system.snr_db=20 decoder=oracle slots=[2,4,6,8,12,16] trials=16
+
 unsourced:
   - scenario=unsourced system.active=100 system.ebn0_db=-12.8 trials=150
   - scenario=unsourced system.active=200 system.ebn0_db=-12.6 trials=150
