@@ -128,6 +128,16 @@ packets:
   - scheme=ep system.snr_db=20 decoder=[lmmse,joint] slots=[4,5,8,10,12,16] trials=25
   - scheme=wideband system.snr_db=20 decoder=[lmmse,joint] slots=[2,3,6,8] trials=16
   - scheme=ep system.snr_db=20 decoder=oracle slots=[2,4,6,8,12,16] trials=16
+packets_elsewhere:
+  - scheme=ep system.snr_db=20 decoder=[lmmse,joint] channel=uma slots=[6,8,10] trials=20
+  - scheme=ep system.snr_db=20 decoder=[lmmse,joint] channel=umi slots=[7,9,12] trials=20
+  - >-
+    scheme=ep system.snr_db=20 decoder=[lmmse,joint] slots=[6,8,12] trials=20
+    channel=one_ring channel.min_paths=1 channel.max_paths=4
+  - >-
+    scheme=ep system.snr_db=20 decoder=joint slots=[6,8] trials=50
+    impairments.frequency_offset.turns=0.01
+  - scheme=ep system.snr_db=20 decoder=joint slots=8 system.active=[0,120,250] trials=16
 
 unsourced:
   - scenario=unsourced system.active=100 system.ebn0_db=-12.8 trials=150
@@ -141,6 +151,10 @@ unsourced:
   - scenario=unsourced system.active=1000 system.ebn0_db=[-11.4,-11] trials=10
   - scenario=unsourced system.active=1200 system.ebn0_db=[-10.2,-9.8] trials=9
   - scenario=unsourced scheme=ccs system.ebn0_db=[-7,-5,-3] trials=4
+unsourced_required:
+  - >-
+    scenario=unsourced required=ebn0_db target.pe=0.05 between=[-14,-10.9] trials=20
+    system.active=[100,200,400,600,800]
 unsourced_settings:
   - scenario=unsourced system.active=400 system.ebn0_db=-12.7 trials=25 scheme.active=[333,400,500]
   - scenario=unsourced system.active=400 system.ebn0_db=[-13,-12.7] trials=25 noise_variance=true
