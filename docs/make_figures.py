@@ -160,6 +160,16 @@ def required(run: Path) -> Figure:
     return Required(list(rows[0])[1], rows, read_results(run)).plot()
 
 
+def unsourced(search: Path, run: Path) -> Figure:
+    """With the points whose whole interval meets the target."""
+    figure = required(search)
+    sure = [row for row in read_results(run).rows if row["pe_high"] <= 0.05]
+    points = np.array([(row["active"], row["ebn0_db"]) for row in sure])
+    figure.axes[0].plot(*points.T, "v", color="black", ms=4, label="odma, sure to meet it")
+    figure.legends.clear()
+    return plots.finish(figure)
+
+
 def time(*runs: Path) -> Figure:
     figure = plots.new_figure(len(runs))
     figure.set_size_inches(10, 4)
@@ -221,6 +231,8 @@ PICTURES: dict[str, tuple[Callable[..., Figure], tuple[str, ...]]] = {
     "reliability": (reliability, SCENARIOS),
     "fault_sizes": (fault_sizes, ("fault_sizes",)),
     "required": (required, ("required",)),
+    "packets": (panels("goodput", "packets_lost"), ("packets",)),
+    "unsourced": (unsourced, ("unsourced_required", "unsourced")),
     "time": (time, TIMED),
 }
 
