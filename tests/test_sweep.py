@@ -223,7 +223,7 @@ def test_its_config_has_every_default(tmp_path):
         ({"scheme": ["gsp", "trubo"]}, "unknown scheme 'trubo': did you mean 'turbo'"),
         ({"scheme": MatchedFilter}, r"scheme: write MatchedFilter\(\)"),
         ({"scheme": torch.nn.Identity()}, "scheme takes a name or a ua.Receiver"),
-        ({"scheme": 3}, "scheme takes a name"),
+        ({"scheme": 2.5}, "scheme takes a name"),
         ({"scheme": []}, "scheme: give at least one"),
         ({"schemes": ["gsp"]}, "did you mean 'scheme'"),
         ({"trails": 5}, "unknown setting 'trails': did you mean 'trials'"),
