@@ -16,10 +16,10 @@ SOAKED_ENTRIES, FEW_SAMPLES = 4.5, 32
 
 
 class PowerFit(NamedTuple):
-    powers: Tensor  # [K]
-    noise_variance: Tensor
-    sweeps: int
-    converged: bool
+    powers: Tensor  # [..., K]
+    noise_variance: Tensor  # [...], as are the rest
+    sweeps: Tensor
+    converged: Tensor
 
 
 @torch.no_grad()
@@ -30,34 +30,45 @@ def maximum_likelihood(
     tolerance: float,
     noise_variance: Tensor | None = None,
 ) -> PowerFit:
-    """By coordinate descent on one frame, in double precision, with pilots of unit power."""
+    """By coordinate descent on frames [..., P, G, M], in double precision, with unit pilots."""
     from unfolded_amp.kernels.coordinate_descent import sweep  # Numba is slow to import
 
-    slots = pilots.shape[-2]
-    device, received, pilots = received.device, received.cpu(), pilots.cpu()
+    device, (*batch, subcarriers, slots, antennas) = received.device, received.shape
+    received, pilots = (each.cpu().reshape(-1, *each.shape[-3:]) for each in (received, pilots))
     # No more vectors than slots are needed for the same sample covariance.
-    samples = torch.linalg.qr(received.mH / received.shape[-1] ** 0.5).R.mH
-    arrays = _planes(pilots.permute(2, 0, 1), -2), _planes(samples, -3)
-    powers, random = pilots.real.new_zeros(pilots.shape[-1]), np.random.default_rng(0)
-    level = float(power(received).mean()) or 1.0
-    known = 0.0 if noise_variance is None else max(float(noise_variance), MIN_NOISE * level)
-    noise, done, converged = max(level / 2, known), 0, False
-    soaked = SOAKED_ENTRIES / (1 + received[:, 0].numel() / FEW_SAMPLES) / received.numel()
-    while done < sweeps and not converged:
-        planes = _planes(_inverse(pilots, powers, noise), -3)
-        moved = sweep(*arrays, planes, powers.numpy(), random.permutation(len(powers)))
+    samples = _planes(torch.linalg.qr(received.mH / antennas**0.5).R.mH, -3)
+    columns, random = _planes(pilots.movedim(-1, 1), -2), np.random.default_rng(0)
+    level = power(received).mean((1, 2, 3)).numpy()
+    level, told = np.where(level == 0, 1, level), noise_variance is not None
+    least = np.maximum(
+        0 if noise_variance is None else noise_variance.cpu().numpy(), MIN_NOISE * level
+    )
+    soaked = SOAKED_ENTRIES / (1 + subcarriers * antennas / FEW_SAMPLES) / received[0].numel()
+    powers, noise = np.zeros(columns.shape[:2]), np.maximum(level / 2, least)
+    done, converged = np.zeros(len(noise), int), np.zeros(len(noise), bool)
+    while len(left := np.flatnonzero(~converged & (done < sweeps))):
+        before, order = noise[left], random.permutation(powers.shape[1])
+        planes = _planes(_inverse(pilots, powers[left], before), -3)
+        each = zip(left, planes, strict=True)
+        moved = np.array([sweep(columns[b], samples[b], own, powers[b], order) for b, own in each])
         # The noise is one more coordinate, moved by the fixed point of its gradient.
-        inverse = torch.complex(*torch.from_numpy(planes).unbind(1))[..., :slots]
-        trace = float(inverse.diagonal(0, 1, 2).real.mean())
-        ratio = float(power(inverse @ received).mean()) / trace
-        ratio *= 1 + soaked * int(powers.count_nonzero())
+        inverse = torch.complex(*torch.from_numpy(planes).unbind(2))[..., :slots]
+        trace = planes[:, :, 0].diagonal(0, 2, 3).mean((1, 2))
+        ratio = power(inverse @ received).mean((1, 2, 3)).numpy() / trace
+        ratio *= 1 + soaked * np.count_nonzero(powers[left], 1)
         # A known one is approached from above too, so that the strong users are found first.
-        before, ratio = noise, min(ratio, 0.5) if known else ratio
-        noise = max(noise * ratio, known, MIN_NOISE * level)
-        moved += abs(noise - before) * trace
-        done, converged = done + 1, moved <= tolerance and noise > 0.9 * before
+        noise[left] = now = np.maximum(
+            before * (ratio.clip(max=0.5) if told else ratio), least[left]
+        )
+        converged[left] = ended = (moved + abs(now - before) * trace <= tolerance) & (
+            now > 0.9 * before
+        )
+        done[left] += 1
+        if ended.any():
+            received, pilots = received[~ended], pilots[~ended]
+    found = powers, least if told else noise, done, converged
     return PowerFit(
-        powers.to(device), powers.new_tensor(known or noise).to(device), done, converged
+        *(torch.from_numpy(x.reshape((*batch, *x.shape[1:]))).to(device) for x in found)
     )
 
 
@@ -66,11 +77,12 @@ def load_kernel() -> None:
     maximum_likelihood(ones, ones, sweeps=1, tolerance=0.0)
 
 
-def _inverse(pilots: Tensor, powers: Tensor, noise: float) -> Tensor:
-    users = powers.nonzero()[:, 0]
-    some = pilots.index_select(-1, users)
-    identity = torch.eye(pilots.shape[-2], dtype=powers.dtype)
-    inverse = torch.linalg.inv((some * powers[users]) @ some.mH + noise * identity)
+def _inverse(pilots: Tensor, powers: np.ndarray, noise: np.ndarray) -> Tensor:
+    users = np.flatnonzero(powers.any(0))
+    some = pilots.index_select(-1, torch.from_numpy(users))
+    covariance = (some * torch.from_numpy(powers[:, None, None, users])) @ some.mH
+    covariance.diagonal(0, 2, 3).add_(torch.from_numpy(noise[:, None, None]))
+    inverse = torch.linalg.inv(covariance)
     return (inverse + inverse.mH) / 2
 
 

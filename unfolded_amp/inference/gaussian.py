@@ -59,6 +59,13 @@ class Problem(NamedTuple):
     delays: Delays | None = None  # if the subcarriers are tied together
     bin_noise: Tensor | None = None  # [M] what an interferer adds to the noise of each angular bin
 
+    def frames(self) -> int:
+        return 1
+
+    def some(self, frames: list[int]) -> "Problem":
+        """Of a `Batch`."""
+        return self
+
     def heard(self, groups: tuple[int, ...]) -> Tensor:
         """The signal's mean power in each of the groups [S, N]."""
         return power(self.received).mean((0, 1)).view(*groups, -1).mean(-1).to(self.dtype)
@@ -79,7 +86,7 @@ class Problem(NamedTuple):
 
     def chunks(self, users: Tensor) -> Iterator[Tensor]:
         """Those users, a few at a time."""
-        subcarriers, _, antennas = self.received.shape
+        subcarriers, _, antennas = self.received.shape[-3:]
         rows = len(self.delays.bands) * self.delays.size if self.delays else subcarriers
         return filter(len, users.split(max(AT_ONCE // (rows * antennas), 1)))
 
@@ -197,7 +204,7 @@ class _Band:
         signal = self.products.stack(_columns(received[band.positions], len(diagonal)))
         self.inverse = _inverse(self.products.of(active).covariance(atoms), diagonal)
         self.whitened = self.inverse @ signal
-        self.sums = len(band.positions) * _sums(signal, self.whitened, self.inverse)
+        self.sums = len(band.positions) * _sums(signal, self.whitened, self.inverse).sum(1)
 
     def look(self, users: Users) -> tuple[Tensor, Tensor]:
         products = self.products.of(users)
@@ -261,20 +268,34 @@ def _solve_in_span(
 def _solve(
     received: Tensor, pilots: Tensor, atoms: Tensor, diagonal: Tensor, u: Tensor, q: Tensor
 ) -> Tensor:
-    """Fills u and q, and returns the `_sums`."""
-    groups = len(diagonal)
-    if _is_batched(diagonal) and groups == received.shape[-1]:
+    """Fills u and q, and returns the `_sums` of all subcarriers."""
+    if _is_batched(diagonal) and len(diagonal) == received.shape[-1]:
         return _solve_fused(received, pilots, atoms, diagonal, u, q)
-    sums, active = atoms.new_zeros(3, groups), _nonzero(atoms)
+    active = _nonzero(atoms)
+    shared = (each.expand(len(pilots), *each.shape) for each in (atoms[active], diagonal))
+    return solve_plain(received, pilots, next(shared), next(shared), u, q, active).sum(1)
+
+
+def solve_plain(
+    received: Tensor,
+    pilots: Tensor,
+    atoms: Tensor,
+    diagonal: Tensor,
+    u: Tensor,
+    q: Tensor,
+    active: Users = EVERYONE,
+) -> Tensor:
+    """The same by subcarrier, for atoms [P, active, groups] and a diagonal [P, groups, 1, 1]."""
+    groups, sums = atoms.shape[-1], []
     for some in _parts(len(pilots), groups * pilots.shape[1] ** 2 * 4):
         products = _products(pilots[some], groups)
         signal = _columns(received[some], groups)
-        inverse = _inverse(products.of(active).covariance(atoms[active]), diagonal)
+        inverse = _inverse(products.of(active).covariance(atoms[some]), diagonal[some])
         whitened = inverse @ signal
         u[some] = products.correlations(whitened)
         q[some] = products.quadratic(inverse).clamp_min(MIN_SENSITIVITY)
-        sums = sums + _sums(signal, whitened, inverse)
-    return sums
+        sums.append(_sums(signal, whitened, inverse))
+    return torch.cat(sums, 1)
 
 
 def _columns(received: Tensor, groups: int) -> Tensor:
@@ -283,9 +304,9 @@ def _columns(received: Tensor, groups: int) -> Tensor:
 
 
 def _sums(signal: Tensor, whitened: Tensor, inverse: Tensor) -> Tensor:
-    """Each group's rᴴ Σ⁻¹ r, |Σ⁻¹ r|² and tr Σ⁻¹, over the size of Σ, as [3, groups]."""
+    """Each group's rᴴ Σ⁻¹ r, |Σ⁻¹ r|² and tr Σ⁻¹, over the size of Σ, as [3, P, groups]."""
     fit, energy = (signal.conj() * whitened).real.mean((2, 3)), power(whitened).mean((2, 3))
-    return torch.stack([fit, energy, inverse.diagonal(0, -2, -1).real.mean(-1)]).sum(1)
+    return torch.stack([fit, energy, inverse.diagonal(0, -2, -1).real.mean(-1)])
 
 
 def _solve_fused(
@@ -293,9 +314,10 @@ def _solve_fused(
 ) -> Tensor:
     from unfolded_amp.kernels.gaussian import solve  # Numba takes a while to import
 
-    given = received, pilots, atoms, diagonal.flatten()
+    given = received, pilots, torch.arange(len(atoms)), atoms, diagonal.flatten()
     arrays = (each.resolve_conj().contiguous().numpy() for each in given)
-    return torch.from_numpy(solve(*arrays, MIN_SENSITIVITY, u.numpy(), q.numpy())) / pilots.shape[1]
+    sums = solve(*arrays, MIN_SENSITIVITY, u.numpy(), q.numpy(), 0)
+    return torch.from_numpy(sums) / pilots.shape[1]
 
 
 def _nonzero(atoms: Tensor) -> Tensor | slice:
@@ -310,8 +332,8 @@ def _inverse(covariance: Tensor, diagonal: Tensor) -> Tensor:
     if is_fusing() and covariance.shape[:2].numel() >= FEW_MATRICES:
         from unfolded_amp.kernels.inverse import invert  # Numba takes a while to import
 
-        matrices, floors = covariance.contiguous(), diagonal.flatten().repeat(len(covariance))
-        invert(matrices.view(-1, size, size).numpy(), floors.numpy())
+        matrices, floors = covariance.contiguous(), diagonal.expand(*covariance.shape[:2], 1, 1)
+        invert(matrices.view(-1, size, size).numpy(), floors.contiguous().flatten().numpy())
         return matrices
     identity = torch.eye(size, dtype=diagonal.dtype, device=diagonal.device)
     inverse: Tensor = torch.linalg.inv_ex(covariance + diagonal * identity).inverse
@@ -336,7 +358,8 @@ class _Direct:
         return self.pilots.mH @ whitened.movedim(1, 2).flatten(2)
 
     def covariance(self, variance: Tensor) -> Tensor:
-        return torch.stack([(self.pilots * own) @ self.pilots.mH for own in variance.T], 1)
+        each = variance[..., None, :, :].unbind(-1)
+        return torch.stack([(self.pilots * own) @ self.pilots.mH for own in each], 1)
 
     def quadratic(self, matrices: Tensor) -> Tensor:
         forms = ((self.pilots.conj() * (own @ self.pilots)).real for own in matrices.unbind(1))
@@ -356,7 +379,7 @@ class _Packed(_Direct):
         self.kept = packed_outer_products(pilots) if len(self.chunks) == 1 else None
 
     def covariance(self, variance: Tensor) -> Tensor:
-        terms = (variance[users].T @ outer.mT for users, outer in self._outer_products())
+        terms = (variance[..., users, :].mT @ outer.mT for users, outer in self._outer_products())
         packed = sum(terms, torch.tensor(0.0)).unflatten(-1, (self.slots, self.slots))
         return torch.complex(packed + packed.mT, packed - packed.mT) / 2
 

@@ -39,8 +39,8 @@ class Shortlist(NamedTuple):
     def choose(
         self, score: Tensor, review: Review | None = None, earlier: Tensor | None = None
     ) -> Tensor:
-        """For one frame, the rising indices of those that are `kept`."""
-        return self.kept(score, review, earlier).nonzero()[:, 0]
+        """The rising indices of those that are `kept`, counted on through all frames."""
+        return self.kept(score, review, earlier).flatten().nonzero()[:, 0]
 
     @torch.no_grad()
     def kept(

@@ -125,17 +125,19 @@ def _whiten(
 def solve(
     received: Array,  # [P, G, cells]
     pilots: Array,  # [P, G, K]
-    variance: Array,  # [K, cells]
+    chosen: Array,  # [C] the users that there are
+    variance: Array,  # [C, cells]
     diagonal: Array,  # [cells]
     least: float,  # of q
-    u: Array,  # [P, K, cells], which it fills
+    u: Array,  # [P, rows, cells], of which it fills C
     q: Array,
+    row: int,  # the first of those
 ) -> Array:
     """Returns rᴴ Σ⁻¹ r, |Σ⁻¹ r|² and tr Σ⁻¹ as [3, cells], summed over the subcarriers."""
-    (subcarriers, slots, cells), everyone = received.shape, np.arange(len(variance))
+    subcarriers, slots, cells = received.shape
     tiles, size = -(-cells // WIDTH), -(-slots * slots // 4) * 4
-    senders, count = np.empty_like(everyone), 0
-    for k in range(len(everyone)):
+    senders, count = np.empty_like(chosen), 0
+    for k in range(len(chosen)):
         senders[count] = k
         for cell in range(cells):
             if variance[k, cell] != 0:
@@ -147,6 +149,8 @@ def solve(
         floors[cell // WIDTH, cell % WIDTH] = diagonal[cell]
         for k in range(count):
             powers[k // USERS, cell // WIDTH, k % USERS, cell % WIDTH] = variance[senders[k], cell]
+    for k in range(count):
+        senders[k] = chosen[senders[k]]
     parts, outer = doubles((2, slots, USERS)), doubles((1, size, USERS))
     packed, signal = doubles((tiles, size, WIDTH)), doubles((2, slots, WIDTH))
     room = doubles((2, slots + ROWS, slots, 2, MATRICES))
@@ -166,13 +170,13 @@ def solve(
             out = whitened[0, tile], whitened[1, tile]
             for lane in range(0, WIDTH, MATRICES):
                 _whiten(packed[tile], signal, floors[tile], lane, room, out, sums[tile])
-        for first in range(0, len(everyone), USERS):
-            users = everyone[first : first + USERS]
+        for first in range(0, len(chosen), USERS):
+            users, at = chosen[first : first + USERS], row + first
             _outer_products(pilots[p], users, parts, outer)
             multiply(parts, 1, USERS, len(users), whitened[0], 0, 2 * slots, found[0], False)
             multiply(parts, 1, USERS, len(users), whitened[1], 0, 2 * slots, found[1], False)
             multiply(outer, 1, USERS, len(users), packed, 0, slots * slots, found[2], False)
-            _scatter(found, least, u[p, first : first + USERS], q[p, first : first + USERS])
+            _scatter(found, least, u[p, at : at + len(users)], q[p, at : at + len(users)])
 
     by_cell = np.empty((3, cells))
     for kind in range(3):

@@ -31,10 +31,11 @@ from unfolded_amp.receivers.judging import judge, without_refuted_noise
 from unfolded_amp.receivers.live import Part, announced, find_live
 from unfolded_amp.receivers.losses import Loss, stage_loss
 from unfolded_amp.receivers.scheme import Scheme
-from unfolded_amp.receivers.side_information import NAMES, as_told, of_part, of_trial
+from unfolded_amp.receivers.side_information import NAMES, as_told, of_part, of_trials
 from unfolded_amp.receivers.slot_delays import solve_trial
 
-BATCH_ENTRIES = {"cpu": 2**22, "gpu": 2**24}  # of the channels that plain layers work on at once
+# The bytes, by `memory`, of the frames that are worked on at once. Kernels want them in the cache.
+AT_ONCE = {"fused": 2**27, "cpu": 5 * 2**28, "gpu": 2**32}
 
 
 class Receiver(Scheme):
@@ -180,6 +181,12 @@ class Receiver(Scheme):
         """Roughly the bytes that one frame and the work on it take, in single precision."""
         return 96 * subcarriers * (users * antennas + slots * users + slots * antennas)
 
+    def frames_at_once(self, received: Tensor, pilots: Tensor, fused: bool = False) -> int:
+        """For a receiver whose layers take a batch as one."""
+        budget = AT_ONCE["fused" if fused else "cpu" if received.is_cpu else "gpu"]
+        _, subcarriers, slots, users = pilots.shape
+        return max(budget // self.memory(subcarriers, slots, users, received.shape[-1]), 1)
+
     def run_on(self, frame: Any, **told: Tensor) -> Estimate:
         """The estimate of a frame or a capture. Only an oracle looks at its truth."""
         estimate: Estimate = self(frame.received, frame.pilots, **told)
@@ -227,20 +234,27 @@ def each_trial(
     estimate: Callable[..., Estimate], received: Tensor, pilots: Tensor, **told: Tensor | None
 ) -> Estimate:
     """Run a receiver whose course differs by trial on batches of one, a trial per thread."""
-
-    def run(trial: int) -> Estimate:
-        return estimate(received[trial, None], pilots[trial, None], **of_trial(told, trial))
-
-    return Estimate.concatenate(each_frame(run, len(received)))
+    return in_batches(estimate, 1, received, pilots, **told)
 
 
-def in_batches(estimate: Callable[..., Estimate], received: Tensor, pilots: Tensor) -> Estimate:
-    """Run plain layers on many frames at once, since a small frame's time is that of its calls."""
-    batch, subcarriers, _, users = pilots.shape
-    entries = subcarriers * users * received.shape[-1]
-    size = max(BATCH_ENTRIES["cpu" if received.is_cpu else "gpu"] // entries, 1)
+def in_batches(
+    estimate: Callable[..., Estimate],
+    size: int,
+    received: Tensor,
+    pilots: Tensor,
+    **told: Tensor | None,
+) -> Estimate:
+    """Up to that many frames at once, since a small frame's time is that of its calls."""
+    parts = even_parts(len(received), size)
 
-    def run(part: int) -> Estimate:
-        return estimate(received.split(size)[part], pilots.split(size)[part])
+    def run(index: int) -> Estimate:
+        return estimate(
+            received[parts[index]], pilots[parts[index]], **of_trials(told, parts[index])
+        )
 
-    return Estimate.concatenate(each_frame(run, math.ceil(batch / size)))
+    return Estimate.concatenate(each_frame(run, len(parts)))
+
+
+def even_parts(count: int, most: int) -> list[slice]:
+    size = math.ceil(count / math.ceil(count / most))
+    return [slice(first, first + size) for first in range(0, count, size)]

@@ -76,7 +76,7 @@ class Covariance(Screened):
             channel=like(channel[None], received),
             slots=torch.tensor([received.shape[-2]]),
             status=torch.tensor([Status.CONVERGED if found.converged else Status.MAX_ITERATIONS]),
-            iterations=torch.tensor([found.sweeps]),
+            iterations=found.sweeps[None],
             detections={},
         ).map(lambda tensor: tensor.to(received.device))
 

@@ -23,11 +23,12 @@ from unfolded_amp.inference.gaussian import PASSING_ENTRIES
 from unfolded_amp.inference.sampling import load_sampler
 from unfolded_amp.numerics.fusing import fusable, fusing
 from unfolded_amp.numerics.learning import seeded
+from unfolded_amp.numerics.replay import is_replaying
 from unfolded_amp.receivers.adaptive import AdaptiveReceiver, SlotSettings
-from unfolded_amp.receivers.base import Receiver, each_trial
+from unfolded_amp.receivers.base import Receiver, each_trial, even_parts, in_batches
 from unfolded_amp.receivers.losses import Loss
 from unfolded_amp.receivers.on_array import OnArray
-from unfolded_amp.receivers.side_information import of_trial
+from unfolded_amp.receivers.side_information import of_trials
 from unfolded_amp.receivers.weights import fill, tensors_of, weights_of
 
 
@@ -87,23 +88,25 @@ class Ep(OnArray):
 
     def unroll(self, received: Received, pilots: Pilots, **told: Tensor) -> Iterator[Stage]:
         trials = [
-            self.layer.unroll(
-                self.settings, received[b, None], pilots[b, None], **of_trial(told, b)
-            )
-            for b in range(len(received))
+            self.layer.unroll(self.settings, received[b], pilots[b], **of_trials(told, b))
+            for b in even_parts(len(received), 1)
         ]
         for stages in zip(*trials, strict=True):
             yield Stage(*map(torch.cat, zip(*stages, strict=True)))
 
     def training_loss(self, frame: Frame, weights: Loss, step: int, **told: Tensor) -> Tensor:
-        def loss(b: int) -> Tensor:
-            own, terms = (
-                Frame(*(each[b, None] for each in frame)),
-                (weights.channel, weights.detection),
+        def losses(part: slice) -> Tensor:
+            own, terms = Frame(*(x[part] for x in frame)), (weights.channel, weights.detection)
+            return self.layer.loss(self.settings, own, terms, step, **of_trials(told, part)).view(
+                -1
             )
-            return self.layer.loss(self.settings, own, terms, step, **of_trial(told, b))
 
-        return torch.stack(list(map(loss, range(len(frame.received))))).mean()
+        size = self.frames_at_once(frame.received, frame.pilots)
+        return torch.cat(list(map(losses, even_parts(len(frame.received), size)))).mean()
+
+    def frames_at_once(self, received: Tensor, pilots: Tensor, fused: bool = False) -> int:
+        together = isinstance(self.layer, Network) and not is_replaying()
+        return super().frames_at_once(received, pilots, fused) if together else 1
 
     def estimate(
         self,
@@ -112,21 +115,24 @@ class Ep(OnArray):
         gains: Tensor | None = None,
         noise_variance: Tensor | None = None,
     ) -> Estimate:
-        return each_trial(
-            self._estimate, received, pilots, gains=gains, noise_variance=noise_variance
-        )
+        size = self.frames_at_once(received, pilots, self._is_fused(received, pilots))
+        told = {"gains": gains, "noise_variance": noise_variance}
+        return in_batches(self._estimate, size, received, pilots, **told)
+
+    def _is_fused(self, received: Tensor, *others: Tensor) -> bool:
+        return self.settings.fused and fusable(received, (*others, *self.parameters()))
 
     def _estimate(self, received: Tensor, pilots: Tensor, **told: Tensor) -> Estimate:
-        others = pilots, *told.values(), *self.parameters()
-        if received.any() and pilots.any():
-            fused = self.settings.fused and fusable(received, others)
-            # Inference mode spares each of the many small calls its bookkeeping.
-            with fusing(fused), torch.inference_mode() if fused else nullcontext():
-                estimate: Estimate = self.layer.estimate(self.settings, received, pilots, **told)
-            estimate = estimate.map(torch.clone)
-        else:
-            estimate = silence(received, pilots, Status.CONVERGED)
-        return estimate._replace(faults=no_faults(received, pilots) | (estimate.faults or {}))
+        if not (received.flatten(1).any(1) & pilots.flatten(1).any(1)).all():
+            if len(received) > 1:
+                return each_trial(self._estimate, received, pilots, **told)
+            return silence(received, pilots, Status.CONVERGED)
+        fused = self._is_fused(received, pilots, *told.values())
+        # Inference mode spares each of the many small calls its bookkeeping.
+        with fusing(fused), torch.inference_mode() if fused else nullcontext():
+            estimate: Estimate = self.layer.estimate(self.settings, received, pilots, **told)
+        estimate = estimate.map(torch.clone)
+        return estimate._replace(faults=estimate.faults or no_faults(received, pilots))
 
 
 @cache

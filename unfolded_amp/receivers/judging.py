@@ -16,7 +16,7 @@ from unfolded_amp.inference.driver import trusted, with_reason
 from unfolded_amp.inference.fit import goodness_of_fit
 from unfolded_amp.numerics.precision import like
 from unfolded_amp.numerics.signals import even_noise
-from unfolded_amp.receivers.side_information import of_trial
+from unfolded_amp.receivers.side_information import of_trials
 
 IN_CACHE = 2**18  # entries of the channels that are tested at once
 REFUTED = Reason.NOISE_TOO_HIGH, Reason.NOISE_TOO_LOW
@@ -68,7 +68,10 @@ def without_refuted_noise(
         return estimate
 
     def best(trial: int) -> Estimate:
-        frame, own = (received[trial, None], pilots[trial, None]), of_trial(told, trial)
+        frame, own = (
+            (received[trial, None], pilots[trial, None]),
+            of_trials(told, slice(trial, trial + 1)),
+        )
         if refuted[trial]:
             noise = own.pop("noise_variance")
             again = solve(*frame, **own)

@@ -24,7 +24,7 @@ from unfolded_amp.inference.ep.objective import weighed_entropy
 from unfolded_amp.numerics.fusing import fusable, fusing
 from unfolded_amp.numerics.learning import seeded
 from unfolded_amp.numerics.signals import power
-from unfolded_amp.receivers.base import Receiver, each_trial, in_batches
+from unfolded_amp.receivers.base import Receiver, in_batches
 from unfolded_amp.receivers.losses import Loss, channel_loss
 from unfolded_amp.receivers.on_array import OnArray
 from unfolded_amp.receivers.screened import Screened, ScreenSettings
@@ -93,7 +93,9 @@ class NeuralAmp(Screened, OnArray):
             with fusing(fused):
                 return self._estimate(received, pilots)
 
-        return (each_trial if fused else in_batches)(solve, received, pilots)
+        return in_batches(
+            solve, 1 if fused else self.frames_at_once(received, pilots), received, pilots
+        )
 
     def _estimate(self, received: Tensor, pilots: Tensor) -> Estimate:
         solution = self.amp(self.to_angular(received), pilots, self.antenna_array())
@@ -122,7 +124,7 @@ class NeuralAmp(Screened, OnArray):
             noises = found.noise_variance.mean((1, 2, 3)), frame.noise_variance.mean(1)
             believed, true = ((each + floor + 1e-30).log() for each in noises)
             noise = smooth_l1_loss(believed, true, beta=0.3)
-            entropy = weighed_entropy(log_odds(found.belief)[:, 0, :, 0], frame.active)
+            entropy = weighed_entropy(log_odds(found.belief)[:, 0, :, 0], frame.active).mean()
             # With nobody there, no error is too small to gain by.
             error = channel_loss(found.channel, truth) if frame.active.any() else 0
             terms.append(weights.channel * (error + 0.1 * noise) + weights.detection * entropy)

@@ -67,5 +67,5 @@ def of_part(told: Mapping[str, Tensor], part: Part) -> dict[str, Tensor]:
     return {name: values[part.trials][:, places[name]] for name, values in told.items()}
 
 
-def of_trial(told: Mapping[str, Tensor | None], trial: int) -> dict[str, Tensor]:
-    return {name: values[trial, None] for name, values in told.items() if values is not None}
+def of_trials(told: Mapping[str, Tensor | None], trials: slice) -> dict[str, Tensor]:
+    return {name: values[trials] for name, values in told.items() if values is not None}

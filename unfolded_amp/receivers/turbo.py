@@ -21,7 +21,7 @@ from unfolded_amp.inference.amp.state import Solution
 from unfolded_amp.inference.shortlist import padded
 from unfolded_amp.numerics.replay import last_step
 from unfolded_amp.receivers.amp_scheme import AmpScheme
-from unfolded_amp.receivers.base import Receiver, each_trial, in_batches
+from unfolded_amp.receivers.base import Receiver, in_batches
 from unfolded_amp.receivers.detectors import DetectorSettings, belief_score
 from unfolded_amp.receivers.losses import Loss, channel_loss, detection_loss
 
@@ -160,7 +160,8 @@ class Turbo(AmpScheme):
 
     def solve(self, received: Received, pilots: Pilots) -> Estimate:
         alone = self.module_a.fuses(received, pilots) or self.settings.patience
-        return (each_trial if alone else in_batches)(self._conclude, received, pilots)
+        size = 1 if alone else self.frames_at_once(received, pilots)
+        return in_batches(self._conclude, size, received, pilots)
 
     def estimate_from(self, start: Estimate, received: Tensor, pilots: Tensor) -> Estimate:
         """`estimate` for a batch of one, going on from an earlier estimate of that frame."""

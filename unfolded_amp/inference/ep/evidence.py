@@ -19,6 +19,7 @@ from unfolded_amp.inference.ep.state import State
 from unfolded_amp.inference.gaussian import Problem
 from unfolded_amp.inference.networks.elementwise import elementwise
 from unfolded_amp.inference.networks.features import ratio, score
+from unfolded_amp.inference.owners import Owners
 
 GROUP_FEATURES, LINK_FEATURES, SITE_FEATURES = 12, 29, 28
 ANCHORS = 4
@@ -31,12 +32,12 @@ class Evidence(NamedTuple):
 
     groups: Tensor  # [K, S, N, GROUP_FEATURES]
     links: Tensor  # [K, S, LINK_FEATURES]
-    sites: Tensor  # [S, SITE_FEATURES]
+    sites: Tensor  # [B S, SITE_FEATURES]
     anchors: Tensor  # [K, S, ANCHORS] logs of guesses at a link's power
     reference: Tensor  # [K, S, N] the power that the group seems to have
     log_ratio: Tensor  # [K] of being one of the population, against silence
     chance: Tensor  # [K] of being active, by the last layer
-    prior_odds: Tensor  # the log of the odds that any user is active
+    prior_odds: Tensor  # [B] the log of the odds that any user is active
 
 
 class _Sums(NamedTuple):
@@ -50,22 +51,25 @@ class _Sums(NamedTuple):
     median_ratio: Tensor  # and at that of the median active user
 
 
-def gather_evidence(problem: Problem, state: State, cavity: Cavity, layer: int) -> Evidence:
-    users, dtype, slots = state.candidates, problem.dtype, problem.pilots.shape[1]
+def gather_evidence(
+    problem: Problem, state: State, cavity: Cavity, owners: Owners, layer: int
+) -> Evidence:
+    users, dtype, slots = state.candidates, problem.dtype, problem.pilots.shape[-2]
     level, log_odds = state.level[users], state.log_odds[users]
     gains = None if problem.gains is None else problem.gains[users].to(dtype)
     link, chance = cavity.likelihood.pooled(), log_odds.sigmoid()
     scale = torch.ones_like(level) if gains is None else gains
-    population = fit_population(level, chance, scale, link)
+    population = fit_population(level, chance, scale, link, owners)
     atoms = tuple(population.atoms[..., place, None] for place in (WEAKEST, WEAK, MEDIAN, STRONG))
     heard = problem.heard(cavity.variance.shape[1:]) + TINY
+    by_site = heard, cavity.posterior.fit.to(dtype), state.noise_variance.to(dtype)[:, None] / slots
 
     groups, reference, terms = _group_features(
         level,
         cavity.variance,
         cavity.likelihood,
         (cavity.observed, cavity.resolution, cavity.share),
-        (heard, cavity.posterior.fit, state.noise_variance[:, None] / slots, atoms[2]),
+        (*map(owners.by_link, by_site), atoms[2]),
     )
     sums = _Sums(*terms.sum(2, keepdim=True).unbind(-1))
     links, anchors = _link_features(
@@ -74,19 +78,23 @@ def gather_evidence(problem: Problem, state: State, cavity: Cavity, layer: int) 
         sums,
         (*atoms, population.log_ratio, population.level),
         (scale, gains is not None, reference.shape[-1]),
-        (heard.mean(-1, keepdim=True), level.sum(1, keepdim=True), log_odds[:, None, None]),
+        (
+            owners.by_link(heard.mean(-1, keepdim=True)),
+            level.sum(1, keepdim=True),
+            log_odds[:, None, None],
+        ),
         state.structure.by_link[users].split(1, -1),
     )
-    active_users = state.log_odds.sigmoid().sum()
+    active_users = state.log_odds.sigmoid().view(owners.frames, -1).sum(1)
     return Evidence(
         groups=groups,
         links=links[:, :, 0],
-        sites=_site_features(problem, state, cavity, population, heard, layer),
+        sites=_site_features(problem, state, cavity, owners, population, heard, layer),
         anchors=anchors[:, :, 0],
         reference=reference,
         log_ratio=population.log_ratio.sum((1, 2)),
         chance=chance,
-        prior_odds=((active_users + 0.5) / (len(state.log_odds) - active_users + 2)).log(),
+        prior_odds=((active_users + 0.5) / (owners.users - active_users + 2)).log(),
     )
 
 
@@ -171,29 +179,33 @@ def _site_features(
     problem: Problem,
     state: State,
     cavity: Cavity,
+    owners: Owners,
     population: Population,
     heard: Tensor,
     layer: int,
 ) -> Tensor:
-    subcarriers, slots, users = problem.pilots.shape
+    subcarriers, slots, users = problem.pilots.shape[-3:]
     array, antennas = problem.array, problem.received.shape[-1]
-    chance, atoms, solved = state.log_odds.sigmoid(), population.atoms[0, 0], cavity.posterior
+    chance, solved = state.log_odds.sigmoid().view(owners.frames, -1), cavity.posterior
+    counts, structure = owners.counts(), state.structure
+    atoms = population.atoms[counts.cumsum(0) - counts, :1]  # of each frame's first link
     sizes = subcarriers / 3, antennas / array.sites / 32, slots / 20, array.sites, users / 300
     facts = [
         *(math.log(size) / 2 for size in sizes),
         *(array.rows > 1, array.polarisations > 1, array.calibrated),
         *(each is not None for each in (problem.gains, problem.noise_variance)),
         2 / (layer + 1),
-        math.log(len(state.candidates) / users) / 2,
     ]
+    by_site = solved.fit.mean(-1), solved.noise_ratio, solved.floor, state.noise_variance
+    crowd = counts, chance.sum(1) + 0.5, (chance * (1 - chance)).sum(1)
     (measured,) = _measured(
-        (heard.mean(-1), cavity.share.mean(-1).sum(0)),
-        (chance.sum() + 0.5, chance @ (1 - chance), atoms[STRONG], atoms[WEAK]),
-        (*state.structure.typical, state.structure.standard_error[0]),
-        (solved.fit.mean(-1), solved.noise_ratio, solved.floor, state.noise_variance),
+        (heard.mean(-1).view(-1, array.sites), owners.sum(cavity.share.mean(-1))),
+        (*(each[:, None] for each in crowd), atoms[..., STRONG], atoms[..., WEAK]),
+        (*structure.typical.split(1, 1), structure.standard_error[:, :1]),
+        tuple(each.view(-1, array.sites) for each in by_site),
         (users, slots, subcarriers * slots * antennas / array.sites),
     )
-    return torch.cat([heard.new_tensor(facts).expand(array.sites, -1), measured], -1)
+    return torch.cat([heard.new_tensor(facts).expand(len(heard), -1), measured.flatten(0, 1)], -1)
 
 
 @elementwise
@@ -204,9 +216,10 @@ def _measured(
     solved: tuple[Tensor, ...],
     sizes: tuple[Any, ...],
 ) -> tuple[list[Tensor]]:
-    (heard, taken), (active_users, doubt, strong, weak) = by_site, crowd
+    (heard, taken), (candidates, active_users, doubt, strong, weak) = by_site, crowd
     (fit, noise_ratio, floor, noise), (users, slots, entries) = solved, sizes
     features = [
+        (candidates / users).log() / 2,
         *(ratio(active_users, each) for each in (users / 10, slots, 20)),
         ratio(doubt + 0.03, active_users),
         ratio(strong, weak),

@@ -8,8 +8,10 @@ from torch import Tensor
 from unfolded_amp.core.array import LINE, ArraySettings
 from unfolded_amp.core.errors import InputError
 from unfolded_amp.core.estimate import Estimate, Reason, Status
+from unfolded_amp.core.faults import no_faults
 from unfolded_amp.core.frame import Frame
-from unfolded_amp.inference.driver import with_reason
+from unfolded_amp.inference.batch import Batch
+from unfolded_amp.inference.driver import RUNNING, with_reason
 from unfolded_amp.inference.ep.impaired import Corrected
 from unfolded_amp.inference.ep.objective import Truth
 from unfolded_amp.inference.ep.settings import EpSettings
@@ -34,8 +36,12 @@ REFUTING = (
 class Units(NamedTuple):
     """The caller's, in those of a `Problem`."""
 
-    channel: Tensor  # a number, or one for each antenna
+    channel: Tensor  # a number, or one for each antenna; for a `Batch`, one for each frame
     noise_variance: Tensor
+
+    def each(self) -> "list[Units]":
+        """By frame."""
+        return list(map(Units, self.channel.view(-1), self.noise_variance.view(-1)))
 
     def corrected(self, radio: Radio) -> "Units":
         """In those of its corrected problem."""
@@ -76,6 +82,7 @@ def prepare(
     gains: Tensor | None = None,
     noise_variance: Tensor | None = None,
 ) -> tuple[Problem, Units]:
+    """Several frames give a `Batch`."""
     array, dtype = settings.array or LINE, received.real.dtype
     received, pilots = in_double(received), in_double(pilots)
     if noise_variance is not None:
@@ -83,24 +90,26 @@ def prepare(
     (received, signal_unit), (pilots, pilot_unit) = normalise(received), normalise(pilots)
     units = Units((signal_unit / pilot_unit).squeeze(), signal_unit.square().squeeze())
     if noise_variance is not None:
-        noise_variance = noise_variance[0] / units.noise_variance
+        noise_variance = noise_variance / units.noise_variance
     if gains is not None:
         if (sites := gains.shape[-1]) not in (1, array.sites):
             raise InputError(
                 f"gains are for {sites} sites, but the receiver's array has {array.sites}: "
                 f"set array={{'sites': {sites}}}, or scheme.array.sites={sites} in a shell"
             )
-        gains = (in_double(gains[0]) / units.channel.square()).clamp(1e-14, 1e10)
-        gains = gains.expand(-1, array.sites)[..., None]
-    angular = to_angular(received[0], array)
-    return Problem(angular, pilots[0], array, gains, noise_variance, dtype), units
+        gains = (in_double(gains) / units.channel.square().view(-1, 1, 1)).clamp(1e-14, 1e10)
+        gains = gains.flatten(0, 1).expand(-1, array.sites)[..., None]
+    batch = Batch(to_angular(received, array), pilots, array, gains, noise_variance, dtype)
+    return batch if len(pilots) > 1 else batch.some([0]), units
 
 
 def true_values(frame: Frame, problem: Problem, units: Units) -> Truth:
+    unit = units.channel.view(problem.frames(), 1, 1, -1)
+    channel = to_angular(in_double(frame.channel) / unit, problem.array)
     return Truth(
-        channel=to_angular(in_double(frame.channel[0]) / units.channel, problem.array),
-        active=frame.active[0].to(problem.received.device),
-        noise_variance=in_double(frame.noise_variance).mean() / units.noise_variance,
+        channel=channel.transpose(0, 1).flatten(1, 2),
+        active=frame.active.flatten().to(problem.received.device),
+        noise_variance=in_double(frame.noise_variance).mean(1) / units.noise_variance,
     )
 
 
@@ -114,57 +123,71 @@ def to_everyone(
 
 
 def conclude(
-    found: Solution, units: Units, settings: EpSettings, received: Tensor, pilots: Tensor
+    found: list[Solution],
+    units: list[Units],
+    settings: EpSettings,
+    received: Tensor,
+    pilots: Tensor,
 ) -> Estimate:
-    radio, problem, step = found.last
-    state, units = step.state, units.corrected(radio)
-    if not (found.channel.isfinite().all() and state.log_odds.isfinite().all()):
-        return silence(received, pilots, Status.DIVERGED)
-    status = Status.CONVERGED if found.steady else Status.MAX_ITERATIONS
+    """Of a batch, from each of its frames."""
+    states = [each.last.step.state for each in found]
+    log_odds = torch.stack([each.log_odds for each in states])
+    if not (
+        torch.cat([x.channel for x in found], 1).isfinite().all() and log_odds.isfinite().all()
+    ):
+        if len(found) == 1:
+            return silence(received, pilots, Status.DIVERGED)
+        alone = zip(found, units, received.split(1), pilots.split(1), strict=True)
+        return Estimate.concatenate([conclude([a], [b], settings, y, s) for a, b, y, s in alone])
 
-    log_odds = like(state.log_odds[None] * (settings.log_odds_scale or 1), received.real)
-    noise = state.noise_variance.mean() * units.noise_variance
-    one = torch.ones(1, dtype=torch.int64, device=received.device)
+    log_odds = like(log_odds * (settings.log_odds_scale or 1), received.real)
+    noise = torch.stack([each.noise_variance for each in states]).mean(1)
+    units = [own.corrected(each.last.radio) for each, own in zip(found, units, strict=True)]
+    channels, faults = [], no_faults(received, pilots)
+    for b, ((radio, problem, step), channel, *_) in enumerate(found):
+        channel = radio.without_interference(channel)
+        channels.append(to_everyone(channel, problem, units[b], step, received))
+        for name, values in radio.report(step.state.noise_variance).items():
+            faults[name][b] = like(values, log_odds)
+    active, probability = log_odds.sigmoid() > settings.belief_threshold, log_odds.sigmoid()
+    reason = _reasons(found, active, noise, probability).to(active.device)
+    predicted = like(10 * torch.stack([x.expected_nmse() for x in found]).log10(), log_odds)
     estimate = Estimate(
-        active=log_odds.sigmoid() > settings.belief_threshold,
+        active=active,
         score=log_odds,
-        channel=to_everyone(
-            radio.without_interference(found.channel), problem, units, step, received
-        ),
-        slots=one * received.shape[-2],
-        status=one * status,
-        iterations=one * found.layers,
+        channel=torch.cat(channels) if channels[1:] else channels[0],
+        slots=torch.full_like(reason, received.shape[-2]),
+        status=reason.new_tensor([Status.CONVERGED if x.steady else RUNNING for x in found]),
+        iterations=reason.new_tensor([each.layers for each in found]),
         detections={},
-        noise_variance=like(noise[None], log_odds),
-        probability=log_odds.sigmoid(),
-        predicted_nmse_db=like(10 * found.expected_nmse()[None].log10(), log_odds),
-        faults={
-            name: like(each[None], log_odds)
-            for name, each in radio.report(state.noise_variance).items()
-        },
+        noise_variance=like(noise * torch.stack([x.noise_variance for x in units]), log_odds),
+        probability=probability,
+        predicted_nmse_db=predicted.masked_fill(torch.isin(reason, reason.new_tensor(REFUTING)), 0),
+        faults=faults,
     )
-    reason = _reason(found, estimate)
-    if int(reason) in REFUTING:
-        estimate = estimate._replace(predicted_nmse_db=like(torch.zeros(1), log_odds))
-    return with_reason(estimate, like(reason, one))
+    return with_reason(estimate, reason)
 
 
-def _reason(found: Solution, estimate: Estimate) -> Tensor:
-    """Of the corrected frame, with its noise made even over the bins and the antennas again."""
-    radio, problem, step = found.last
-    noise, extra = step.state.noise_variance.mean(), problem.bin_noise
-    weights = 1 if extra is None else (1 + extra / noise).rsqrt()
-    gains = power(radio.signal().gains + 0j)
-    received, own = (
-        to_antennas(each * weights, problem.array)[None] * (gains.mean() / gains).sqrt()
-        for each in (problem.received, found.channel)
-    )
-    channel = own.new_zeros(1, own.shape[1], problem.pilots.shape[-1], own.shape[-1])
-    verdict = estimate.active, channel.index_copy_(2, step.candidates, own)
-    reason = goodness_of_fit(received, problem.pilots[None], *verdict, noise, estimate.probability)
-    usual, lost = found.errors()
-    drowned = bool(estimate.active.any() and lost > DROWNING * usual)
+def _reasons(found: list[Solution], active: Tensor, noise: Tensor, probability: Tensor) -> Tensor:
+    received, pilots, channel = map(torch.stack, zip(*map(_evened, found), strict=True))
+    reason = goodness_of_fit(received, pilots, active, channel, noise, probability)
+    usual, lost = map(torch.stack, zip(*(each.errors() for each in found), strict=True))
+    drowned = active.any(1).to(reason.device) & (lost > DROWNING * usual)
     return reason.where(reason > 0, drowned * Reason.DROWNED)
+
+
+def _evened(found: Solution) -> tuple[Tensor, Tensor, Tensor]:
+    """The corrected signal, pilots and channel, with the noise even over bins and antennas again."""
+    radio, problem, step = found.last
+    both = torch.cat([problem.received, found.channel], 1)
+    if problem.bin_noise is not None:
+        both = both * (1 + problem.bin_noise / step.state.noise_variance.mean()).rsqrt()
+    both, (_, slots, users) = to_antennas(both, problem.array), problem.pilots.shape
+    if radio.faults:
+        gains = power(radio.signal().gains + 0j)
+        both = both * (gains.mean() / gains).sqrt()
+    channel = both.new_zeros(len(both), users, both.shape[-1])
+    return both[:, :slots], problem.pilots, channel.index_copy_(1, step.candidates, both[:, slots:])
 
 
 def silence(received: Tensor, pilots: Tensor, status: Status) -> Estimate:
@@ -175,4 +198,13 @@ def silence(received: Tensor, pilots: Tensor, status: Status) -> Estimate:
     channel = received.new_zeros(1, subcarriers, users, received.shape[-1])
     counts = one * slots, one * status, 0 * one
     own = zero, log_odds.sigmoid(), zero
-    return Estimate(log_odds > 0, log_odds, channel, *counts, {}, *own, reason=0 * one)
+    return Estimate(
+        log_odds > 0,
+        log_odds,
+        channel,
+        *counts,
+        {},
+        *own,
+        faults=no_faults(received, pilots),
+        reason=0 * one,
+    )

@@ -1,13 +1,12 @@
 """EP on a real radio's frame: between the layers, it fits the radio's faults and undoes them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, NamedTuple
 
 from unfolded_amp.core.estimate import Status
 from unfolded_amp.inference.driver import RUNNING, Run, Solver, solve
 from unfolded_amp.inference.ep.state import Step
+from unfolded_amp.inference.ep.together import Ep, alike, of_frames, solve_together
 from unfolded_amp.inference.gaussian import Problem
 from unfolded_amp.inference.radio.model import SLIGHT, Radio
 from unfolded_amp.inference.radio.residual import Residual, WideResidual
@@ -19,8 +18,6 @@ OPENING_STEPS = 12
 # and the share of its noise that no longer matters.
 LARGE, SMALL = 0.02, 0.02
 
-Ep = Callable[[Problem], Solver[Step[Any]]]
-
 
 class Corrected(NamedTuple):
     radio: Radio
@@ -28,22 +25,34 @@ class Corrected(NamedTuple):
     step: Step[Any]
 
 
-def solve_impaired(ep: Ep, heard: Problem) -> Run[Corrected]:
-    """As for an ideal radio, unless the frame shows a fault at the start or once it is solved."""
-    ideal = CorrectingEp(Radio(heard, {}), ep)
-    first = ideal.init()
-    plain = cache(lambda: solve(ideal, first))
+def solve_impaired(ep: Ep, heard: Problem) -> list[Run[Corrected]]:
+    """Each frame as for an ideal radio, unless it shows a fault at the start or once it is solved."""
+    first, problems = ep(heard).init(), [heard.some([b]) for b in range(heard.frames())]
+    starts = [
+        Corrected(Radio(own, {}), own, of_frames(first, [b])) for b, own in enumerate(problems)
+    ]
     # The bins' many variances can hide a gross fault, and only they can show a slight one.
-    radio = _refit(first)
-    if not radio.faults and plain().state.step.state.variance.shape[-1] > 1:
-        radio = _refit(plain().state)
+    radios, plain = list(map(_refit, starts)), dict[int, Run[Corrected]]()
+    for group in alike(ep, heard, first, first.calm.new_tensor([not x.faults for x in radios])):
+        for b, run in solve_together(group).items():
+            plain[b] = Run(starts[b]._replace(step=run.state), run.steps, run.status)
+            if run.state.state.variance.shape[-1] > 1:
+                radios[b] = _refit(plain[b].state)
+    return [
+        _with_faults(ep, radio) or plain.get(b) or solve(CorrectingEp(start.radio, ep), start)
+        for b, (radio, start) in enumerate(zip(radios, starts, strict=True))
+    ]
+
+
+def _with_faults(ep: Ep, radio: Radio) -> Run[Corrected] | None:
+    """None if there are none, or if none lasts."""
     for _ in range(ROUNDS if radio.faults else 0):
         opened = _opening(radio, ep)
         run = solve(CorrectingEp(opened.radio, ep), opened)
         radio = run.state.radio
         if not radio.faults or _distance(opened, run.state.problem) < LARGE:
             break
-    return run if radio.faults else plain()
+    return run if radio.faults else None
 
 
 def solve_further(ep: Ep, radio: Radio) -> Run[Corrected]:

@@ -22,7 +22,7 @@ class Belief(NamedTuple):
     filled: Tensor  # [K, S, N] the chance that it is
     power: Tensor  # [K, S, N] that is expected
     error: Tensor  # [K, S] the mean squared error that is expected of `channel`
-    noise_variance: Tensor  # [S]
+    noise_variance: Tensor  # [B S]
 
     def variance(self) -> Tensor:
         """[K, S, N] of the surrogate prior that it calls for."""
@@ -43,7 +43,10 @@ class EpLayer(nn.Module):
 
     def forward(self, problem: Problem, state: State, cavity: Cavity, index: int) -> Belief:
         prior = self.coarse if state.variance.shape[-1] == 1 else self.fine
-        opinion = prior(gather_evidence(problem, state, cavity, index), problem.array)
+        owners = state.owners()
+        opinion = prior(
+            gather_evidence(problem, state, cavity, owners, index), problem.array, owners
+        )
         slab, filled, power, error = _by_bayes(
             cavity.observed, cavity.resolution, cavity.likelihood, opinion[1:4]
         )

@@ -17,7 +17,7 @@ from unfolded_amp.core.estimate import Estimate, Stage, Status
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.inference.cavity import Cavity, cavity_of, leave_out
 from unfolded_amp.inference.covariance import maximum_likelihood
-from unfolded_amp.inference.driver import RUNNING, Solver, iterate, solve
+from unfolded_amp.inference.driver import RUNNING, Run, Solver, iterate, solve
 from unfolded_amp.inference.ep.frames import (
     Solution,
     conclude,
@@ -25,13 +25,14 @@ from unfolded_amp.inference.ep.frames import (
     to_everyone,
     true_values,
 )
-from unfolded_amp.inference.ep.impaired import CorrectingEp, solve_impaired
+from unfolded_amp.inference.ep.impaired import Corrected, CorrectingEp, solve_impaired
 from unfolded_amp.inference.ep.layer import Belief, EpLayer
 from unfolded_amp.inference.ep.objective import layer_loss
 from unfolded_amp.inference.ep.settings import EpSettings
 from unfolded_amp.inference.ep.small_cells import is_due, second_opinion
 from unfolded_amp.inference.ep.state import AnyBelief, Pace, State, Step, advance, change
 from unfolded_amp.inference.ep.structure import measure_structure
+from unfolded_amp.inference.ep.together import alike
 from unfolded_amp.inference.gaussian import Problem
 from unfolded_amp.inference.shortlist import Shortlist, activity_statistic
 from unfolded_amp.numerics.precision import like
@@ -63,33 +64,35 @@ class Propagation(Solver[Step[AnyBelief]], ABC):
 
     shortlist: ClassVar[Shortlist] = SHORTLIST
 
-    def gaussian_step(self, last: Step[AnyBelief], index: int) -> tuple[State, Cavity, bool]:
-        """For the shortlisted users; and whether the others were reviewed."""
-        problem, state = self.problem, last.state
-        choose = partial(self.shortlist.choose, state.log_odds, earlier=last.earlier_odds)
+    def gaussian_step(self, last: Step[AnyBelief], index: int) -> tuple[State, Cavity, Tensor]:
+        """For the shortlisted users; and the frames whose others were reviewed."""
+        problem, state, due = self.problem, last.state, last.calm | self.shortlist.reviews(index)
+        now, earlier = (each.view(len(due), -1) for each in (state.log_odds, last.earlier_odds))
+        choose = partial(self.shortlist.choose, now, earlier=earlier)
         state = state.among(choose())
-        if not (last.calm or self.shortlist.reviews(index)):
+        if not due.any():
             solved = problem.solve(state.variance, state.noise_variance, state.candidates)
-            return state, leave_out(solved, state.variance, problem.dtype), False
+            return state, leave_out(solved, state.variance, problem.dtype), due
         posterior = problem.solver(state.variance, state.noise_variance, state.candidates)
 
         def review(dropped: Tensor) -> Tensor:
             statistics = torch.zeros_like(dropped, dtype=problem.dtype)
-            for some in problem.chunks(dropped.nonzero()[:, 0]):
+            for some in problem.chunks((dropped & due[:, None]).flatten().nonzero()[:, 0]):
                 silent = state.variance.new_zeros(len(some), *state.variance.shape[1:])
                 cavity = leave_out(posterior(some), silent, problem.dtype)
-                statistics[some] = activity_statistic(cavity.likelihood)
+                statistics.view(-1)[some] = activity_statistic(cavity.likelihood)
             return statistics
 
         state = state.among(choose(review))
-        return state, leave_out(posterior(state.candidates), state.variance, problem.dtype), True
+        return state, leave_out(posterior(state.candidates), state.variance, problem.dtype), due
 
     def terminate(self, before: Step[AnyBelief], after: Step[AnyBelief]) -> Status:
         return Status.CONVERGED if after.settled else RUNNING
 
     def _first(self, state: State, cavity: Cavity) -> Step[Any]:
-        pace = Pace(1 - self.damping, 1 - self.damping)
-        return Step[Any](state.candidates, cavity, None, state, pace, state.log_odds)
+        most = state.log_odds.new_full((self.problem.frames(),), 1 - self.damping)
+        pace, calm = Pace(most, most, 0 * most), most < 0
+        return Step[Any](state.candidates, cavity, None, state, pace, state.log_odds, calm, calm)
 
 
 @dataclass
@@ -106,12 +109,12 @@ class AngularEp(Propagation[Belief]):
 
     def step(self, last: Step[Belief], index: int) -> Step[Belief]:
         problem, state = self.problem, last.state
-        fine = problem.array.calibrated and not state.structure.ruled_out()
+        fine = problem.array.calibrated and not state.structure.ruled_out().any()
         if fine and index == OPENING:
             bins = problem.received.shape[-1] // problem.array.sites
             last = last._replace(state=state._replace(variance=state.variance.expand(-1, -1, bins)))
         before, cavity, reviewed = (
-            self.gaussian_step(last, index) if index else (state, last.cavity, False)
+            self.gaussian_step(last, index) if index else (state, last.cavity, last.calm)
         )
         belief = self.layer(problem, before, cavity, index - OPENING * (fine and index >= OPENING))
         if self.log_odds is not None:
@@ -119,8 +122,10 @@ class AngularEp(Propagation[Belief]):
         passed = Belief(*map(Tensor.detach, belief)) if self.isolated else belief
         state, pace = advance(problem, before, passed, cavity, last.pace)
         tolerance = SETTLED if fine else SETTLED_COARSE
-        calm = index >= OPENING + fine and change(before, state, cavity, problem) < tolerance
-        settled = calm and (reviewed or not fine)
+        calm = last.calm
+        if index >= OPENING + fine:
+            calm = change(before, state, cavity, problem) < tolerance
+        settled = calm & reviewed if fine else calm
         return Step(before.candidates, cavity, belief, state, pace, before.log_odds, calm, settled)
 
 
@@ -132,19 +137,19 @@ def start(problem: Problem) -> tuple[State, Cavity]:
         )
         for own in problem.received.chunk(problem.array.sites, -1)
     ]
-    variance = torch.stack([each.powers for each in found], 1)[..., None].to(problem.dtype)
-    noise = torch.stack([each.noise_variance for each in found])
+    variance = torch.stack([x.powers.flatten() for x in found], 1)[..., None].to(problem.dtype)
+    noise = torch.stack([each.noise_variance for each in found], -1).flatten()
     cavity = cavity_of(problem, variance, noise)
     error = cavity.likelihood.standard_error()
     level = variance + error
     log_odds = (1.5 * ((level / error).amax((1, 2)) - 5)).clamp_max(6)
     everyone = torch.arange(len(variance), device=variance.device)
-    structure = measure_structure(cavity, problem.pilots.shape[1])
+    structure = measure_structure(cavity, problem.pilots.shape[-2], problem.frames())
     return State(variance, noise, log_odds, level, everyone, structure), cavity
 
 
 class Network(EpLayer, Unrolled):
-    """Its methods take one frame with a batch axis, and any side information as keywords."""
+    """Its methods take a batch, but for `unroll` of one, and any side information as keywords."""
 
     side_information = ("gains", "noise_variance")
 
@@ -164,7 +169,8 @@ class Network(EpLayer, Unrolled):
         problem, units = prepare(settings, received, pilots, **told)
         for step, layers, _ in iterate(self.solver(problem, settings), stop=False):
             if layers > OPENING:
-                channel = to_everyone(_mean(step), problem, units, step, received)
+                mean = step.belief.channel(step.cavity) * step.belief.log_odds.sigmoid()[:, None]
+                channel = to_everyone(mean, problem, units, step, received)
                 yield Stage(channel, like(step.state.log_odds[None], received.real))
 
     def loss(
@@ -175,44 +181,51 @@ class Network(EpLayer, Unrolled):
         step: int,
         **told: Tensor,
     ) -> Tensor:
-        """No gradient crosses a layer, and only some layers take part, which keeps a step cheap."""
+        """For each frame. No gradient crosses a layer, and only some layers take part."""
         problem, units = prepare(settings, frame.received, frame.pilots, **told)
-        truth = true_values(frame, problem, units)
-        course, terms = iterate(self.solver(problem, settings, isolated=True)), []
-        for index in range(OPENING + settings.iterations):
-            with torch.set_grad_enabled(learning := (step + index) % LEARNING_EVERY == 0):
-                taken = next(course).state
-            if learning:
-                terms.append(layer_loss(taken, truth, problem.pilots.shape[1], *weights))
-            if taken.settled:
-                break
-        return like(torch.stack(terms).mean(), frame.noise_variance)
+        truth, ep = (
+            true_values(frame, problem, units),
+            partial(self.solver, settings=settings, isolated=True),
+        )
+        first, slots = ep(problem).init(), problem.pilots.shape[-2]
+        terms = [list[Tensor]() for _ in frame.received]
+        for course in map(iterate, alike(ep, problem, first, ~first.calm)):
+            for index in range(OPENING + settings.iterations):
+                with torch.set_grad_enabled(learning := (step + index) % LEARNING_EVERY == 0):
+                    group = next(course).state
+                if learning:
+                    losses = layer_loss(group.step, truth.some(group.frames), slots, *weights)
+                    for b, each in zip(group.frames, losses, strict=True):
+                        terms[b].append(each)
+                if group.step.settled.all():
+                    break
+        return like(torch.stack([torch.stack(each).mean() for each in terms]), frame.noise_variance)
 
     def estimate(
         self, settings: EpSettings, received: Tensor, pilots: Tensor, **told: Tensor
     ) -> Estimate:
         problem, units = prepare(settings, received, pilots, **told)
-        return conclude(self.find(problem, settings), units, settings, received, pilots)
+        return conclude(self.find(problem, settings), units.each(), settings, received, pilots)
 
-    def find(self, heard: Problem, settings: EpSettings) -> Solution:
+    def find(self, heard: Problem, settings: EpSettings) -> list[Solution]:
         ep = partial(self.solver, settings=settings)
-        last, layers, _ = solve_impaired(ep, heard)
-        if is_due(heard, odds := last.step.state.log_odds):
-            radio = last.radio.without_bins()
-            _, problem, first = CorrectingEp(radio, ep).init()
-            if (verdict := second_opinion(problem, first, odds)) is not None:
-                last, layers, _ = solve(CorrectingEp(radio, partial(ep, log_odds=verdict)))
-        step = last.step
-        steady = step.same_decisions()
-        return Solution(last, _mean(step), _predicted_nmse(step), layers - OPENING, steady)
+        return [_solution(run, ep) for run in solve_impaired(ep, heard)]
 
 
-def _mean(step: Step[Belief]) -> Tensor:
-    return step.belief.channel(step.cavity) * step.belief.log_odds.sigmoid()[:, None]
+def _solution(run: Run[Corrected], ep: Callable[..., AngularEp]) -> Solution:
+    last, layers, _ = run
+    if is_due(last.radio.heard, odds := last.step.state.log_odds):
+        radio = last.radio.without_bins()
+        _, problem, first = CorrectingEp(radio, ep).init()
+        if (verdict := second_opinion(problem, first, odds)) is not None:
+            last, layers, _ = solve(CorrectingEp(radio, partial(ep, log_odds=verdict)))
+    step = last.step
+    channel, chance = step.belief.channel(step.cavity), step.belief.log_odds.sigmoid()
+    nmse = _predicted_nmse(step.belief, channel)
+    return Solution(last, channel * chance[:, None], nmse, layers - OPENING, step.same_decisions())
 
 
-def _predicted_nmse(step: Step[Belief]) -> Tensor:
-    odds, error = step.belief.log_odds, step.belief.error.mean(-1)
-    energy = power(step.belief.channel(step.cavity)).mean((0, 2))
+def _predicted_nmse(belief: Belief, channel: Tensor) -> Tensor:
+    odds, error, energy = belief.log_odds, belief.error.mean(-1), power(channel).mean((0, 2))
     doubt = (odds.sigmoid() * (error + (-odds).sigmoid() * energy)).sum()
     return doubt / (odds.sigmoid() * (error + energy)).sum().clamp_min(1e-30) + 1e-30

@@ -18,6 +18,7 @@ from unfolded_amp.inference.ep.evidence import (
 )
 from unfolded_amp.inference.networks.elementwise import elementwise
 from unfolded_amp.inference.networks.mixing import Alone, AlongBins, pooled
+from unfolded_amp.inference.owners import Owners
 from unfolded_amp.numerics.precision import like
 
 WIDTH = 48  # for a link, a user or a site
@@ -31,7 +32,7 @@ class Opinion(NamedTuple):
     filled: Tensor  # [K, S, N] the log-odds of the slab
     log_power: Tensor  # [K, S, N] a factor on the group's expected power
     log_error: Tensor  # [K, S] a factor on the link's expected error
-    log_noise: Tensor  # [S, 2] factors on the maximum-likelihood noise and on the floor
+    log_noise: Tensor  # [B S, 2] factors on the maximum-likelihood noise and on the floor
 
 
 def perceptron(inputs: int) -> nn.Sequential:
@@ -65,11 +66,11 @@ class LearnedPrior(nn.Module):
             for parameter in head.parameters():
                 nn.init.zeros_(parameter)
 
-    def forward(self, evidence: Evidence, array: AntennaArray) -> Opinion:
-        given = evidence.groups
+    def forward(self, evidence: Evidence, array: AntennaArray, owners: Owners) -> Opinion:
+        given, owners = evidence.groups, owners.to(self.of_user.weight.device)
         evidence = Evidence(*(like(each, self.of_user.weight) for each in evidence))
-        sites = self.embed_site(evidence.sites)
-        links = (self.embed_link(evidence.links) + sites).relu()
+        sites = self.embed_site(evidence.sites).unflatten(0, (owners.frames, -1))
+        links = (self.embed_link(evidence.links) + owners.spread(sites)).relu()
         groups = self.embed_cell.rectified(evidence.groups, self.brief(links)[:, :, None])
         groups = self.near.rectified(groups, array=array, residual=True)
         groups = self.far.rectified(groups, array=array, residual=True)
@@ -78,17 +79,19 @@ class LearnedPrior(nn.Module):
         mean = summary[..., : groups.shape[-1]]
         links = links + self.summarise(torch.cat([links, summary], -1))
         users = self.gather(pooled(links, 1))
-        active = evidence.chance @ users / (evidence.chance.sum() + 1)
-        others = self.survey(torch.cat([active, users.mean(0)]))
-        users = users + self.compare(users + others)
+        chance, counts = evidence.chance[:, None], owners.counts()[:, None]
+        active = owners.sum(chance * users) / (owners.sum(chance) + 1)
+        others = self.survey(torch.cat([active, owners.sum(users) / counts], -1))
+        users = users + self.compare(users + owners.spread(others))
 
         # Log-likelihood ratios add up over the groups and the sites.
         votes = self.link_votes(links) + self.cell_votes(mean) * groups.shape[2] / 16
         own, trust = self.of_user(users).unbind(-1)
-        log_odds = evidence.prior_odds + trust.sigmoid() * evidence.log_ratio.clamp(-16, 16)
-        log_odds = log_odds + 2 * own + votes.sum((1, 2))
+        log_odds = trust.sigmoid() * evidence.log_ratio.clamp(-16, 16)
+        log_odds = owners.spread(evidence.prior_odds) + log_odds + 2 * own + votes.sum((1, 2))
 
-        noise = self.of_site(self.weigh_noise(torch.cat([links.mean(0), sites + others], -1)))
+        overall = torch.cat([owners.sum(links) / counts[..., None], sites + others[:, None]], -1)
+        noise = self.of_site(self.weigh_noise(overall.flatten(0, 1)))
         links = (links + self.inform(users)[:, None]).relu()
         blend, factor, log_power, log_error, filled = self.of_link(links).split(
             [ANCHORS, 1, 1, 1, 1], -1

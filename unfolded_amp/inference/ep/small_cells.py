@@ -60,7 +60,7 @@ def _angles_tell(problem: Problem, flat: Cavity) -> bool:
     scrambled = flat._replace(posterior=flat.posterior._replace(correlation=u))
     real, luck = (
         measure_structure(flat, slots),
-        measure_structure(scrambled, slots).typical[0].relu(),
+        measure_structure(scrambled, slots).typical[0, 0].relu(),
     )
     error = real.standard_error * (1 + luck * subcarriers)  # such subcarriers count as one
     return bool((real.typical - torch.stack([luck, 0 * luck]) > STRUCTURE * error).any())

@@ -1,6 +1,6 @@
-"""What EP believes of a frame between two layers, and how a layer's belief moves that."""
+"""What EP believes of a frame, or of a batch, between two layers, and how a belief moves that."""
 
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,17 +13,22 @@ from unfolded_amp.inference.gaussian import (
     variances_of,
 )
 from unfolded_amp.inference.networks.elementwise import elementwise
+from unfolded_amp.inference.owners import Owners
 
 SWING = 0.05  # the least `_pull` that counts as an overshoot
 
 
 class State(NamedTuple):
     variance: Tensor  # v [candidates, S, N] of the surrogate prior
-    noise_variance: Tensor  # σ [S]
-    log_odds: Tensor  # [K] of being active
-    level: Tensor  # [K, S, 1] each link's mean power, if its user is active
+    noise_variance: Tensor  # σ [B S]
+    log_odds: Tensor  # [B K] of being active
+    level: Tensor  # [B K, S, 1] each link's mean power, if its user is active
     candidates: Tensor  # the rising indices of the users that are not ruled out
     structure: Structure
+
+    def owners(self) -> Owners:
+        frames = len(self.noise_variance) // self.level.shape[1]
+        return Owners.of(self.candidates, frames, len(self.log_odds) // frames)
 
     def among(self, users: Tensor) -> "State":
         """With those candidates. One who returns has no variance."""
@@ -49,18 +54,19 @@ AnyBelief = TypeVar("AnyBelief", bound=Proposal, covariant=True)
 
 
 class Pace(NamedTuple):
-    """The share of the way that a layer moves.
+    """The share of the way that a layer moves each frame, [B].
 
     All users answer a common misfit at once, and so may overshoot. It slows while they do.
     """
 
-    share: float
-    most: float
-    pull: float = 0.0
+    share: Tensor
+    most: Tensor
+    pull: Tensor
 
-    def after(self, pull: float) -> "Pace":
-        swung = pull * self.pull < 0 and abs(pull) > max(abs(self.pull) / 2, SWING)
-        return Pace(min(self.share * (0.5 if swung else 1.2), self.most), self.most, pull)
+    def after(self, pull: Tensor) -> "Pace":
+        swung = (pull * self.pull < 0) & (pull.abs() > (self.pull.abs() / 2).clamp_min(SWING))
+        share = (0.5 * self.share).where(swung, 1.2 * self.share)
+        return Pace(share.minimum(self.most), self.most, pull)
 
 
 class Step(NamedTuple, Generic[AnyBelief]):
@@ -71,9 +77,9 @@ class Step(NamedTuple, Generic[AnyBelief]):
     belief: AnyBelief
     state: State
     pace: Pace
-    earlier_odds: Tensor  # [K] before the layer
-    calm: bool = False  # the layer changed next to nothing
-    settled: bool = False  # and no review is due
+    earlier_odds: Tensor  # [B K] before the layer
+    calm: Tensor  # [B] the layer changed next to nothing
+    settled: Tensor  # [B] and no review is due
 
     def same_decisions(self) -> bool:
         return torch.equal(self.earlier_odds > 0, self.state.log_odds > 0)
@@ -82,12 +88,12 @@ class Step(NamedTuple, Generic[AnyBelief]):
 def advance(
     problem: Problem, state: State, belief: Proposal, cavity: Cavity, pace: Pace
 ) -> tuple[State, Pace]:
-    users, wanted = state.candidates, belief.variance()
-    pace = pace.after(_pull(state.variance, wanted, cavity))
+    users, wanted, owners = state.candidates, belief.variance(), state.owners()
+    pace = pace.after(_pull(state.variance, wanted, cavity, owners))
     known = problem.noise_variance
-    noise = belief.noise_variance if known is None else known.expand(problem.array.sites)
+    noise = belief.noise_variance if known is None else known.repeat_interleave(problem.array.sites)
     return state._replace(
-        variance=_damped(state.variance, wanted, pace.share)[0],
+        variance=_damped(state.variance, wanted, owners.spread(pace.share)[:, None, None])[0],
         noise_variance=noise.clamp_min(MIN_NOISE),
         log_odds=state.log_odds.index_copy(0, users, belief.log_odds),
         level=state.level.index_copy(0, users, belief.power.mean(-1, keepdim=True)),
@@ -95,24 +101,23 @@ def advance(
 
 
 @elementwise
-def _damped(now: Tensor, wanted: Tensor, share: Any) -> tuple[Tensor]:
+def _damped(now: Tensor, wanted: Tensor, share: Tensor) -> tuple[Tensor]:
     # Damping amplitudes, not powers, lets a silent user's variance fall twice as fast.
     return ((now + 1e-30).sqrt().lerp(wanted.sqrt(), share).square(),)
 
 
 @torch.no_grad()
-def _pull(now: Tensor, wanted: Tensor, cavity: Cavity) -> float:
+def _pull(now: Tensor, wanted: Tensor, cavity: Cavity, owners: Owners) -> Tensor:
     """The growth of Σ that the belief asks for, over the users' part of it."""
-    q = cavity.sensitivity.flatten()
-    taken = q.dot(now.flatten())
-    return float((q.dot(wanted.flatten()) - taken) / (taken + now[0].numel()))
+    taken, asked = (owners.dot(cavity.sensitivity, each) for each in (now, wanted))
+    return (asked - taken) / (taken + now[0].numel())
 
 
 @torch.no_grad()
-def change(before: State, after: State, cavity: Cavity, problem: Problem) -> float:
+def change(before: State, after: State, cavity: Cavity, problem: Problem) -> Tensor:
     """Of the shares q v, per slot, and of the noise's and the users' chances."""
-    step = (after.variance - before.variance).abs_().flatten()
-    moved = cavity.sensitivity.flatten().dot(step) / after.variance[0].numel()
+    step, owners = (after.variance - before.variance).abs_(), after.owners()
+    moved = owners.dot(cavity.sensitivity, step) / (step[0].numel() * problem.pilots.shape[-2])
     noise = (after.noise_variance - before.noise_variance).abs() / cavity.posterior.floor
-    chances = (after.log_odds.sigmoid() - before.log_odds.sigmoid()).abs().max()
-    return float(moved / problem.pilots.shape[1] + noise.mean() + chances / 5)
+    chances = (after.log_odds.sigmoid() - before.log_odds.sigmoid()).abs()
+    return moved + noise.view(len(moved), -1).mean(1) + chances.view(len(moved), -1).amax(1) / 5

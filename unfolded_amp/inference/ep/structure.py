@@ -18,15 +18,16 @@ class Structure(NamedTuple):
     """
 
     by_link: Tensor  # [K, S, 2] of each observation, interference included
-    typical: Tensor  # [2] of a user's own power
-    standard_error: Tensor  # [2] of that
+    typical: Tensor  # [B, 2] of a user's own power
+    standard_error: Tensor  # [B, 2] of that
 
-    def ruled_out(self) -> bool:
-        return bool((self.typical + 2 * self.standard_error < NEGLIGIBLE).all())
+    def ruled_out(self) -> Tensor:
+        """[B]"""
+        return (self.typical + 2 * self.standard_error < NEGLIGIBLE).all(1)
 
 
-def measure_structure(flat: Cavity, slots: int) -> Structure:
-    """From a cavity with one group for each site."""
+def measure_structure(flat: Cavity, slots: int, frames: int = 1) -> Structure:
+    """From a cavity of all users, with one group for each site."""
     energy = power(flat.posterior.correlation[:, :, :, 0]).to(flat.share.dtype) + 1e-20
     subcarriers, _, _, bins = energy.shape
     profile = (energy / energy.mean(-1, keepdim=True)).mean(0) - 1
@@ -37,8 +38,8 @@ def measure_structure(flat: Cavity, slots: int) -> Structure:
     spread = by_link.new_tensor([2 / (subcarriers + 1), 1 / subcarriers]) / (subcarriers * bins)
 
     # A user's own power is the share q v of what is observed. Users' observations overlap by 1/G.
-    weight = flat.share.square()
-    information = weight.square().sum() + 1e-9
-    overlap = 1 + 2 * weight.sum(0).square().sum() / (information * slots**2)
-    typical = (weight * by_link).sum((0, 1)) / information
+    weight = flat.share.square().unflatten(0, (frames, -1))
+    information = weight.square().sum((1, 2)) + 1e-9
+    overlap = 1 + 2 * weight.sum(1).square().sum(1) / (information * slots**2)
+    typical = (weight * by_link.unflatten(0, (frames, -1))).sum((1, 2)) / information
     return Structure(by_link, typical, (spread * overlap / information).sqrt())

@@ -110,7 +110,7 @@ def gather_evidence(
     gains = None if problem.gains is None else problem.gains[users].to(dtype)
     scale, told = (torch.ones_like(level), 0.0) if gains is None else (gains, 1.0)
     link, if_sent = cavity.likelihood.pooled(), state.level[users] * delays.size
-    typical = fit_population(if_sent, chance, scale, link).atoms
+    typical = fit_population(if_sent, chance, scale, link, state.owners()).atoms
     error = width / sharpness.mean(-1, keepdim=True) / (len(delays.indices) * bins * columns) ** 0.5
     links = [
         *(ratio(if_sent, typical[..., each, None]) for each in (WEAK, MEDIAN)),
@@ -174,8 +174,8 @@ def _site_features(
     measured = [
         *(ratio(active, each) for each in (users / 10, slots, slots * width)),
         ratio((chance * (1 - chance)).sum() + 0.03, active),
-        *score(2 * state.structure.typical),
-        ratio(state.structure.standard_error[0] + 1e-3, 0.1),
+        *score(2 * state.structure.typical[0]),
+        ratio(state.structure.standard_error[0, 0] + 1e-3, 0.1),
         ratio(fit + TINY, 1),
         score((fit - 1) * (problem.received.numel() / sites) ** 0.5),
         score(10 * (solved.noise_ratio + TINY).log()),

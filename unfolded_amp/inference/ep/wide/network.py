@@ -89,8 +89,8 @@ class AngleDelayEp(Propagation[GridBelief]):
         before, seen = (_detached(state), _detached(cavity)) if self.isolated else (state, cavity)
         belief = self.layer(problem, before, seen, self.start.narrow.state.log_odds, index)
         state, pace = advance(problem, before, belief, cavity, last.pace)
-        calm = index > 0 and change(before, state, cavity, problem) < SETTLED
-        settled = calm and reviewed
+        calm = (change(before, state, cavity, problem) < SETTLED) & (index > 0)
+        settled = calm & reviewed
         return Step(before.candidates, cavity, belief, state, pace, before.log_odds, calm, settled)
 
 
@@ -122,7 +122,7 @@ class GridNetwork(GridLayer, Unrolled):
         **told: Tensor,
     ) -> Start:
         problem, units = prepare(settings, received, pilots, **told)
-        found, slots = self.ep.find(problem, OPENING_SETTINGS), pilots.shape[-2]
+        (found,), slots = self.ep.find(problem, OPENING_SETTINGS), pilots.shape[-2]
         delays = Delays.over(indices[0], settings.band_limit(slots))
         structure = measure_delay_structure(found.last.step.cavity, delays, slots)
         return Start(units, found, delays, structure)
@@ -179,7 +179,7 @@ class GridNetwork(GridLayer, Unrolled):
             if wide.expected_nmse() < found.expected_nmse():
                 found, amplitudes = wide, means
 
-        estimate = conclude(found, units, settings, received, pilots)
+        estimate = conclude([found], [units], settings, received, pilots)
         if settings.extra_indices is None or estimate.status == Status.DIVERGED:
             return estimate
         radio, problem, step = found.last

@@ -33,7 +33,7 @@ def measure_delay_structure(narrow: Cavity, delays: Delays, slots: int) -> Struc
     weight = share.square()
     overlap = 1 + 2 * weight.sum(0).square().sum() / ((weight.square().sum() + 1e-20) * slots**2)
     error = (overlap * variance).sqrt() / (scale + 1e-30) + 1e-9 / (scale + 1e-30)
-    return Structure(share.new_zeros(0), excess / (scale + 1e-30), error)
+    return Structure(share.new_zeros(0), (excess / (scale + 1e-30))[None], error[None])
 
 
 def _pooled(spectrum: Tensor, chance: Tensor, share: Tensor, axes: tuple[int, ...]) -> Tensor:
