@@ -30,14 +30,14 @@ class Batch(Problem):
 
     def some(self, frames: list[int]) -> Problem:
         """One alone is a plain `Problem`."""
-        chosen, gains, known = frames if frames[1:] else frames[0], self.gains, self.noise_variance
+        kind, chosen = (Batch, frames) if frames[1:] else (Problem, frames[0])
+        gains, known = self.gains, self.noise_variance
         if gains is not None:
             gains = gains.unflatten(0, (self.frames(), -1))[frames].flatten(0, 1)
-        signals, known = (
-            (self.received[chosen], self.pilots[chosen]),
-            known if known is None else known[chosen],
+        signals = self.received[chosen], self.pilots[chosen]
+        return kind(
+            *signals, self.array, gains, known if known is None else known[chosen], self.dtype
         )
-        return (Batch if frames[1:] else Problem)(*signals, self.array, gains, known, self.dtype)
 
     def heard(self, groups: tuple[int, ...]) -> Tensor:
         by_bin = power(self.received).mean((1, 2))

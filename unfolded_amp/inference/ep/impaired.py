@@ -1,12 +1,12 @@
 """EP on a real radio's frame: between the layers, it fits the radio's faults and undoes them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from unfolded_amp.core.estimate import Status
 from unfolded_amp.inference.driver import RUNNING, Run, Solver, solve
 from unfolded_amp.inference.ep.state import Step
-from unfolded_amp.inference.ep.together import Ep, alike, of_frames, solve_together
 from unfolded_amp.inference.gaussian import Problem
 from unfolded_amp.inference.radio.model import SLIGHT, Radio
 from unfolded_amp.inference.radio.residual import Residual, WideResidual
@@ -18,6 +18,8 @@ OPENING_STEPS = 12
 # and the share of its noise that no longer matters.
 LARGE, SMALL = 0.02, 0.02
 
+Ep = Callable[[Problem], Solver[Step[Any]]]
+
 
 class Corrected(NamedTuple):
     radio: Radio
@@ -25,26 +27,7 @@ class Corrected(NamedTuple):
     step: Step[Any]
 
 
-def solve_impaired(ep: Ep, heard: Problem) -> list[Run[Corrected]]:
-    """Each frame as for an ideal radio, unless it shows a fault at the start or once it is solved."""
-    first, problems = ep(heard).init(), [heard.some([b]) for b in range(heard.frames())]
-    starts = [
-        Corrected(Radio(own, {}), own, of_frames(first, [b])) for b, own in enumerate(problems)
-    ]
-    # The bins' many variances can hide a gross fault, and only they can show a slight one.
-    radios, plain = list(map(_refit, starts)), dict[int, Run[Corrected]]()
-    for group in alike(ep, heard, first, first.calm.new_tensor([not x.faults for x in radios])):
-        for b, run in solve_together(group).items():
-            plain[b] = Run(starts[b]._replace(step=run.state), run.steps, run.status)
-            if run.state.state.variance.shape[-1] > 1:
-                radios[b] = _refit(plain[b].state)
-    return [
-        _with_faults(ep, radio) or plain.get(b) or solve(CorrectingEp(start.radio, ep), start)
-        for b, (radio, start) in enumerate(zip(radios, starts, strict=True))
-    ]
-
-
-def _with_faults(ep: Ep, radio: Radio) -> Run[Corrected] | None:
+def solve_with_faults(ep: Ep, radio: Radio) -> Run[Corrected] | None:
     """None if there are none, or if none lasts."""
     for _ in range(ROUNDS if radio.faults else 0):
         opened = _opening(radio, ep)
@@ -81,12 +64,12 @@ class CorrectingEp(Solver[Corrected]):
         return Corrected(self.radio, problem, self.ep(problem).init())
 
     def step(self, last: Corrected, index: int) -> Corrected:
-        radio = _refit(last) if index and last.radio.faults else last.radio
+        radio = refit(last) if index and last.radio.faults else last.radio
         problem = radio.problem()
         return Corrected(radio, problem, self.ep(problem).step(last.step, index))
 
     def terminate(self, before: Corrected, after: Corrected) -> Status:
-        if not after.step.settled:
+        if not after.step.settled.all():
             return RUNNING
         moved = _distance(before, after.problem) if after.radio.faults else 0
         return (
@@ -99,14 +82,14 @@ def _opening(radio: Radio, ep: Ep) -> Corrected:
     radio = radio.without_bins()
     for _ in range(OPENING_STEPS):
         last = CorrectingEp(radio.normalised(), ep).init()
-        radio = _refit(last)
+        radio = refit(last)
         same = radio.faults.keys() == last.radio.faults.keys()
         if same and _distance(last, radio.problem()) < LARGE / 4:
             break
     return last
 
 
-def _refit(last: Corrected) -> Radio:
+def refit(last: Corrected) -> Radio:
     if not last.step.state.variance.isfinite().all():
         return last.radio
     residual = _residual(last)

@@ -17,7 +17,7 @@ from unfolded_amp.core.estimate import Estimate, Stage, Status
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.inference.cavity import Cavity, cavity_of, leave_out
 from unfolded_amp.inference.covariance import maximum_likelihood
-from unfolded_amp.inference.driver import RUNNING, Run, Solver, iterate, solve
+from unfolded_amp.inference.driver import RUNNING, Run, Solver, iterate
 from unfolded_amp.inference.ep.frames import (
     Solution,
     conclude,
@@ -25,15 +25,16 @@ from unfolded_amp.inference.ep.frames import (
     to_everyone,
     true_values,
 )
-from unfolded_amp.inference.ep.impaired import Corrected, CorrectingEp, solve_impaired
+from unfolded_amp.inference.ep.impaired import Corrected, CorrectingEp
 from unfolded_amp.inference.ep.layer import Belief, EpLayer
 from unfolded_amp.inference.ep.objective import layer_loss
+from unfolded_amp.inference.ep.schedule import solve_frames
 from unfolded_amp.inference.ep.settings import EpSettings
-from unfolded_amp.inference.ep.small_cells import is_due, second_opinion
 from unfolded_amp.inference.ep.state import AnyBelief, Pace, State, Step, advance, change
 from unfolded_amp.inference.ep.structure import measure_structure
 from unfolded_amp.inference.ep.together import alike
 from unfolded_amp.inference.gaussian import Problem
+from unfolded_amp.inference.radio.model import Radio
 from unfolded_amp.inference.shortlist import Shortlist, activity_statistic
 from unfolded_amp.numerics.precision import like
 from unfolded_amp.numerics.replay import uncut
@@ -97,15 +98,12 @@ class Propagation(Solver[Step[AnyBelief]], ABC):
 
 @dataclass
 class AngularEp(Propagation[Belief]):
-    log_odds: Tensor | None = None  # [K] that hold in place of the network's
+    fixed: bool = False  # the log-odds that it starts with hold in place of the network's
 
     opening = OPENING
 
     def init(self) -> Step[Belief]:
-        state, cavity = uncut(partial(start, self.problem))
-        return self._first(
-            state if self.log_odds is None else state._replace(log_odds=self.log_odds), cavity
-        )
+        return self._first(*uncut(partial(start, self.problem)))
 
     def step(self, last: Step[Belief], index: int) -> Step[Belief]:
         problem, state = self.problem, last.state
@@ -117,8 +115,8 @@ class AngularEp(Propagation[Belief]):
             self.gaussian_step(last, index) if index else (state, last.cavity, last.calm)
         )
         belief = self.layer(problem, before, cavity, index - OPENING * (fine and index >= OPENING))
-        if self.log_odds is not None:
-            belief = belief._replace(log_odds=self.log_odds[before.candidates])
+        if self.fixed:
+            belief = belief._replace(log_odds=before.log_odds[before.candidates])
         passed = Belief(*map(Tensor.detach, belief)) if self.isolated else belief
         state, pace = advance(problem, before, passed, cavity, last.pace)
         tolerance = SETTLED if fine else SETTLED_COARSE
@@ -158,10 +156,10 @@ class Network(EpLayer, Unrolled):
         problem: Problem,
         settings: EpSettings,
         isolated: bool = False,
-        log_odds: Tensor | None = None,
+        fixed: bool = False,
     ) -> AngularEp:
         layer, count = partial(self.run_layer, self), OPENING + settings.iterations
-        return AngularEp(problem, layer, count, settings.damping, isolated, log_odds)
+        return AngularEp(problem, layer, count, settings.damping, isolated, fixed)
 
     def unroll(
         self, settings: EpSettings, received: Tensor, pilots: Tensor, **told: Tensor
@@ -183,21 +181,18 @@ class Network(EpLayer, Unrolled):
     ) -> Tensor:
         """For each frame. No gradient crosses a layer, and only some layers take part."""
         problem, units = prepare(settings, frame.received, frame.pilots, **told)
-        truth, ep = (
-            true_values(frame, problem, units),
-            partial(self.solver, settings=settings, isolated=True),
-        )
-        first, slots = ep(problem).init(), problem.pilots.shape[-2]
-        terms = [list[Tensor]() for _ in frame.received]
-        for course in map(iterate, alike(ep, problem, first, ~first.calm)):
+        truth, slots = true_values(frame, problem, units), problem.pilots.shape[-2]
+        ep, frames = partial(self.solver, settings=settings, isolated=True), range(problem.frames())
+        first, terms = CorrectingEp(Radio(problem, {}), ep).init(), [list[Tensor]() for _ in frames]
+        for course in map(iterate, alike(ep, first, list(frames))):
             for index in range(OPENING + settings.iterations):
                 with torch.set_grad_enabled(learning := (step + index) % LEARNING_EVERY == 0):
-                    group = next(course).state
+                    group, _, status = next(course)
                 if learning:
-                    losses = layer_loss(group.step, truth.some(group.frames), slots, *weights)
+                    losses = layer_loss(group.last.step, truth.some(group.frames), slots, *weights)
                     for b, each in zip(group.frames, losses, strict=True):
                         terms[b].append(each)
-                if group.step.settled.all():
+                if status != RUNNING:
                     break
         return like(torch.stack([torch.stack(each).mean() for each in terms]), frame.noise_variance)
 
@@ -208,18 +203,11 @@ class Network(EpLayer, Unrolled):
         return conclude(self.find(problem, settings), units.each(), settings, received, pilots)
 
     def find(self, heard: Problem, settings: EpSettings) -> list[Solution]:
-        ep = partial(self.solver, settings=settings)
-        return [_solution(run, ep) for run in solve_impaired(ep, heard)]
+        return list(map(_solution, solve_frames(partial(self.solver, settings=settings), heard)))
 
 
-def _solution(run: Run[Corrected], ep: Callable[..., AngularEp]) -> Solution:
-    last, layers, _ = run
-    if is_due(last.radio.heard, odds := last.step.state.log_odds):
-        radio = last.radio.without_bins()
-        _, problem, first = CorrectingEp(radio, ep).init()
-        if (verdict := second_opinion(problem, first, odds)) is not None:
-            last, layers, _ = solve(CorrectingEp(radio, partial(ep, log_odds=verdict)))
-    step = last.step
+def _solution(run: Run[Corrected]) -> Solution:
+    last, step, layers = run.state, run.state.step, run.steps
     channel, chance = step.belief.channel(step.cavity), step.belief.log_odds.sigmoid()
     nmse = _predicted_nmse(step.belief, channel)
     return Solution(last, channel * chance[:, None], nmse, layers - OPENING, step.same_decisions())

@@ -1,8 +1,8 @@
 """EP's layers on all the frames of a batch at once. A frame that has settled drops out."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,81 +10,74 @@ from torch import Tensor
 from unfolded_amp.core.estimate import Status
 from unfolded_amp.inference.cavity import Cavity, Likelihood
 from unfolded_amp.inference.driver import RUNNING, Run, Solver, solve
+from unfolded_amp.inference.ep.impaired import Corrected, CorrectingEp, Ep
 from unfolded_amp.inference.ep.layer import Belief
 from unfolded_amp.inference.ep.state import Pace, State, Step
 from unfolded_amp.inference.ep.structure import Structure
-from unfolded_amp.inference.gaussian import Posterior, Problem
-
-Ep = Callable[[Problem], Solver[Step[Any]]]
+from unfolded_amp.inference.gaussian import Posterior
+from unfolded_amp.inference.radio.model import Radio
 
 
 class Group(NamedTuple):
     frames: list[int]  # of the batch, that the last layer worked on
-    problem: Problem
-    step: Step[Belief]
-    ended: dict[int, Run[Step[Belief]]]  # the others
+    last: Corrected  # of those. Only a lone frame may have faults.
+    ended: dict[int, Run[Corrected]]  # the others
 
-    def some(self, places: list[int]) -> "Group":
-        frames = [self.frames[each] for each in places]
-        return Group(frames, self.problem.some(places), of_frames(self.step, places), self.ended)
-
-    def runs(self, places: list[int], steps: int) -> dict[int, Run[Step[Belief]]]:
-        """With those frames ended too."""
-        settled = self.step.settled.tolist()
-        return self.ended | {
-            self.frames[each]: Run(
-                of_frames(self.step, [each]), steps, Status.CONVERGED if settled[each] else RUNNING
-            )
-            for each in places
-        }
+    def runs(self, places: list[int], steps: int) -> dict[int, Run[Corrected]]:
+        """With the frames at those places ended too."""
+        statuses = [Status.CONVERGED if x else RUNNING for x in self.last.step.settled.tolist()]
+        own = {self.frames[b]: Run(of_frames(self.last, [b]), steps, statuses[b]) for b in places}
+        return self.ended | own
 
 
 @dataclass
 class Together(Solver[Group]):
-    ep: Ep
+    solver: CorrectingEp
     first: Group
 
     def __post_init__(self) -> None:
-        plain = self.ep(self.first.problem)
-        self.max_steps, self.opening = plain.max_steps, plain.opening
+        self.max_steps, self.opening = self.solver.max_steps, self.solver.opening
 
     def init(self) -> Group:
         return self.first
 
-    def step(self, last: Group, index: int) -> Group:
-        if done := _places(last.step.settled):
-            last = last.some(_places(~last.step.settled))._replace(ended=last.runs(done, index))
-        return last._replace(step=self.ep(last.problem).step(last.step, index))
+    def step(self, group: Group, index: int) -> Group:
+        going = (~group.last.step.settled).nonzero()[:, 0].tolist()
+        if going and (done := sorted(set(range(len(group.frames))) - set(going))):
+            frames = [group.frames[b] for b in going]
+            group = Group(frames, of_frames(group.last, going), group.runs(done, index))
+        return group._replace(last=self.solver.step(group.last, index))
 
     def terminate(self, before: Group, after: Group) -> Status:
-        return Status.CONVERGED if after.step.settled.all() else RUNNING
+        return self.solver.terminate(before.last, after.last)
 
 
-def alike(ep: Ep, problem: Problem, first: Step[Belief], chosen: Tensor) -> Iterator[Together]:
-    """For the `chosen` frames [B]: those whose sites will split into bins, and the others."""
-    whole, flat = (
-        Group(list(range(len(chosen))), problem, first, {}),
-        first.state.structure.ruled_out(),
-    )
-    for places in filter(None, (_places(chosen & flat), _places(chosen & ~flat))):
-        yield Together(ep, whole.some(places))
+def alike(ep: Ep, first: Corrected, frames: list[int]) -> Iterator[Together]:
+    """For those of the frames whose sites may split into bins, and for the rest."""
+    even = first.step.state.structure.ruled_out().tolist()
+    for kind in (False, True):
+        if some := [b for b in frames if even[b] == kind]:
+            own = of_frames(first, some)
+            yield Together(CorrectingEp(own.radio, ep), Group(some, own, {}))
 
 
-def solve_together(solver: Together) -> dict[int, Run[Step[Belief]]]:
-    """By the frames' places in the batch."""
-    group, steps, _ = solve(solver)
-    return group.runs(list(range(len(group.frames))), steps)
+def solve_together(ep: Ep, first: Corrected, frames: list[int]) -> dict[int, Run[Corrected]]:
+    runs: dict[int, Run[Corrected]] = {}
+    for group, steps, _ in map(solve, alike(ep, first, frames)):
+        runs |= group.runs(list(range(len(group.frames))), steps)
+    return runs
 
 
-def _places(mask: Tensor) -> list[int]:
-    return [place for place, each in enumerate(mask.tolist()) if each]
+def of_frames(whole: Corrected, places: list[int]) -> Corrected:
+    """As if the batch had only those frames, whose places rise."""
+    if len(places) == whole.problem.frames():
+        return whole
+    problem = whole.problem.some(places)
+    return Corrected(Radio(problem, {}), problem, _step_of(whole.step, places))
 
 
-def of_frames(step: Step[Belief], places: list[int]) -> Step[Belief]:
-    """The same step as if the batch had only those frames, whose places rise."""
+def _step_of(step: Step[Belief], places: list[int]) -> Step[Belief]:
     state, cavity, belief, owners = step.state, step.cavity, step.belief, step.state.owners()
-    if len(places) == owners.frames:
-        return step
     frames = owners.frame.new_tensor(places)
     rows = torch.isin(owners.frame, frames).nonzero()[:, 0]
     users, sites = (
