@@ -12,6 +12,7 @@ SCHEMES = {
     "turbo": {"rounds": 3, "iterations": 30},
     "neural_amp": {},
     "angular": {"iterations": 60},
+    "ep": {},
 }
 
 
@@ -33,7 +34,7 @@ def uneven(trials, dtype=torch.complex64):
 
 
 def counted(work, trials):
-    frame = uneven(trials)
+    frame = frames(trials, 12, users=100, activity=0.1)
     with Count() as count:
         work(frame)
     return count
@@ -47,8 +48,9 @@ def test_sixteen_frames_issue_few_more_operations_than_one(name):
     assert many.read_backs <= many.operations / 20
 
 
-def test_so_does_a_step_of_training():
-    receiver = ua.receiver("neural_amp", learn=True)
+@pytest.mark.parametrize("name", ["neural_amp", "ep"])
+def test_so_does_a_step_of_training(name):
+    receiver = ua.receiver(name, learn=True)
 
     def step(frame):
         receiver.training_loss(frame, Loss(channel=1, detection=1), 0).backward()
@@ -70,3 +72,49 @@ def test_a_frames_result_does_not_depend_on_its_neighbours(name):
         for field in ("active", "status", "iterations"):
             assert torch.equal(getattr(together, field)[trial], getattr(alone, field)), field
     assert not together.active[1].any()
+
+
+def mixed():
+    """Frames whose sites split and stay whole, that are in doubt, and that have a fault."""
+    system = ua.System(users=60, active=8, antennas=16, subcarriers=2, snr_db=20)
+    simulators = (
+        ua.Simulator(system),
+        ua.Simulator(system, ua.channel("rayleigh")),
+        ua.Simulator(ua.System(**system.model_dump() | {"snr_db": 0})),
+        ua.Simulator(system, impairments=[ua.impairment("dc_offset")]),
+    )
+    drawn = [each.frames(range(2), 10) for each in simulators]
+    return ua.Frame(*map(torch.cat, zip(*drawn, strict=True)))
+
+
+@pytest.mark.parametrize("fused", [True, False])
+@pytest.mark.parametrize("told", [False, True])
+def test_ep_gives_each_frame_of_a_mixed_batch_its_own_course(fused, told):
+    receiver, frame = ua.receiver("ep", fused=fused), mixed()
+    side = {"noise_variance": frame.noise_variance, "gains": torch.linspace(9, 11, 480).view(8, 60)}
+    side = side if told else {}
+    together = receiver.run_on(frame, **side)
+    assert together.faults["dc_offset"].any(1).tolist() == [False] * 6 + [True] * 2
+    assert len(set(together.iterations.tolist())) > 2
+    for b in range(8):
+        alone = receiver(frame.received[b], frame.pilots[b], **{k: v[b] for k, v in side.items()})
+        assert nmse_db(together.channel[b], alone.channel) < -80
+        for field in ("active", "status", "reason", "iterations"):
+            assert torch.equal(getattr(together, field)[b], getattr(alone, field)), field
+        for field in ("noise_variance", "predicted_nmse_db", "probability"):
+            ours, theirs = getattr(together, field)[b], getattr(alone, field)
+            assert torch.allclose(ours, theirs, rtol=1e-3, atol=1e-4), field
+
+
+def test_eps_loss_and_gradient_are_the_means_of_its_frames():
+    receiver, frame = ua.receiver("ep", learn=True), mixed()
+    weights = list(receiver.parameters())
+
+    def loss_and_gradient(frame):
+        loss = receiver.training_loss(frame, Loss(channel=1, detection=1), 1)
+        found = torch.autograd.grad(loss, weights, materialize_grads=True)
+        return torch.cat([loss.detach()[None], *map(torch.flatten, found)])
+
+    alone = [loss_and_gradient(ua.Frame(*(x[b, None] for x in frame))) for b in range(6)]
+    together = loss_and_gradient(ua.Frame(*(each[:6] for each in frame)))
+    assert nmse_db(together + 0j, torch.stack(alone).mean(0) + 0j) < -70

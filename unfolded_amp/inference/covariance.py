@@ -47,7 +47,7 @@ def maximum_likelihood(
     powers, noise = np.zeros(columns.shape[:2]), np.maximum(level / 2, least)
     done, converged = np.zeros(len(noise), int), np.zeros(len(noise), bool)
     while len(left := np.flatnonzero(~converged & (done < sweeps))):
-        before, order = noise[left], random.permutation(powers.shape[1])
+        before, order = noise[left], random.permutation(pilots.shape[-1])
         planes = _planes(_inverse(pilots, powers[left], before), -3)
         each = zip(left, planes, strict=True)
         moved = np.array([sweep(columns[b], samples[b], own, powers[b], order) for b, own in each])

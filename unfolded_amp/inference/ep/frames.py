@@ -177,7 +177,7 @@ def _reasons(found: list[Solution], active: Tensor, noise: Tensor, probability: 
 
 
 def _evened(found: Solution) -> tuple[Tensor, Tensor, Tensor]:
-    """The corrected signal, pilots and channel, with the noise even over bins and antennas again."""
+    """The corrected signal, pilots and channel, with even noise over the bins and antennas."""
     radio, problem, step = found.last
     both = torch.cat([problem.received, found.channel], 1)
     if problem.bin_noise is not None:

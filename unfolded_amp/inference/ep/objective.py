@@ -31,7 +31,7 @@ class Truth(NamedTuple):
 def layer_loss(
     step: Step[Belief], truth: Truth, slots: int, channel: float, detection: float
 ) -> Tensor:
-    """For each frame. By proper scoring rules, the network learns posterior means, and is calibrated."""
+    """[B] proper scoring rules, so the network learns posterior means, and is calibrated."""
     loss = activity_and_noise_loss(step, truth, detection)
     active_users = truth.active[step.candidates].nonzero()[:, 0]
     return (
