@@ -1,10 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
+BASE := .venv/.base
 READY := .venv/.ready
+INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 
 .PHONY: run test lint docs benchmark
 
-run: $(READY)
+run: $(BASE)
 	$(BIN)/python evaluate.py scheme="[turbo,neural_amp,ep,wideband]" slots="[8,12,16,20]" trials=8 $(ARGS)
 
 # Each of the two processes has one core, and idle threads of BLAS would spin on the other.
@@ -17,13 +19,17 @@ lint: $(READY)
 	$(BIN)/mypy
 
 docs: $(READY)
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[docs]"
+	$(INSTALL) ".[docs]" --quiet
 	$(BIN)/python -m sphinx --fail-on-warning --fresh-env --quiet docs site
 
 benchmark: $(READY)
 	$(BIN)/python -m benchmarks $(ARGS)
 
-$(READY): pyproject.toml constraints.txt
+$(BASE): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --constraint constraints.txt --editable ".[dev]"
+	$(INSTALL) .
+	touch $@
+
+$(READY): $(BASE)
+	$(INSTALL) ".[dev]"
 	touch $@
