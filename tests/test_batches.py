@@ -6,6 +6,7 @@ from conftest import frames, nmse_db
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import unfolded_amp as ua
+from unfolded_amp.experiments.jobs import Job
 from unfolded_amp.receivers.losses import Loss
 
 SCHEMES = {
@@ -118,3 +119,25 @@ def test_eps_loss_and_gradient_are_the_means_of_its_frames():
     alone = [loss_and_gradient(ua.Frame(*(x[b, None] for x in frame))) for b in range(6)]
     together = loss_and_gradient(ua.Frame(*(each[:6] for each in frame)))
     assert nmse_db(together + 0j, torch.stack(alone).mean(0) + 0j) < -70
+
+
+def test_eps_layer_reads_nothing_back():
+    receiver, count, inside = ua.receiver("ep", fused=False), Count(), []
+    receiver.layer.register_forward_pre_hook(lambda *_: inside.append(-count.read_backs))
+    receiver.layer.register_forward_hook(lambda *_: inside.append(count.read_backs))
+    with count:
+        receiver.run_on(uneven(3))
+    assert len(inside) > 10
+    assert sum(inside) == 0 < count.read_backs
+
+
+def test_a_gpus_larger_batches_stop_a_point_where_the_chunks_do(monkeypatch):
+    system = {"users": 40, "active": 4, "antennas": 8, "subcarriers": 1, "snr_db": 10}
+    settings = {"system": system, "slots": 12, "trials": 400, "until": {"erroneous_frames": 70}}
+    (usual,) = ua.sweep("somp", **settings).rows
+    sizes, run = [], Job.run
+    monkeypatch.setattr(Job, "chunks", lambda _: 7)
+    monkeypatch.setattr(Job, "run", lambda job, some: sizes.append(len(some)) or run(job, some))
+    (row,) = ua.sweep("somp", **settings).rows
+    assert 32 < row["trials"] == usual["trials"] < max(sizes) == 7 * 32
+    assert row["errors"] == usual["errors"]

@@ -25,6 +25,8 @@ from unfolded_amp.simulation.cell import home_antennas
 from unfolded_amp.simulation.simulator import Simulator
 from unfolded_amp.store.points import Point
 
+GPU_ENTRIES, GPU_CHUNKS = 2**22, 16  # of the channels, and at most
+
 
 class DataPhase(Protocol):
     """Packets, which follow the slots that each trial has `used`."""
@@ -63,6 +65,12 @@ class Job:
     def load_kernels(self) -> None:
         """Now, so that no trial's measured time includes that."""
         (self.data or self.receiver).load_kernels()
+
+    def chunks(self) -> int:
+        """How many to run as one batch. A GPU's time is that of its launches."""
+        system = self.simulator.system
+        entries = self.point.chunk * system.subcarriers * system.users * system.antennas
+        return 1 if self.device == "cpu" else min(max(GPU_ENTRIES // entries, 1), GPU_CHUNKS)
 
     def run(self, trials: range) -> Trials:
         slots, adaptive = self.point.slots, optional.slot_limit(self.receiver) is not None

@@ -37,7 +37,7 @@ def simulate(
         # Twice as many as workers, so that none idles while a result is stored.
         while len(running) < 2 * engine.workers() and (indices := wanted()):
             index = min(indices, key=issued.__getitem__)
-            chunk = outcomes[index].chunk_from(issued[index])
+            chunk = outcomes[index].chunk_from(issued[index], jobs[index].chunks())
             running[engine.submit(jobs[index], chunk)] = index, chunk.start
             issued[index] = chunk.stop
         for future in wait(running, return_when=FIRST_COMPLETED).done:

@@ -336,7 +336,7 @@ def _require_memory(job: Job, threads: int) -> None:
     system, slots = job.simulator.system, job.point.slots
     size = job.receiver.memory(system.subcarriers, slots, system.users, system.antennas)
     require_memory(
-        size * job.point.chunk * threads * job.dtype.itemsize // 8,
+        size * job.point.chunk * job.chunks() * threads * job.dtype.itemsize // 8,
         f"{job.point.scheme} with system.users={system.users}, antennas={system.antennas}, "
         f"subcarriers={system.subcarriers}, slots={slots} and threads={threads}",
     )

@@ -38,9 +38,9 @@ class Outcome:
     def trials_needed(self, false_alarm: float) -> float:
         return trials_needed(false_alarm, self.tally.silent_scores.total() / self.tally.trials)
 
-    def chunk_from(self, start: int) -> range:
+    def chunk_from(self, start: int, chunks: int = 1) -> range:
         size = self.point.chunk
-        return range(start, min((start // size + 1) * size, self.rule.trials))
+        return range(start, min((start // size + chunks) * size, self.rule.trials))
 
     def add(self, trials: Trials) -> None:
         """The next ones, as far as the rule lets it go on."""
