@@ -132,7 +132,7 @@ def test_eps_layer_reads_nothing_back():
 
 
 def test_a_gpus_larger_batches_stop_a_point_where_the_chunks_do(monkeypatch):
-    system = {"users": 40, "active": 4, "antennas": 8, "subcarriers": 1, "snr_db": 10}
+    system = {"users": 40, "active": 4, "antennas": 8, "subcarriers": 1, "snr_db": -5}
     settings = {"system": system, "slots": 12, "trials": 400, "until": {"erroneous_frames": 70}}
     (usual,) = ua.sweep("somp", **settings).rows
     sizes, run = [], Job.run
