@@ -34,10 +34,9 @@ class Batch(Problem):
         gains, known = self.gains, self.noise_variance
         if gains is not None:
             gains = gains.unflatten(0, (self.frames(), -1))[frames].flatten(0, 1)
-        signals = self.received[chosen], self.pilots[chosen]
-        return kind(
-            *signals, self.array, gains, known if known is None else known[chosen], self.dtype
-        )
+        known = known if known is None else known[chosen]
+        received, pilots = self.received[chosen], self.pilots[chosen]
+        return kind(received, pilots, self.array, gains, known, self.dtype)
 
     def heard(self, groups: tuple[int, ...]) -> Tensor:
         by_bin = power(self.received).mean((1, 2))
@@ -88,11 +87,8 @@ def _fused(batch: Batch, owners: Owners, atoms: Tensor, diagonal: Tensor) -> tup
     received, pilots, users, variance, floors, *out = (
         each.resolve_conj().contiguous().numpy() for each in given
     )
-    rows = pairwise([0, *accumulate(owners.counts().tolist())])
-    sums = [
-        solve(
-            received[b], pilots[b], users[i:j], variance[i:j], floors[b], MIN_SENSITIVITY, *out, i
-        )
-        for b, (i, j) in enumerate(rows)
-    ]
+    sums = []
+    for b, (i, j) in enumerate(pairwise([0, *accumulate(owners.counts().tolist())])):
+        own = received[b], pilots[b], users[i:j], variance[i:j], floors[b]
+        sums.append(solve(*own, MIN_SENSITIVITY, *out, i))
     return u, q, torch.from_numpy(np.stack(sums, 1)) / slots

@@ -40,9 +40,8 @@ def maximum_likelihood(
     columns, random = _planes(pilots.movedim(-1, 1), -2), np.random.default_rng(0)
     level = power(received).mean((1, 2, 3)).numpy()
     level, told = np.where(level == 0, 1, level), noise_variance is not None
-    least = np.maximum(
-        0 if noise_variance is None else noise_variance.cpu().numpy(), MIN_NOISE * level
-    )
+    known = 0 if noise_variance is None else noise_variance.cpu().numpy()
+    least = np.maximum(known, MIN_NOISE * level)
     soaked = SOAKED_ENTRIES / (1 + subcarriers * antennas / FEW_SAMPLES) / received[0].numel()
     powers, noise = np.zeros(columns.shape[:2]), np.maximum(level / 2, least)
     done, converged = np.zeros(len(noise), int), np.zeros(len(noise), bool)
@@ -57,19 +56,13 @@ def maximum_likelihood(
         ratio = power(inverse @ received).mean((1, 2, 3)).numpy() / trace
         ratio *= 1 + soaked * np.count_nonzero(powers[left], 1)
         # A known one is approached from above too, so that the strong users are found first.
-        noise[left] = now = np.maximum(
-            before * (ratio.clip(max=0.5) if told else ratio), least[left]
-        )
-        converged[left] = ended = (moved + abs(now - before) * trace <= tolerance) & (
-            now > 0.9 * before
-        )
-        done[left] += 1
+        now = np.maximum(before * (ratio.clip(max=0.5) if told else ratio), least[left])
+        ended = (moved + abs(now - before) * trace <= tolerance) & (now > 0.9 * before)
+        noise[left], done[left], converged[left] = now, done[left] + 1, ended
         if ended.any():
             received, pilots = received[~ended], pilots[~ended]
-    found = powers, least if told else noise, done, converged
-    return PowerFit(
-        *(torch.from_numpy(x.reshape((*batch, *x.shape[1:]))).to(device) for x in found)
-    )
+    found = map(torch.from_numpy, (powers, least if told else noise, done, converged))
+    return PowerFit(*(each.view((*batch, *each.shape[1:])).to(device) for each in found))
 
 
 def load_kernel() -> None:

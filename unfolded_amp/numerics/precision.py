@@ -21,6 +21,8 @@ def in_double(values: Tensor) -> Tensor:
 
 def like(values: Tensor, other: Tensor) -> Tensor:
     """Back from `in_double`: no device sees a type that it lacks."""
+    if values.dtype == other.dtype and values.device == other.device:
+        return values
     values = values.cpu() if values.is_mps and not other.is_mps else values
     return values.to(other.dtype).to(other.device)
 

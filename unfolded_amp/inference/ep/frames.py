@@ -168,26 +168,30 @@ def conclude(
     return with_reason(estimate, reason)
 
 
+@torch.no_grad()
 def _reasons(found: list[Solution], active: Tensor, noise: Tensor, probability: Tensor) -> Tensor:
-    received, pilots, channel = map(torch.stack, zip(*map(_evened, found), strict=True))
+    signals, channels = zip(*map(_evened, found), strict=True)
+    received, pilots = torch.stack(signals), torch.stack([x.last.problem.pilots for x in found])
+    channel = received.new_zeros(*pilots.shape[:2], pilots.shape[-1], received.shape[-1])
+    for whole, own, each in zip(channel, channels, found, strict=True):
+        whole.index_copy_(1, each.last.step.candidates, own)
     reason = goodness_of_fit(received, pilots, active, channel, noise, probability)
     usual, lost = map(torch.stack, zip(*(each.errors() for each in found), strict=True))
     drowned = active.any(1).to(reason.device) & (lost > DROWNING * usual)
     return reason.where(reason > 0, drowned * Reason.DROWNED)
 
 
-def _evened(found: Solution) -> tuple[Tensor, Tensor, Tensor]:
-    """The corrected signal, pilots and channel, with even noise over the bins and antennas."""
+def _evened(found: Solution) -> tuple[Tensor, ...]:
+    """The corrected signal and channel, with even noise over the bins and antennas."""
     radio, problem, step = found.last
     both = torch.cat([problem.received, found.channel], 1)
     if problem.bin_noise is not None:
         both = both * (1 + problem.bin_noise / step.state.noise_variance.mean()).rsqrt()
-    both, (_, slots, users) = to_antennas(both, problem.array), problem.pilots.shape
+    both = to_antennas(both, problem.array)
     if radio.faults:
         gains = power(radio.signal().gains + 0j)
         both = both * (gains.mean() / gains).sqrt()
-    channel = both.new_zeros(len(both), users, both.shape[-1])
-    return both[:, :slots], problem.pilots, channel.index_copy_(1, step.candidates, both[:, slots:])
+    return both.tensor_split([problem.pilots.shape[1]], 1)
 
 
 def silence(received: Tensor, pilots: Tensor, status: Status) -> Estimate:
