@@ -68,6 +68,7 @@ def launch(name: str, task: Callable[[DictConfig], None]) -> None:
     """Run `task` on conf/`name`.yaml."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra would print errors its own way
     gc.freeze()  # spares the collector, and the exit, a million objects that imports made
+    gc.enable()
     original = sys.argv
 
     @wraps(task)

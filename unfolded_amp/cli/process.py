@@ -1,10 +1,11 @@
-"""Ctrl-C and the encoding, which a command must settle before the imports that take seconds.
+"""Ctrl-C, the encoding and the collector, which a command settles before its slow imports.
 
 The package imports this first, so it may import nothing but the standard library.
 """
 
 import _thread
 import atexit
+import gc
 import os
 import signal
 import sys
@@ -29,6 +30,7 @@ def prepare() -> None:
     if sys.getfilesystemencoding() == "ascii":
         arguments = [sys.executable, "-X", "utf8", *sys.orig_argv[1:]]
         os.execve(sys.executable, arguments, os.environ | {"PYTHONUTF8": "1"})
+    gc.disable()  # until `launch`, since the imports leave next to no garbage
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:  # not in a background job
         signal.signal(signal.SIGINT, _exit_at_once)
         atexit.register(signal.signal, signal.SIGINT, signal.SIG_IGN)  # all is said and done
