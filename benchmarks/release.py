@@ -20,7 +20,8 @@ import unfolded_amp as ua
 SMALL = {"users": 100, "active": 10, "antennas": 16, "subcarriers": 2}
 # The scheme, its system, G, the frames, and whether it is a step of training.
 CASES: dict[str, tuple[str, dict[str, Any], int, int, bool]] = {
-    "ep, the paper's size, G = 12": ("ep", {}, 12, 6, False),
+    "ep, the paper's size, G = 12, one frame": ("ep", {}, 12, 1, False),
+    "ep, the paper's size, G = 12, six frames": ("ep", {}, 12, 6, False),
     "ep, 64 small frames": ("ep", SMALL, 12, 64, False),
     "wideband, the paper's size, G = 12": ("wideband", {}, 12, 3, False),
     "wideband, P = 64, G = 2": ("wideband", {"subcarriers": 64}, 2, 1, False),
@@ -29,7 +30,7 @@ CASES: dict[str, tuple[str, dict[str, Any], int, int, bool]] = {
     "training ep, 16 small frames": ("ep", SMALL, 12, 16, True),
     "training neural_amp, 16 small frames": ("neural_amp", SMALL, 12, 16, True),
 }
-REPEATS = 2
+REPEATS = 5
 
 
 def work(

@@ -34,8 +34,8 @@ from unfolded_amp.receivers.scheme import Scheme
 from unfolded_amp.receivers.side_information import NAMES, as_told, of_part, of_trials
 from unfolded_amp.receivers.slot_delays import solve_trial
 
-# The bytes, by `memory`, of the frames that are worked on at once. Kernels want them in the cache.
-AT_ONCE = {"fused": 2**27, "cpu": 5 * 2**28, "gpu": 2**32}
+# The bytes, by `memory`, of the frames that all threads work on at once. Kernels gain from few.
+AT_ONCE = {"fused": 2**28, "cpu": 5 * 2**28, "gpu": 2**32}
 
 
 class Receiver(Scheme):
@@ -185,7 +185,8 @@ class Receiver(Scheme):
         """For a receiver whose layers take a batch as one."""
         budget = AT_ONCE["fused" if fused else "cpu" if received.is_cpu else "gpu"]
         _, subcarriers, slots, users = pilots.shape
-        return max(budget // self.memory(subcarriers, slots, users, received.shape[-1]), 1)
+        size = self.memory(subcarriers, slots, users, received.shape[-1])
+        return max(budget // (size * torch.get_num_threads()), 1)
 
     def run_on(self, frame: Any, **told: Tensor) -> Estimate:
         """The estimate of a frame or a capture. Only an oracle looks at its truth."""
