@@ -337,6 +337,17 @@ def test_other_rounding_is_no_edit_even_where_an_iteration_amplifies_it(
     assert not simulated
 
 
+def test_trials_that_round_otherwise_alone_are_reused(tmp_path, capsys):
+    """Without noise, rounding is all the error that `ep` has."""
+    system = {"users": 100, "active": 10, "antennas": 16, "subcarriers": 2, "snr_db": 300}
+    for trials in (12, 22, 22):
+        own = {"trials": trials, "output_dir": tmp_path, "plots": False}
+        ua.sweep("ep", channel="one_ring", system=system, slots=12, **own)
+    printed = capsys.readouterr().out
+    assert "Reusing 12 trials" in printed
+    assert "Reusing 22 trials" in printed
+
+
 def test_an_unchanged_rerun_runs_a_few_trials_and_writes_nothing(tmp_path, monkeypatch):
     sweep(trials=1000, output_dir=tmp_path)
     ran, run = [], Job.run

@@ -172,11 +172,12 @@ class _Rerun:
         # The first goes ahead, since it turns down most other versions at no further cost.
         if not self._repeats(*witnesses[0]):
             return False
-        runs = [self._run(job, trials) for job, trials, *_ in witnesses]
+        for job, trials, *_ in witnesses:  # so that they run side by side
+            self._run(job, trials)
         # If all amplify rounding, the allowance for that could hide any edit.
         return all(self._repeats(*each) for each in witnesses) and any(
-            has_stable_error(tally, Tally.of(run.result()), job.dtype)
-            for (job, _, tally, _), run in zip(witnesses, runs, strict=True)
+            has_stable_error(tally, Tally.of(self._again(job, trials, tally, id)), job.dtype)
+            for job, trials, tally, id in witnesses
         )
 
     def _asked(self, points: Points) -> list[tuple[Job, int]]:
@@ -192,7 +193,7 @@ class _Rerun:
         return []
 
     def _repeats(self, job: Job, trials: range, stored: Tally, id: int) -> bool:
-        fresh = Tally.of(run := self._run(job, trials).result())
+        fresh = Tally.of(run := self._again(job, trials, stored, id))
         if agree(stored, fresh, job.dtype):
             if stored.statuses[Status.UNEXPLAINED] != fresh.statuses[Status.UNEXPLAINED]:
                 self.judged_otherwise.add(id)
@@ -200,6 +201,14 @@ class _Rerun:
             return True
         nudged = [self._run(job, trials, nudge) for nudge in NUDGES]
         return agree(stored, fresh, job.dtype, [Tally.of(each.result()) for each in nudged])
+
+    def _again(self, job: Job, trials: range, stored: Tally, id: int) -> Trials:
+        """If they differ alone, then in their own batch, in which they round as they did."""
+        alone, batch = self._run(job, trials).result(), self.store.batch_of(id, trials.start)
+        if agree(stored, Tally.of(alone), job.dtype) or len(batch) <= len(trials):
+            return alone
+        whole = self._run(job, batch).result()
+        return Trials._make(each[trials.start - batch.start :] for each in whole).first(len(trials))
 
     def _run(self, job: Job, trials: range, nudge: int = 0) -> Future[Trials]:
         if (key := (id(job), trials, nudge)) not in self.runs:  # with the job, which keeps its id

@@ -31,6 +31,9 @@ from unfolded_amp.receivers.on_array import OnArray
 from unfolded_amp.receivers.side_information import of_trials
 from unfolded_amp.receivers.weights import fill, tensors_of, weights_of
 
+# P M G³, beyond which a frame is quicker alone: it is then solved in the span of its few users.
+LONG_PILOTS = 2**23
+
 
 class Ep(OnArray):
     """Expectation propagation: solves each G x G system exactly, and learns the prior.
@@ -105,7 +108,8 @@ class Ep(OnArray):
         return torch.cat(list(map(losses, even_parts(len(frame.received), size)))).mean()
 
     def frames_at_once(self, received: Tensor, pilots: Tensor, fused: bool = False) -> int:
-        together = isinstance(self.layer, Network) and not is_replaying()
+        long = fused and received[0].numel() * received.shape[-2] ** 2 > LONG_PILOTS
+        together = isinstance(self.layer, Network) and not (long or is_replaying())
         return super().frames_at_once(received, pilots, fused) if together else 1
 
     def estimate(

@@ -52,6 +52,7 @@ _STEPS = (
     "CREATE TABLE IF NOT EXISTS steps (point INTEGER, trial INTEGER, last INTEGER, earlier TEXT, "
     "PRIMARY KEY (point, trial))"
 )
+LARGEST_BATCH = 512  # trials
 # The trials that show an edit soonest: the first, the last, the worst, the longest, and those
 # in which a new threshold would turn a decision first.
 _TELLING = (
@@ -267,6 +268,15 @@ class Store:
             if start == reached:
                 yield Tally.model_validate_json(text)
                 reached = end
+
+    def batch_of(self, id: int, trial: int) -> range:
+        """The trials that ran together with it, and so were given equal shares of one time."""
+        query = (
+            "SELECT min(trial), max(trial) FROM trials WHERE point = ?1 AND trial BETWEEN ?2 - ?3 "
+            "AND ?2 + ?3 AND seconds = (SELECT seconds FROM trials WHERE point = ?1 AND trial = ?2)"
+        )
+        first, last = self._database.execute(query, (id, trial, LARGEST_BATCH)).fetchone()
+        return range(0) if first is None else range(first, last + 1)
 
     def witnesses(self, id: int) -> dict[range, Tally]:
         """A few of a point's trials, to be run again. Of sums, the first and the worst."""
