@@ -129,13 +129,13 @@ packets:
   - scheme=wideband system.snr_db=20 decoder=[lmmse,joint] slots=[2,3,6,8] trials=16
   - scheme=ep system.snr_db=20 decoder=oracle slots=[2,4,6,8,12,16] trials=16
 packets_elsewhere:
-  - scheme=ep system.snr_db=20 decoder=[lmmse,joint] channel=uma slots=[6,8,10] trials=20
-  - scheme=ep system.snr_db=20 decoder=[lmmse,joint] channel=umi slots=[7,9,12] trials=20
+  - scheme=ep system.snr_db=20 decoder=[lmmse,joint] channel=uma slots=[6,10] trials=100
+  - scheme=ep system.snr_db=20 decoder=[lmmse,joint] channel=umi slots=[12,16] trials=100
   - >-
-    scheme=ep system.snr_db=20 decoder=[lmmse,joint] slots=[6,8,12] trials=20
+    scheme=ep system.snr_db=20 decoder=[lmmse,joint] slots=[6,12] trials=100
     channel=one_ring channel.min_paths=1 channel.max_paths=4
   - >-
-    scheme=ep system.snr_db=20 decoder=joint slots=[6,8] trials=50
+    scheme=ep system.snr_db=20 decoder=joint slots=[6,8] trials=100
     impairments.frequency_offset.turns=0.01
   - scheme=ep system.snr_db=20 decoder=joint slots=8 system.active=[0,120,250] trials=16
 
