@@ -55,7 +55,7 @@ def _keep(trials: Trials, outcome: Outcome, job: Job, store: Store) -> None:
     with store.transaction():
         since = max(start, outcome.tested)
         for theirs in store.trials(outcome.id, range(since, start + trials.size)):
-            ours = Trials._make(each[since - start :] for each in trials).first(theirs.size)
+            ours = trials.after(since - start).first(theirs.size)
             if not agree(Tally.of(theirs), Tally.of(ours), job.dtype):
                 raise InputError(
                     f"another process is storing other results for {outcome.point.scheme} in this "

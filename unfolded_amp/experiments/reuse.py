@@ -204,11 +204,12 @@ class _Rerun:
 
     def _again(self, job: Job, trials: range, stored: Tally, id: int) -> Trials:
         """If they differ alone, then in their own batch, in which they round as they did."""
-        alone, batch = self._run(job, trials).result(), self.store.batch_of(id, trials.start)
-        if agree(stored, Tally.of(alone), job.dtype) or len(batch) <= len(trials):
+        alone = self._run(job, trials).result()
+        if agree(stored, Tally.of(alone), job.dtype):
             return alone
-        whole = self._run(job, batch).result()
-        return Trials._make(each[trials.start - batch.start :] for each in whole).first(len(trials))
+        if len(batch := self.store.batch_of(id, trials.start)) <= len(trials):
+            return alone
+        return self._run(job, batch).result().after(trials.start - batch.start).first(len(trials))
 
     def _run(self, job: Job, trials: range, nudge: int = 0) -> Future[Trials]:
         if (key := (id(job), trials, nudge)) not in self.runs:  # with the job, which keeps its id

@@ -19,7 +19,6 @@ from unfolded_amp.inference.gaussian import (
 from unfolded_amp.inference.lagged import MIN_SENSITIVITY
 from unfolded_amp.inference.owners import Owners
 from unfolded_amp.numerics.fusing import blank, is_fusing
-from unfolded_amp.numerics.signals import power
 
 
 class Batch(Problem):
@@ -38,10 +37,6 @@ class Batch(Problem):
         received, pilots = self.received[chosen], self.pilots[chosen]
         return kind(received, pilots, self.array, gains, known, self.dtype)
 
-    def heard(self, groups: tuple[int, ...]) -> Tensor:
-        by_bin = power(self.received).mean((1, 2))
-        return by_bin.view(self.frames() * groups[0], groups[1], -1).mean(-1).to(self.dtype)
-
     def solve(self, variance: Tensor, noise: Tensor, users: Users = EVERYONE) -> Posterior:
         (frames, subcarriers, _, count), shape = self.pilots.shape, variance.shape[1:]
         if isinstance(users, slice):
@@ -51,10 +46,7 @@ class Batch(Problem):
         diagonal = (noise[:, None] + JITTER * totals).view(frames, -1)
         by_bin = FEW_MATRICES <= shape.numel() == self.received.shape[-1]
         u, q, sums = (_fused if is_fusing() and by_bin else _padded)(self, owners, atoms, diagonal)
-        fit, energy, trace = sums.reshape(3, *totals.shape) / subcarriers
-        energy, trace = energy.mean(1), trace.mean(1)
-        by_group = u.unflatten(-1, (*shape, -1)), q.unflatten(-1, shape)
-        return Posterior(*by_group, fit, noise_ratio=energy / trace, floor=1 / trace)
+        return Posterior.from_sums(u, q, sums.reshape(3, *totals.shape) / subcarriers, shape)
 
     def solver(self, variance: Tensor, noise: Tensor, users: Users) -> Callable[[Users], Posterior]:
         everyone = variance.new_zeros(self.frames() * self.pilots.shape[-1], *variance.shape[1:])

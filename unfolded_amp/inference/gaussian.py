@@ -42,6 +42,13 @@ class Posterior(NamedTuple):
     noise_ratio: Tensor  # |Σ⁻¹ r|² / tr Σ⁻¹ [S]: 1 where σ has
     floor: Tensor  # G / tr Σ⁻¹ [S]: near σ if the users leave any direction free
 
+    @classmethod
+    def from_sums(cls, u: Tensor, q: Tensor, sums: Tensor, groups: torch.Size) -> "Posterior":
+        """From u and q by column and by group, and the subcarriers' mean `_sums` [3, S, groups]."""
+        fit, energy, trace = sums[0], *sums[1:].mean(2)
+        by_group = u.unflatten(-1, (*groups, -1)), q.unflatten(-1, groups)
+        return cls(*by_group, fit, noise_ratio=energy / trace, floor=1 / trace)
+
     def of(self, users: Users) -> "Posterior":
         u, q = _picked(self.correlation, self.sensitivity, users)
         return self._replace(correlation=u, sensitivity=q)
@@ -67,8 +74,9 @@ class Problem(NamedTuple):
         return self
 
     def heard(self, groups: tuple[int, ...]) -> Tensor:
-        """The signal's mean power in each of the groups [S, N]."""
-        return power(self.received).mean((0, 1)).view(*groups, -1).mean(-1).to(self.dtype)
+        """The signal's mean power in each of the groups [S, N] of each frame, as [B S, N]."""
+        by_bin = power(self.received).mean((-3, -2))
+        return by_bin.view(self.frames() * groups[0], groups[1], -1).mean(-1).to(self.dtype)
 
     def solve(self, variance: Tensor, noise: Tensor, users: Users = EVERYONE) -> Posterior:
         """The Gaussian step, as if there were only these users, whose variances those are."""
@@ -122,15 +130,8 @@ def solver(
     diagonal = (noise.reshape(shape[0], -1) + JITTER * totals).reshape(-1, 1, 1)
     system = received, pilots, active, atoms, diagonal
     look, sums = _by_band(*system, delays) if delays else _by_subcarrier(*system)
-    fit, energy, trace = sums.view(3, *totals.shape) / len(pilots)
-    energy, trace = energy.mean(1), trace.mean(1)
-
-    def of(users: Users) -> Posterior:
-        u, q = look(users)
-        by_group = u.unflatten(-1, (*shape, -1)), q.unflatten(-1, shape)
-        return Posterior(*by_group, fit, noise_ratio=energy / trace, floor=1 / trace)
-
-    return of
+    sums = sums.view(3, *totals.shape) / len(pilots)
+    return lambda users: Posterior.from_sums(*look(users), sums, shape)
 
 
 def whitened_pilots(pilots: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
@@ -272,8 +273,8 @@ def _solve(
     if _is_batched(diagonal) and len(diagonal) == received.shape[-1]:
         return _solve_fused(received, pilots, atoms, diagonal, u, q)
     active = _nonzero(atoms)
-    shared = (each.expand(len(pilots), *each.shape) for each in (atoms[active], diagonal))
-    return solve_plain(received, pilots, next(shared), next(shared), u, q, active).sum(1)
+    atoms, diagonal = (each.expand(len(pilots), *each.shape) for each in (atoms[active], diagonal))
+    return solve_plain(received, pilots, atoms, diagonal, u, q, active).sum(1)
 
 
 def solve_plain(

@@ -49,6 +49,9 @@ class Trials(NamedTuple):
     def first(self, count: int) -> "Trials":
         return Trials._make(column[:count] for column in self)
 
+    def after(self, count: int) -> "Trials":
+        return Trials._make(column[count:] for column in self)
+
     def users(self) -> np.ndarray:
         """How many are active and silent, [2, trials]."""
         sizes = [list(map(len, each)) for each in (self.active_scores, self.silent_scores)]

@@ -100,12 +100,10 @@ class Ep(OnArray):
     def training_loss(self, frame: Frame, weights: Loss, step: int, **told: Tensor) -> Tensor:
         def losses(part: slice) -> Tensor:
             own, terms = Frame(*(x[part] for x in frame)), (weights.channel, weights.detection)
-            return self.layer.loss(self.settings, own, terms, step, **of_trials(told, part)).view(
-                -1
-            )
+            return self.layer.loss(self.settings, own, terms, step, **of_trials(told, part))
 
         size = self.frames_at_once(frame.received, frame.pilots)
-        return torch.cat(list(map(losses, even_parts(len(frame.received), size)))).mean()
+        return torch.hstack(list(map(losses, even_parts(len(frame.received), size)))).mean()
 
     def frames_at_once(self, received: Tensor, pilots: Tensor, fused: bool = False) -> int:
         long = fused and received[0].numel() * received.shape[-2] ** 2 > LONG_PILOTS

@@ -18,7 +18,7 @@ OPENING_STEPS = 12
 # and the share of its noise that no longer matters.
 LARGE, SMALL = 0.02, 0.02
 
-Ep = Callable[[Problem], Solver[Step[Any]]]
+Ep = Callable[..., Solver[Step[Any]]]  # of a problem
 
 
 class Corrected(NamedTuple):

@@ -1,20 +1,17 @@
 """Which runs of EP each frame of a batch gets: the plain one, with its faults undone, and again."""
 
-from collections.abc import Callable
 from functools import partial
 
 import torch
 
-from unfolded_amp.inference.driver import Run, Solver
-from unfolded_amp.inference.ep.impaired import Corrected, CorrectingEp, refit, solve_with_faults
+from unfolded_amp.inference.driver import Run
+from unfolded_amp.inference.ep.impaired import Corrected, CorrectingEp, Ep, refit, solve_with_faults
 from unfolded_amp.inference.ep.layer import Belief
 from unfolded_amp.inference.ep.small_cells import is_due, second_opinion
 from unfolded_amp.inference.ep.state import Step
 from unfolded_amp.inference.ep.together import of_frames, solve_together
 from unfolded_amp.inference.gaussian import Problem
 from unfolded_amp.inference.radio.model import Radio
-
-Ep = Callable[..., Solver[Step[Belief]]]  # of a problem, and whether its log-odds are `fixed`
 
 
 def solve_frames(ep: Ep, heard: Problem) -> list[Run[Corrected]]:
