@@ -12,7 +12,7 @@ from torch.func import functional_call
 import unfolded_amp as ua
 from unfolded_amp.cli.train import main
 from unfolded_amp.inference import covariance as powers_fit
-from unfolded_amp.inference import gaussian
+from unfolded_amp.inference import gaussian, products
 from unfolded_amp.inference.cavity import cavity_of, leave_out
 from unfolded_amp.inference.ep.first.network import FirstNetwork
 from unfolded_amp.inference.ep.frames import prepare
@@ -31,7 +31,7 @@ def problem_of(frame):
 @pytest.mark.parametrize("passing", [2**21, 250], ids=["whole", "in parts"])
 @pytest.mark.parametrize("bins", [1, 6], ids=["direct", "packed"])
 def test_the_gaussian_step_matches_brute_force(monkeypatch, passing, bins):
-    monkeypatch.setattr(gaussian, "PASSING_ENTRIES", passing)
+    monkeypatch.setattr(products, "PASSING_ENTRIES", passing)
     monkeypatch.setattr(gaussian, "JITTER", 0)
     received, pilots = (
         each[0] for each in frames(1, 5, torch.complex128, users=12, antennas=12)[:2]

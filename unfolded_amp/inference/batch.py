@@ -9,7 +9,6 @@ from torch import Tensor
 
 from unfolded_amp.inference.gaussian import (
     EVERYONE,
-    FEW_MATRICES,
     JITTER,
     Posterior,
     Problem,
@@ -18,6 +17,7 @@ from unfolded_amp.inference.gaussian import (
 )
 from unfolded_amp.inference.lagged import MIN_SENSITIVITY
 from unfolded_amp.inference.owners import Owners
+from unfolded_amp.inference.products import FEW_MATRICES
 from unfolded_amp.numerics.fusing import blank, is_fusing
 
 

@@ -18,7 +18,8 @@ from unfolded_amp.inference.cavity import Cavity, leave_out
 from unfolded_amp.inference.ep.layer import EpLayer
 from unfolded_amp.inference.ep.state import State
 from unfolded_amp.inference.ep.structure import measure_structure
-from unfolded_amp.inference.gaussian import Posterior, Problem, quadratic_forms, whitened_pilots
+from unfolded_amp.inference.gaussian import Posterior, Problem
+from unfolded_amp.inference.products import quadratic_forms, whitened_pilots
 from unfolded_amp.inference.shortlist import activity_statistic
 from unfolded_amp.link.given_channels import LOUD, QUIETEST, GivenChannels, on_grid, view_of
 from unfolded_amp.link.loop import View, Words

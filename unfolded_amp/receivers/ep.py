@@ -19,7 +19,7 @@ from unfolded_amp.inference.ep.first.network import FirstNetwork
 from unfolded_amp.inference.ep.frames import silence
 from unfolded_amp.inference.ep.network import Network
 from unfolded_amp.inference.ep.settings import EpSettings
-from unfolded_amp.inference.gaussian import PASSING_ENTRIES
+from unfolded_amp.inference.products import PASSING_ENTRIES
 from unfolded_amp.inference.sampling import load_sampler
 from unfolded_amp.numerics.fusing import fusable, fusing
 from unfolded_amp.numerics.learning import seeded

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from unfolded_amp.inference.delays import Band, Delays
-from unfolded_amp.inference.gaussian import PASSING_ENTRIES
+from unfolded_amp.inference.products import PASSING_ENTRIES
 from unfolded_amp.numerics.signals import power
 
 # Reweighting by the amplitudes leads towards their least sum, and by the powers, to fewer paths.
