@@ -161,6 +161,15 @@ def test_a_noise_variance_that_the_frame_refutes_is_not_used(factor):
     assert not found(run(frame, noise_variance=frame.noise_variance)[0])
 
 
+def test_a_noise_variance_far_too_high_is_refuted_though_nobody_sent():
+    system = ua.System(users=40, active=0, antennas=16, subcarriers=2, fixed_noise=True)
+    frame = draw(system=system, channel="rayleigh", trials=4)
+    told = 100 * frame.noise_variance
+    estimate = receiver("ep")(frame.received, frame.pilots, noise_variance=told)
+    assert not estimate.active.any()
+    assert estimate.faults["noise_excess_db"].tolist() == pytest.approx([-20] * 4, abs=1)
+
+
 def test_adaptive_frames_of_different_lengths_share_a_batch():
     frame = draw(ua.impairment("dc_offset"), trials=3, slots=14)
     estimate = ua.receiver("adaptive_ep", first_slots=4)(frame.received, frame.pilots)

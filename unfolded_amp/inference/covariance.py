@@ -34,7 +34,7 @@ def maximum_likelihood(
     from unfolded_amp.kernels.coordinate_descent import sweep  # Numba is slow to import
 
     device, (*batch, subcarriers, slots, antennas) = received.device, received.shape
-    received, pilots = (each.cpu().reshape(-1, *each.shape[-3:]) for each in (received, pilots))
+    received, pilots = (each.cpu()[None].flatten(0, -4) for each in (received, pilots))
     # No more vectors than slots are needed for the same sample covariance.
     samples = _planes(torch.linalg.qr(received.mH / antennas**0.5).R.mH, -3)
     columns, random = _planes(pilots.movedim(-1, 1), -2), np.random.default_rng(0)
