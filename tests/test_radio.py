@@ -94,6 +94,28 @@ def test_the_taper_that_leakage_calls_for_is_not_reported_as_gains():
     assert estimate.faults["antenna_gain_db"].std() < 1
 
 
+@pytest.mark.parametrize("rows", [1, 4])
+def test_the_ramp_that_turns_paths_onto_bins_is_not_reported_as_phases(rows):
+    system = ua.System(**SYSTEM.model_dump() | {"array": {"rows": rows}})
+    given = {"system": system, "channel": "one_ring", "trials": 4}
+    frame, clean = draw(ua.impairment("antenna_gains"), **given), draw(**given)
+    true = (frame.channel * clean.channel.conj()).sum((1, 2)).angle().rad2deg()
+    estimate = receiver("ep").on_array(system.array)(frame.received, frame.pilots)
+    assert (estimate.faults["antenna_phase_deg"] - true).std(1).max() < true.std() / 2
+
+
+def test_the_fit_of_the_phases_does_not_run_away():
+    """On this frame, the first step of plain Fisher scoring is five times too long."""
+    faults = [ua.impairment("antenna_gains", gain_db=1), ua.impairment("dc_offset", level_db=0)]
+    faults.append(ua.impairment("frequency_offset", turns=0.02))
+    simulator = ua.Simulator(
+        ua.System(snr_db=20), ua.channel("one_ring_grid"), 13, impairments=faults
+    )
+    estimate, nmse = run(simulator.frames([11], 14))
+    assert estimate.faults["antenna_phase_deg"].std() == pytest.approx(20, abs=5)
+    assert nmse < -14
+
+
 def test_gains_cost_nothing_where_the_noise_is_the_limit():
     given = {"channel": "one_ring", "slots": 30}
     assert run(draw(ua.impairment("antenna_gains"), **given))[1] < run(draw(**given))[1] + 1

@@ -4,12 +4,14 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from unfolded_amp.inference.radio.fault import EVIDENCE, PRIORS, Signal
 from unfolded_amp.inference.radio.residual import Residual
 from unfolded_amp.numerics.signals import power, to_antennas
 
 WIDEST = 1.2  # nepers: an antenna that is weaker still would bring mostly noise
+LONGEST_STEP = 0.4  # radians rms: a step takes exp(jφ) for 1 + jφ, and a long one can run away
 AGREEMENT, LIKENESS = 7.0, 0.06  # in standard errors, and as a correlation
 FEWEST_COLUMNS = 6
 
@@ -54,6 +56,8 @@ class Gains(NamedTuple):
         if sum(evidence) < EVIDENCE:
             return None
         magnitudes, phases = torch.fft.ifft2(torch.stack(means), norm="ortho").real
+        step = phases - old.imag
+        phases = old.imag + step / (step.square().mean().sqrt() / LONGEST_STEP).clamp_min(1)
         heard = power(residual.signal.received / residual.signal.gains).mean((0, 1))
         magnitudes = _untapered(magnitudes, (heard + 1e-20).log().view_as(magnitudes) / 2)
         return cls(torch.complex(magnitudes.clamp(-WIDEST, WIDEST), phases))
@@ -64,8 +68,17 @@ class Gains(NamedTuple):
     def report(self, signal_power: Tensor, noise: Tensor) -> dict[str, Tensor]:
         return {
             "antenna_gain_db": 20 * self.logs.real.exp().log10().flatten(),
-            "antenna_phase_deg": self.logs.imag.rad2deg().flatten(),
+            "antenna_phase_deg": _levelled(self.logs.imag).rad2deg().flatten(),
         }
+
+
+def _levelled(phases: Tensor) -> Tensor:
+    """A ramp across a panel only turns every path's angle, so the fit takes any that suits it."""
+    for axis in (1, 2):
+        ramp = torch.linspace(-1, 1, size := phases.shape[axis]).to(phases) * (size > 1)
+        ramp = normalize(ramp, dim=0).view(-1, *[1] * (2 - axis))
+        phases = phases - ramp * (ramp * phases).sum(axis, True).mean(3 - axis, True)
+    return phases
 
 
 def _untapered(gains: Tensor, heard: Tensor) -> Tensor:
