@@ -1,10 +1,10 @@
 """Antennas' gains and phases, which smear every user over all angular bins."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from unfolded_amp.inference.radio.fault import EVIDENCE, PRIORS, Signal
 from unfolded_amp.inference.radio.residual import Residual
@@ -74,11 +74,11 @@ class Gains(NamedTuple):
 
 def _levelled(phases: Tensor) -> Tensor:
     """A ramp across a panel only turns every path's angle, so the fit takes any that suits it."""
-    for axis in (1, 2):
-        ramp = torch.linspace(-1, 1, size := phases.shape[axis]).to(phases) * (size > 1)
-        ramp = normalize(ramp, dim=0).view(-1, *[1] * (2 - axis))
-        phases = phases - ramp * (ramp * phases).sum(axis, True).mean(3 - axis, True)
-    return phases
+
+    def ramp(size: int) -> Tensor:
+        return torch.arange(size).to(phases)[:, None]
+
+    return torch.cat([_detrended(panel, panel, ramp) for panel in phases.split(1)])
 
 
 def _untapered(gains: Tensor, heard: Tensor) -> Tensor:
@@ -86,15 +86,22 @@ def _untapered(gains: Tensor, heard: Tensor) -> Tensor:
 
     That makes the noise uneven. The antennas' amplitudes show no taper, and so measure it.
     """
-    surplus = gains - heard
-    for axis in (1, 2):
-        size = gains.shape[axis]
+
+    def tapers(size: int) -> Tensor:
         window = (torch.pi * torch.arange(1, size + 1) / (size + 1)).sin().to(gains)
-        shapes = torch.stack([window, window.log()], 1)
+        return torch.stack([window, window.log()], 1)
+
+    return _detrended(gains, gains - heard, tapers)
+
+
+def _detrended(values: Tensor, measured: Tensor, basis: Callable[[int], Tensor]) -> Tensor:
+    """Less the fit to `measured` of the shapes [size, count], along rows and along columns."""
+    for axis in (1, 2):
+        shapes = basis(values.shape[axis])
         shapes = shapes - shapes.mean(0)
-        taper = shapes @ torch.linalg.pinv(shapes, atol=1e-3) @ surplus.mean((0, 3 - axis))
-        gains = gains - taper.view(-1, *[1] * (2 - axis))
-    return gains
+        trend = shapes @ torch.linalg.pinv(shapes, atol=1e-3) @ measured.mean((0, 3 - axis))
+        values = values - trend.view(-1, *[1] * (2 - axis))
+    return values
 
 
 def _users_agree(parts: Tensor) -> bool:
