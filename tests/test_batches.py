@@ -34,13 +34,8 @@ def uneven(trials, dtype=torch.complex64):
     return frames(trials, 10, dtype, activity=0.12, snr_db=20)
 
 
-def clear(trials):
-    """`ep` runs again for a frame that leaves it in doubt, which costs as much as a batch."""
-    return frames(trials, 12, users=100, activity=0.1)
-
-
-def counted(work, trials, draw=uneven):
-    frame = draw(trials)
+def counted(work, trials):
+    frame = uneven(trials)
     with Count() as count:
         work(frame)
     return count
@@ -49,8 +44,7 @@ def counted(work, trials, draw=uneven):
 @pytest.mark.parametrize("name", SCHEMES)
 def test_sixteen_frames_issue_few_more_operations_than_one(name):
     receiver = ua.receiver(name, fused=False, **SCHEMES[name])
-    draw = clear if name == "ep" else uneven
-    one, many = (counted(receiver.run_on, trials, draw) for trials in (1, 16))
+    one, many = (counted(receiver.run_on, trials) for trials in (1, 16))
     assert many.operations <= 3 * one.operations
     assert many.read_backs <= many.operations / 20
 
