@@ -51,30 +51,34 @@ def _products(
 
 @borrowing
 def invert_lanes(lower: Array, upper: Array, floor: Array) -> None:
-    """A's lower triangle becomes that of (A + floor I)⁻¹, by way of A + floor I = L Lᴴ."""
+    """A's lower triangle becomes that of (A + floor I)⁻¹, by way of A + floor I = L Lᴴ.
+
+    `upper` is room for L⁻ᴴ, and must be zero below its diagonal.
+    """
     size, least = lower.shape[1], load(floor, 0)
-    for j in range(size):  # L, with the reciprocal of its diagonal
-        scale = least
-        for first in range(j, size, ROWS):
+    # Each pass takes ROWS rows at a time, which stay in the nearest cache while the others go by.
+    for first in range(0, size, ROWS):  # L, with the reciprocal of its diagonal
+        for j in range(min(first + ROWS, size)):
+            scale = entry(lower, j, j)[0]
             for i, (real, imag) in enumerate(_products(lower, first, lower, j, 0, j), first):
                 old = entry(lower, i, j)
                 if i == j:  # only rounding could take a pivot below the floor
                     scale = 1 / sqrt(at_least(old[0] - real, 0) + least)
                     put(lower, j, j, scale, 0 * scale)
-                elif i < size:
+                elif j < i < size:
                     put(lower, i, j, (old[0] - real) * scale, (old[1] - imag) * scale)
-    upper.fill(0)
-    for i in range(size):  # U = L⁻ᴴ
-        scale = entry(lower, i, i)[0]
-        for first in range(0, i, ROWS):
+    for first in range(0, size, ROWS):  # U = L⁻ᴴ
+        for i in range(first, size):
+            scale = entry(lower, i, i)[0]
             for j, (real, imag) in enumerate(_products(upper, first, lower, i, first, i), first):
                 if j < i:
                     put(upper, j, i, 0 - real * scale, 0 - imag * scale)
-        put(upper, i, i, scale, 0 * scale)
-    for j in range(size):  # U Uᴴ
-        for first in range(j, size, ROWS):
+                elif j == i:
+                    put(upper, i, i, scale, 0 * scale)
+    for first in range(0, size, ROWS):  # U Uᴴ
+        for j in range(min(first + ROWS, size)):
             for i, (real, imag) in enumerate(_products(upper, first, upper, j, first, size), first):
-                if i < size:
+                if j <= i < size:
                     put(lower, i, j, real, imag)
 
 
