@@ -278,10 +278,9 @@ def test_a_run_of_a_later_format_is_refused(evaluate, refusal, tmp_path):
     assert "has format 99" in refusal(evaluate, "redraw=true", "output_dir=.")
 
 
-def test_multirun_gives_each_job_a_folder(evaluate, tmp_path):
-    evaluate(
-        "--multirun", *SMALL, "scheme=1,gsp", "seed=0,1", "slots=5", "trials=2", "output_dir=all"
-    )
+@pytest.mark.parametrize("asked", ["--multirun", "hydra.mode=MULTIRUN"])
+def test_multirun_gives_each_job_a_folder(evaluate, tmp_path, asked):
+    evaluate(asked, *SMALL, "scheme=1,gsp", "seed=0,1", "slots=5", "trials=2", "output_dir=all")
     schemes = [read_rows(path)[0]["scheme"] for path in tmp_path.glob("all/*/results.csv")]
     assert sorted(schemes) == ["gsp", "gsp", "spatial", "spatial"]
 

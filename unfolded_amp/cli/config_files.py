@@ -4,7 +4,8 @@ import io
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
+from copy import deepcopy
+from functools import lru_cache, partial
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -102,6 +103,11 @@ def forgiving_files(job: str, study: Path | None, folder: Path | None) -> Iterat
         yield
 
 
+@lru_cache(128)  # Hydra reads each file again for every job
+def _parsed(text: str) -> Any:
+    return OmegaConf.to_container(OmegaConf.load(io.StringIO(text)))
+
+
 def read_config(path: Path) -> tuple[dict[Any, Any], str | None]:
     """Its keys, and the package that a comment above them names."""
     try:
@@ -111,7 +117,7 @@ def read_config(path: Path) -> tuple[dict[Any, Any], str | None]:
             f"{path} is no text that YAML takes ({error.reason}): save it as UTF-8"
         ) from None
     try:
-        content = OmegaConf.to_container(OmegaConf.load(io.StringIO(text)))
+        content = deepcopy(_parsed(text))
     except Exception as error:  # the parser lets other errors than its own through
         if "maximum recursion depth" in str(error):
             raise InputError(REFERS_TO_ITSELF) from None

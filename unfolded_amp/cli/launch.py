@@ -7,7 +7,7 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import wraps
 from itertools import islice
 from pathlib import Path
@@ -15,6 +15,7 @@ from typing import Any
 from unittest import mock
 
 import hydra
+from hydra._internal.hydra import Hydra
 from hydra.core.override_parser.types import ChoiceSweep, Override, RangeSweep
 from hydra.core.plugins import Plugins
 from hydra.errors import HydraException, MissingConfigException
@@ -85,7 +86,10 @@ def launch(name: str, task: Callable[[DictConfig], None]) -> None:
                 raise InputError(f"write {flag[2:]}=VALUE, with no dashes")
         arguments, study, folder = _with_study(original[1:])
         rewritten = [original[0], *(_rewrite(argument, multirun) for argument in arguments)]
+        # Hydra composes all once more just to read hydra.mode, which our own files never set.
+        plain = not any(re.match(r"-c|--config|[+~]*hydra", each) for each in arguments)
         with (
+            mock.patch.object(Hydra, "get_mode", return_value=None) if plain else nullcontext(),
             mock.patch("sys.argv", rewritten),
             # Python 3.14 checks the help of each flag, and rejects one that Hydra makes lazily.
             mock.patch.object(argparse.ArgumentParser, "_check_help", create=True),
