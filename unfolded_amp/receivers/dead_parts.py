@@ -68,10 +68,13 @@ def _only_noise(received: Tensor, pilots: Tensor, axis: int) -> Tensor:
     sent = power(normalise(pilots)[0][..., pilots.any((0, 1))])
     # By the geometric mean of its pilots, a slot that some users skip is never weak.
     due = (sent.mean((1, 2)), sent.log().mean((0, 2)).exp(), 1)[axis]
-    level, even = heard.flatten() / due, received * heard.clamp_min(1e-30).rsqrt()
+    level = heard.flatten() / due
+    if not (weak := level < WEAK * level.max()).any():
+        return weak
+    even = received * heard.clamp_min(1e-30).rsqrt()
     coherence, error = _coherence(even, axis)
     notch = (level < NOTCH * level.quantile(0.7)) & (axis == 0)
-    null = (level < WEAK * level.max()) & (notch | (coherence < SURE * error))
+    null = weak & (notch | (coherence < SURE * error))
     if not null.any():
         return null
     rest = even.index_select(axis, (~null).nonzero()[:, 0])
