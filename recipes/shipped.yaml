@@ -36,6 +36,12 @@ wideband:
     - steps: 1100
       only: layer.judge. # the network that predicts the error
       seeds: [3] # chosen, as is the model's learning rate here
+    - steps: 1800
+      only: layer.prior.empty. # what stands in for the layers over an empty bin's delays
+      learning_rate: 0.005
+      seeds: [7]
+      validate_every: 50
+      average_from: 1450
 
 neural_amp:
   model: neural

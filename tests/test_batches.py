@@ -61,9 +61,10 @@ def test_so_does_a_step_of_training(name):
     assert 0 < torch.cat(gradients).norm() < torch.inf
 
 
-@pytest.mark.parametrize("name", SCHEMES)
+@pytest.mark.parametrize("name", [*SCHEMES, "wideband"])
 def test_a_frames_result_does_not_depend_on_its_neighbours(name):
-    receiver, frame = ua.receiver(name, **SCHEMES[name]).double(), uneven(5, torch.complex128)
+    receiver = ua.receiver(name, **SCHEMES.get(name, {})).double()
+    frame = uneven(5, torch.complex128)
     frame.received[1] = 0
     together = receiver.run_on(frame)
     assert len(set(together.active.sum(1).tolist())) > 2
@@ -121,12 +122,13 @@ def test_eps_loss_and_gradient_are_the_means_of_its_frames():
     assert nmse_db(together + 0j, torch.stack(alone).mean(0) + 0j) < -70
 
 
-def test_eps_layer_reads_nothing_back():
-    receiver, count, inside = ua.receiver("ep", fused=False), Count(), []
+@pytest.mark.parametrize("name", ["ep", "wideband"])
+def test_a_layer_reads_nothing_back(name):
+    receiver, count, inside = ua.receiver(name, fused=False), Count(), []
     receiver.layer.register_forward_pre_hook(lambda *_: inside.append(-count.read_backs))
     receiver.layer.register_forward_hook(lambda *_: inside.append(count.read_backs))
     with count:
-        receiver.run_on(uneven(3))
+        receiver.run_on(frames(3, 4, subcarriers=8))
     assert len(inside) > 10
     assert sum(inside) == 0 < count.read_backs
 

@@ -13,7 +13,7 @@ import unfolded_amp as ua
 from unfolded_amp.cli.train import main
 from unfolded_amp.inference import covariance as powers_fit
 from unfolded_amp.inference import gaussian, products
-from unfolded_amp.inference.cavity import cavity_of, leave_out
+from unfolded_amp.inference.cavity import cavity_of, cavity_of_sites, leave_out
 from unfolded_amp.inference.ep.first.network import FirstNetwork
 from unfolded_amp.inference.ep.frames import prepare
 from unfolded_amp.inference.ep.network import start
@@ -235,3 +235,15 @@ def test_building_it_leaves_the_users_generator_alone():
     before = torch.get_rng_state()
     ua.receiver("ep")
     assert torch.equal(torch.get_rng_state(), before)
+
+
+@pytest.mark.parametrize("slots", [3, 12])
+def test_few_columns_give_a_whole_sites_cavity(slots):
+    frame = frames(2, slots, torch.complex128)
+    problem = prepare(EpSettings(array={"sites": 2}), frame.received, frame.pilots)[0]
+    state, whole = start(problem)
+    fewer = cavity_of_sites(problem, state.variance, state.noise_variance, state.candidates)
+    assert fewer.posterior.correlation.shape[-1] == min(slots, 8)
+    torch.testing.assert_close(
+        [*fewer[2:], *fewer.posterior[1:]], [*whole[2:], *whole.posterior[1:]]
+    )

@@ -17,7 +17,9 @@ from unfolded_amp.inference.cavity import leave_out
 from unfolded_amp.inference.delays import Delays
 from unfolded_amp.inference.gaussian import posterior, solver
 from unfolded_amp.inference.networks.elementwise import elementwise as fused_formula
-from unfolded_amp.inference.networks.mixing import Alone, AlongBins, OverPlane, pooled
+from unfolded_amp.inference.networks.mixing import Alone, AlongBins, pooled
+from unfolded_amp.inference.networks.plane import OverPlane, over_bins
+from unfolded_amp.inference.occupied import Occupied
 from unfolded_amp.kernels import inverse
 from unfolded_amp.numerics.fusing import fusing
 from unfolded_amp.numerics.signals import to_angular
@@ -90,16 +92,19 @@ def test_the_mixing_layers_equal_their_convolutions(bins, rows, polarisations):
     delays=st.integers(2, 19),
     rows=st.integers(1, 3),
     readings=st.sampled_from([0, 1, 5, 9]),
+    share=st.sampled_from([0.3, 1]),
 )
-def test_the_planes_kernel_equals_its_convolution(layer, bins, delays, rows, readings):
+def test_the_planes_kernels_equal_its_layers(layer, bins, delays, rows, readings, share):
     torch.manual_seed(0)
-    (width, outputs, _), count = layer, rows * bins
-    atoms, head = normal(3, 2, count, delays, width), None
-    if readings:
-        head = torch.nn.Linear(outputs, readings)
-    added = normal(3, 2, count, 1, outputs, seed=1), normal(3, 2, 1, delays, outputs, seed=2)
-    results = both(OverPlane(*layer).rectified, atoms, *added, AntennaArray(rows=rows), head)
+    (width, outputs, _), mask = layer, torch.rand(3, 2, rows, bins) < share
+    mask[..., 0] = True
+    occupied = Occupied.of(mask.flatten(2), AntennaArray(rows=rows))
+    atoms = normal(len(occupied.places), delays, width)
+    head = torch.nn.Linear(outputs, readings) if readings else None
+    added = normal(len(atoms), outputs, seed=1), normal(3, 2, delays, outputs, seed=2)
+    results = both(OverPlane(*layer).rectified, atoms, occupied, *added, head)
     torch.testing.assert_close(*results, rtol=1e-5, atol=1e-5)
+    torch.testing.assert_close(*both(over_bins, atoms, occupied))
 
 
 @given(count=st.integers(1, 11), size=st.integers(1, 14))

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from conftest import needed
+from conftest import DENSE_WIDEBAND, needed
 
 import unfolded_amp as ua
 
@@ -35,8 +35,12 @@ SCHEMES = {
     "spatial_on_one": ("spatial", {"detect_on": 1}),
     "turbo_on_one": ("turbo", {"detect_on": 1, "patience": 2}),
     "warm_start": ("adaptive", {"first_slots": 22, "warm_start": True, "detect_on": 1}),
-    **{name: (name, {}) for name in ("wideband", "neural_amp", "mmv_amp", "oracle_wideband")},
-    "adaptive_wideband": ("adaptive_wideband", {"first_slots": 4, "max_slots": 6}),
+    **{name: (name, {}) for name in ("neural_amp", "mmv_amp", "oracle_wideband")},
+    "wideband": ("wideband", {"weights": DENSE_WIDEBAND}),
+    "occupied_wideband": ("wideband", {}),
+    "adaptive_wideband": (
+        "adaptive_wideband", {"first_slots": 4, "max_slots": 6, "weights": DENSE_WIDEBAND}
+    ),
     "by_evidence": ("turbo", {"detector": "evidence", "rounds": 2}),
     "unscreened": ("spatial", {"mute_noise": False, "iterations": 10}),
 }  # fmt: skip

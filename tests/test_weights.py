@@ -14,7 +14,7 @@ import pytest
 import safetensors.torch
 import torch
 import yaml
-from conftest import SMALL, SYSTEM, read_rows
+from conftest import DENSE_WIDEBAND, SMALL, SYSTEM, read_rows
 
 import unfolded_amp as ua
 from recipes.__main__ import RECIPES, follow
@@ -55,7 +55,8 @@ def changed(receiver):
 
 
 def as_released(name):
-    tag, tensors = RELEASED[name][0], weights(ua.receiver(name)).tensors
+    receiver = ua.receiver(name, weights=DENSE_WIDEBAND if name == "wideband" else "shipped")
+    tag, tensors = RELEASED[name][0], weights(receiver).tensors
     order = tensors if name == "lamp" else migration._positions()[tag[:-1]]
     vector = torch.cat([tensors[each].flatten() for each in order])
     return tag + base64.b64encode(vector.numpy().tobytes()).decode()
@@ -168,4 +169,5 @@ def test_a_recipe_averages_its_runs_and_then_trains_one_part(tmp_path):
     assert len(late) == 4
     for name, each in weights(ua.receiver("wideband", weights=file)).tensors.items():
         mean = torch.stack([one[name] for one in late]).mean(0)
-        assert torch.allclose(each, mean, atol=1e-7) != name.startswith("judge."), name
+        if not name.startswith("prior.empty."):  # of which four bins have none
+            assert torch.allclose(each, mean, atol=1e-7) != name.startswith("judge."), name

@@ -2,16 +2,17 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from conftest import frames, nmse_db
+from conftest import DENSE_WIDEBAND, frames, nmse_db
 from torch.func import functional_call
 
 import unfolded_amp as ua
 from unfolded_amp.cli.train import main
-from unfolded_amp.inference.cavity import cavity_of
 from unfolded_amp.inference.delays import Delays
 from unfolded_amp.inference.ep.frames import prepare
 from unfolded_amp.inference.ep.network import start
 from unfolded_amp.inference.ep.settings import EpSettings
+from unfolded_amp.inference.ep.wide.cavity import SolvedGrid
+from unfolded_amp.inference.ep.wide.schedule import HASTY
 from unfolded_amp.io.export import write_estimate
 from unfolded_amp.receivers.losses import Loss
 
@@ -44,6 +45,15 @@ def test_with_no_structure_in_delay_it_is_ep(system):
     wide, narrow = (ua.receiver(name).run_on(frame) for name in ("wideband", "ep"))
     assert torch.equal(wide.channel, narrow.channel)
     assert torch.equal(wide.score, narrow.score)
+
+
+def test_a_wide_band_that_the_delays_do_not_help_gets_the_whole_of_ep():
+    frame = frames(1, 10, **SIZE | {"subcarriers": 32})
+    phases = torch.rand(32, 60, 1, generator=torch.Generator().manual_seed(0))
+    pilots = frame.pilots * (2j * torch.pi * phases).exp().mT  # no two subcarriers' channels agree
+    wide, narrow = (ua.receiver(name)(frame.received, pilots) for name in ("wideband", "ep"))
+    assert narrow.iterations > HASTY.opening.iterations
+    assert torch.equal(wide.channel, narrow.channel)
 
 
 def test_indices_put_shuffled_and_missing_subcarriers_in_their_places(frame):
@@ -123,6 +133,10 @@ def test_adaptive_wideband_spends_more_slots_on_a_harder_target():
     assert torch.allclose(stream.estimate.channel, estimate.channel[0], atol=1e-4)
 
 
+def grid_cavity(problem, state):
+    return SolvedGrid(problem, state).cavity(state, everywhere=False)
+
+
 def test_gradcheck_through_a_layer():
     frame = frames(1, 2, torch.complex128, users=4, active=2, antennas=3, subcarriers=3, snr_db=10)
     layer, problem = (
@@ -133,7 +147,7 @@ def test_gradcheck_through_a_layer():
 
     def run(received, variance, weight):
         own = problem._replace(received=received, delays=delays)
-        cavity = cavity_of(own, variance, state.noise_variance)
+        cavity = grid_cavity(own, state._replace(variance=variance))
         arguments = own, state._replace(variance=variance), cavity, state.log_odds, 1
         belief = functional_call(layer, {name: weight}, arguments)
         return belief.amplitudes(cavity, delays), belief.log_odds, belief.power
@@ -150,18 +164,25 @@ def test_a_held_belief_lets_the_gradient_see_that_a_strong_paths_mean_ignores_it
     state, delays = start(problem)[0], Delays.over(torch.arange(3), 3)
     problem = problem._replace(delays=delays)
     state = state._replace(variance=state.variance.new_ones(2, 1, 27))
-    held = cavity_of(problem, state.variance, state.noise_variance)
+    held = grid_cavity(problem, state)
     belief = ua.receiver("wideband").layer(problem, state, held, state.log_odds, 1)
 
     scale = torch.ones((), dtype=torch.float64, requires_grad=True)
-    cavity = cavity_of(problem, scale * held.variance, state.noise_variance)
+    cavity = grid_cavity(problem, state._replace(variance=scale * state.variance))
     belief.amplitudes(cavity, delays).abs().square().sum().log().backward()
     assert abs(scale.grad) < 1e-3
 
 
+def test_a_released_run_finds_its_loss_again():
+    system = ua.System(users=30, active=4, antennas=8, subcarriers=6)
+    receiver = ua.receiver("wideband", iterations=2, weights=DENSE_WIDEBAND)
+    loss = receiver.training_loss(ua.Simulator(system).frames(range(2), 3), Loss(detection=1), 0)
+    assert loss == pytest.approx(-19.2904, rel=1e-4)  # as release 0.3.0 computes it
+
+
 def test_it_trains_from_plain_bayesian_learning_and_keeps_its_ep(command, tmp_path, no_pictures):
     size = {"users": 30, "active": 8, "antennas": 8, "subcarriers": 6, "snr_db": 10}
-    keys = "model=wideband cases=[] slots=3 layers=2 steps=20 held_out_batches=2 output_dir=run"
+    keys = "model=wideband cases=[] slots=3 layers=2 steps=25 held_out_batches=2 output_dir=run"
     system = (f"system.{key}={value}" for key, value in size.items())
     command(main, *keys.split(), *system, "learning_rate=0.01")
     trained = ua.load(tmp_path / "run" / "last.ckpt")

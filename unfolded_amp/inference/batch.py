@@ -15,9 +15,8 @@ from unfolded_amp.inference.gaussian import (
     Users,
     solve_plain,
 )
-from unfolded_amp.inference.lagged import MIN_SENSITIVITY
 from unfolded_amp.inference.owners import Owners
-from unfolded_amp.inference.products import FEW_MATRICES
+from unfolded_amp.inference.products import FEW_MATRICES, MIN_SENSITIVITY
 from unfolded_amp.numerics.fusing import blank, is_fusing
 
 

@@ -75,6 +75,10 @@ class Cavity(NamedTuple):
     share: Tensor  # q v: how much of the group's G dimensions the user takes up
     sensitivity: Tensor  # q
 
+    def left(self) -> Tensor:
+        """[P] the posterior variance of all users together."""
+        return (self.variance * self.unexplained).sum((1, 2, 3))
+
     def shrunk(self, variance: Tensor, users: Tensor | slice = slice(None)) -> Tensor:
         """The users' means under a prior of that variance, [P, K, S, N, columns]."""
         u, q = (each[:, users] for each in self.posterior[:2])
@@ -83,6 +87,16 @@ class Cavity(NamedTuple):
 
 def cavity_of(problem: Problem, variance: Tensor, noise: Tensor) -> Cavity:
     return leave_out(problem.solve(variance, noise), variance, problem.dtype)
+
+
+def cavity_of_sites(problem: Problem, variance: Tensor, noise: Tensor, users: Tensor) -> Cavity:
+    """Of whole sites, where no channel is wanted. G columns then do for all of a site's."""
+    by_site = problem.received.unflatten(-1, (problem.array.sites, -1)).transpose(-3, -2)
+    root = torch.linalg.qr(by_site.mH, mode="r").R.mH  # with the same R Rᴴ
+    more = by_site.shape[-1] / root.shape[-1]
+    fewer = problem._replace(received=root.transpose(-3, -2).flatten(-2) / more**0.5)
+    cavity = leave_out(fewer.solve(variance, noise, users), variance, problem.dtype)
+    return cavity._replace(likelihood=Likelihood(*(more * each for each in cavity.likelihood)))
 
 
 def leave_out(posterior: Posterior, variance: Tensor, dtype: torch.dtype) -> Cavity:

@@ -39,6 +39,14 @@ class Delays(NamedTuple):
         span = max(int(band.offsets[-1]) + 1 for band in bands)
         return cls(indices.cpu(), step, bands, oversampling * span)
 
+    def width(self) -> float:
+        """The subcarriers of a band, on average."""
+        return len(self.indices) / len(self.bands)
+
+    def span(self) -> int:
+        """The steps that the widest band covers."""
+        return max(int(band.offsets[-1]) for band in self.bands) + 1
+
     def analyse(self, values: Tensor, band: Band) -> Tensor:
         """Each atom's correlation [..., D] with the band's values [..., B]."""
         spectrum: Tensor = torch.fft.ifft(placed(values, band.offsets, self.size), norm="forward")

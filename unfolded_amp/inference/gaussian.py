@@ -15,9 +15,17 @@ import torch
 from torch import Tensor
 
 from unfolded_amp.core.array import AntennaArray
-from unfolded_amp.inference.delays import Band, Delays
-from unfolded_amp.inference.lagged import MIN_SENSITIVITY, FusedBand, Lagged
-from unfolded_amp.inference.products import FEW_MATRICES, inverted, parts, products_of
+from unfolded_amp.inference.delays import Delays
+from unfolded_amp.inference.lagged import FusedBand, PlainBand
+from unfolded_amp.inference.products import (
+    FEW_MATRICES,
+    MIN_SENSITIVITY,
+    as_columns,
+    inverted,
+    parts,
+    products_of,
+    whitened_sums,
+)
 from unfolded_amp.numerics.fusing import blank, is_fusing
 from unfolded_amp.numerics.signals import power
 
@@ -42,10 +50,14 @@ class Posterior(NamedTuple):
 
     @classmethod
     def from_sums(cls, u: Tensor, q: Tensor, sums: Tensor, groups: torch.Size) -> "Posterior":
-        """From u and q by column and by group, and the subcarriers' mean `_sums` [3, S, groups]."""
+        """From u by column and q by group."""
+        return cls.of_groups(u.unflatten(-1, (*groups, -1)), q.unflatten(-1, groups), sums)
+
+    @classmethod
+    def of_groups(cls, u: Tensor, q: Tensor, sums: Tensor) -> "Posterior":
+        """With the subcarriers' mean `whitened_sums` [3, S, groups]."""
         fit, energy, trace = sums[0], *sums[1:].mean(2)
-        by_group = u.unflatten(-1, (*groups, -1)), q.unflatten(-1, groups)
-        return cls(*by_group, fit, noise_ratio=energy / trace, floor=1 / trace)
+        return cls(u, q, fit, noise_ratio=energy / trace, floor=1 / trace)
 
     def of(self, users: Users) -> "Posterior":
         u, q = _picked(self.correlation, self.sensitivity, users)
@@ -85,6 +97,16 @@ class Problem(NamedTuple):
         """Like `solve`, but it can look at the other users too."""
         return solver(self.received, self.pilots, users, variance, self._noise(noise), self.delays)
 
+    def bands(
+        self, variance: Tensor, noise: Tensor, users: Users
+    ) -> tuple[list[PlainBand | FusedBand], Tensor]:
+        """Over delays: each band's Σ⁻¹, and their mean `whitened_sums` [3, S, groups]."""
+        assert self.delays
+        system = self.received, self.pilots, users, variance, self._noise(noise), self.delays
+        bands = list(_bands(*system))
+        sums = torch.stack([each.sums for each in bands]).sum(0)
+        return bands, sums.view(3, variance.shape[1], -1) / len(self.pilots)
+
     def _noise(self, of_site: Tensor) -> Tensor:
         if self.bin_noise is None:
             return of_site
@@ -123,63 +145,53 @@ def solver(
     delays: Delays | None,
 ) -> Callable[[Users], Posterior]:
     """The `posterior` of any users, from one Σ⁻¹. Only the `active` users have a variance."""
-    atoms, shape = variance.flatten(1).to(pilots.real.dtype), variance.shape[1:]
-    totals = atoms.sum(0).view(shape[0], -1, delays.size if delays else 1).sum(-1)
-    diagonal = (noise.reshape(shape[0], -1) + JITTER * totals).reshape(-1, 1, 1)
-    system = received, pilots, active, atoms, diagonal
-    look, sums = _by_band(*system, delays) if delays else _by_subcarrier(*system)
-    sums = sums.view(3, *totals.shape) / len(pilots)
+    if delays is None:
+        atoms, diagonal = _system(variance, noise, pilots.real.dtype, 1)
+        look, sums = _by_subcarrier(received, pilots, active, atoms, diagonal)
+    else:
+        look, sums = _by_band(received, pilots, active, variance, noise, delays)
+    shape = variance.shape[1:]
+    sums = sums.view(3, shape[0], -1) / len(pilots)
     return lambda users: Posterior.from_sums(*look(users), sums, shape)
 
 
+def _system(
+    variance: Tensor, noise: Tensor, dtype: torch.dtype, size: int
+) -> tuple[Tensor, Tensor]:
+    """The variances [K, atoms], of which a group has `size`, and Σ's diagonal [groups, 1, 1]."""
+    atoms, sites = variance.flatten(1).to(dtype), variance.shape[1]
+    totals = atoms.sum(0).view(sites, -1, size).sum(-1)
+    return atoms, (noise.reshape(sites, -1) + JITTER * totals).reshape(-1, 1, 1)
+
+
+def _bands(
+    received: Tensor, pilots: Tensor, active: Users, variance: Tensor, noise: Tensor, delays: Delays
+) -> Iterator[PlainBand | FusedBand]:
+    atoms, diagonal = _system(variance, noise, pilots.real.dtype, delays.size)
+    Kind = FusedBand if _is_batched(diagonal) and len(diagonal) == received.shape[-1] else PlainBand
+    return (Kind(received, pilots, active, atoms, diagonal, delays, band) for band in delays.bands)
+
+
 def _by_band(
-    received: Tensor,
-    pilots: Tensor,
-    active: Users,
-    atoms: Tensor,
-    diagonal: Tensor,
-    delays: Delays,
+    received: Tensor, pilots: Tensor, active: Users, variance: Tensor, noise: Tensor, delays: Delays
 ) -> tuple[Look, Tensor]:
-    Kind = FusedBand if _is_batched(diagonal) and len(diagonal) == received.shape[-1] else _Band
-    looks, sums = list[Look](), atoms.new_zeros(3, len(diagonal))
-    for band in delays.bands:
-        solved = Kind(received, pilots, active, atoms, diagonal, delays, band)
+    def by_atom(solved: PlainBand | FusedBand, users: Users) -> tuple[Tensor, Tensor]:
+        u, q = solved.look(users, delays.span(), delays.span()).by_atom(delays.size)
+        return u.flatten(2), q.flatten(2)
+
+    looks, sums = list[Look](), list[Tensor]()
+    for solved in _bands(received, pilots, active, variance, noise, delays):
         # If all users have a variance, they are looked at now, so only one Σ⁻¹ is held at a time.
-        at_once = active is EVERYONE
-        looks.append(partial(_picked, *solved.look(active)) if at_once else solved.look)
-        sums = sums + solved.sums
+        own = partial(by_atom, solved)
+        looks.append(partial(_picked, *own(active)) if active is EVERYONE else own)
+        sums.append(solved.sums)
 
     def look(users: Users) -> tuple[Tensor, Tensor]:
         found = zip(*(each(users) for each in looks), strict=True)
         u, q = (torch.cat(each) if each[1:] else each[0] for each in found)
         return u, q
 
-    return look, sums
-
-
-class _Band:
-    """One band's Σ⁻¹."""
-
-    def __init__(
-        self,
-        received: Tensor,
-        pilots: Tensor,
-        active: Users,
-        atoms: Tensor,
-        diagonal: Tensor,
-        delays: Delays,
-        band: Band,
-    ) -> None:
-        self.products = Lagged(pilots, delays, band)
-        signal = self.products.stack(_columns(received[band.positions], len(diagonal)))
-        self.inverse = inverted(self.products.of(active).covariance(atoms), diagonal)
-        self.whitened = self.inverse @ signal
-        self.sums = len(band.positions) * _sums(signal, self.whitened, self.inverse).sum(1)
-
-    def look(self, users: Users) -> tuple[Tensor, Tensor]:
-        products = self.products.of(users)
-        q = products.quadratic(self.inverse).clamp_min(MIN_SENSITIVITY)
-        return products.correlations(self.whitened), q
+    return look, torch.stack(sums).sum(0)
 
 
 def _by_subcarrier(
@@ -238,7 +250,7 @@ def _solve_in_span(
 def _solve(
     received: Tensor, pilots: Tensor, atoms: Tensor, diagonal: Tensor, u: Tensor, q: Tensor
 ) -> Tensor:
-    """Fills u and q, and returns the `_sums` of all subcarriers."""
+    """Fills u and q, and returns the `whitened_sums` of all subcarriers."""
     if _is_batched(diagonal) and len(diagonal) == received.shape[-1]:
         return _solve_fused(received, pilots, atoms, diagonal, u, q)
     active = _nonzero(atoms)
@@ -259,24 +271,13 @@ def solve_plain(
     groups, sums = atoms.shape[-1], []
     for some in parts(len(pilots), groups * pilots.shape[1] ** 2 * 4):
         products = products_of(pilots[some], groups)
-        signal = _columns(received[some], groups)
+        signal = as_columns(received[some], groups)
         inverse = inverted(products.of(active).covariance(atoms[some]), diagonal[some])
         whitened = inverse @ signal
         u[some] = products.correlations(whitened)
         q[some] = products.quadratic(inverse).clamp_min(MIN_SENSITIVITY)
-        sums.append(_sums(signal, whitened, inverse))
+        sums.append(whitened_sums(signal, whitened, inverse))
     return torch.cat(sums, 1)
-
-
-def _columns(received: Tensor, groups: int) -> Tensor:
-    """[P, groups, G, columns]"""
-    return received.unflatten(-1, (groups, -1)).movedim(2, 1)
-
-
-def _sums(signal: Tensor, whitened: Tensor, inverse: Tensor) -> Tensor:
-    """Each group's rᴴ Σ⁻¹ r, |Σ⁻¹ r|² and tr Σ⁻¹, over the size of Σ, as [3, P, groups]."""
-    fit, energy = (signal.conj() * whitened).real.mean((2, 3)), power(whitened).mean((2, 3))
-    return torch.stack([fit, energy, inverse.diagonal(0, -2, -1).real.mean(-1)])
 
 
 def _solve_fused(

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -11,9 +11,29 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_amp.inference.delays import Band, Delays, placed
+from unfolded_amp.inference.products import MIN_SENSITIVITY, as_columns, inverted, whitened_sums
 from unfolded_amp.numerics.fusing import blank
 
-MIN_SENSITIVITY = 1e-12  # of q
+
+class Correlations(NamedTuple):
+    """Some users' u and q before their DFTs over the delays, for each band and group."""
+
+    matched: Tensor  # [bands, K, groups, columns, span] sᴴ Σ⁻¹ r by the subcarriers' offsets
+    by_lag: Tensor  # [bands, K, groups, lags] sᴴ Σ⁻¹ s between the subcarriers that far apart
+
+    @classmethod
+    def of_bands(cls, bands: list[Self]) -> Self:
+        return cls(*map(torch.cat, zip(*bands, strict=True))) if bands[1:] else bands[0]
+
+    def correlation(self, size: int) -> Tensor:
+        """u [..., D, columns]"""
+        u: Tensor = torch.fft.ifft(self.matched, size, norm="forward")
+        return u.mT
+
+    def by_atom(self, size: int) -> tuple[Tensor, Tensor]:
+        """u, and q [..., D]. A lag and its mirror image add up to twice the real part."""
+        q = torch.fft.irfft(self.by_lag, size, norm="forward")
+        return self.correlation(size), q.clamp_min(MIN_SENSITIVITY)
 
 
 class Lagged:
@@ -51,22 +71,20 @@ class Lagged:
         blocks = torch.cat([pairs, pairs.mH], 1)[:, self.blocks]
         return blocks.transpose(2, 3).flatten(3).flatten(1, 2)[None]
 
-    def correlations(self, whitened: Tensor) -> Tensor:
+    def matched(self, whitened: Tensor, span: int) -> Tensor:
         groups = whitened.shape[1]
         by_subcarrier = whitened[0].unflatten(1, self.pilots.shape[:2]).permute(1, 2, 0, 3)
         matched = (self.pilots.mH @ by_subcarrier.flatten(2)).movedim(0, -1)
-        return (
-            self.delays.analyse(matched, self.band).unflatten(1, (groups, -1)).mT.flatten(1)[None]
-        )
+        return placed(matched, self.band.offsets, span).unflatten(1, (groups, -1))[None]
 
-    def quadratic(self, matrices: Tensor) -> Tensor:
+    def by_lag(self, matrices: Tensor, lags: int) -> Tensor:
         blocks = matrices[0].view(-1, *self.pilots.shape[:2] * 2).transpose(2, 3)
-        pairs = blocks[:, self.later, self.earlier].conj_physical().split(self.counts, 1)
-        terms = zip(pairs, self._outer_products(), strict=True)
-        sums = torch.stack([outer.T @ own.flatten(1).T for own, outer in terms], -1)
-        size = self.delays.size  # a lag and its mirror image add up to twice the real part
-        forms: Tensor = torch.fft.hfft(placed(sums, self.lags, size // 2 + 1), size)
-        return forms.flatten(1)[None]
+        wanted = self.lags[self.lags < lags]
+        counts = self.counts[: len(wanted)]
+        pairs = blocks[:, self.later[: sum(counts)], self.earlier[: sum(counts)]].split(counts, 1)
+        terms = zip(pairs, self._outer_products(), strict=False)
+        sums = torch.stack([outer.mH @ own.flatten(1).T for own, outer in terms], -1)
+        return placed(sums, wanted, lags)[None]
 
     def _outer_products(self) -> Iterator[Tensor]:
         """For each lag, the users' s sᴴ between its pairs of subcarriers, [pairs G², K]."""
@@ -83,8 +101,35 @@ def _pairs(offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return later[order], earlier[order], lags
 
 
+class PlainBand:
+    """One band's Σ⁻¹."""
+
+    def __init__(
+        self,
+        received: Tensor,
+        pilots: Tensor,
+        active: Tensor | slice,
+        atoms: Tensor,
+        diagonal: Tensor,
+        delays: Delays,
+        band: Band,
+    ) -> None:
+        self.products = Lagged(pilots, delays, band)
+        signal = self.products.stack(as_columns(received[band.positions], len(diagonal)))
+        self.inverse = inverted(self.products.of(active).covariance(atoms), diagonal)
+        self.whitened = self.inverse @ signal
+        self.sums = len(band.positions) * whitened_sums(signal, self.whitened, self.inverse).sum(1)
+
+    def look(self, users: Tensor | slice, span: int, lags: int) -> Correlations:
+        """At the offsets below `span`, and at the first `lags`."""
+        products = self.products.of(users)
+        return Correlations(
+            products.matched(self.whitened, span), products.by_lag(self.inverse, lags)
+        )
+
+
 class FusedBand:
-    """One band's Σ⁻¹ on the kernels, if each group is one column."""
+    """The same on the kernels, if each group is one column."""
 
     def __init__(
         self,
@@ -98,7 +143,7 @@ class FusedBand:
     ) -> None:
         from unfolded_amp.kernels.lagged import MATRICES, covariance, whiten  # Numba is slow
 
-        slots, self.groups, self.delays = pilots.shape[1], len(diagonal), delays.size
+        slots, self.groups = pilots.shape[1], len(diagonal)
         signal, own = (each[band.positions].flatten(0, 1) for each in (received, pilots))
         self.pilots, self.lanes = pad(own, (0, 0, 0, 1), value=1), MATRICES
         self.inverse, self.whitened, on_diagonal = _entries(tuple(band.offsets.tolist()), slots)
@@ -115,21 +160,16 @@ class FusedBand:
         sums = (r * w).sum((1, 2)), w.square().sum((1, 2)), values[:, on_diagonal, 0].sum(1)
         self.sums = torch.stack(sums).flatten(1)[:, : self.groups] / slots
 
-    def look(self, users: Tensor | slice) -> tuple[Tensor, Tensor]:
-        """Their u and q, [1, K, groups x D]."""
+    def look(self, users: Tensor | slice, span: int, lags: int) -> Correlations:
         from unfolded_amp.kernels.lagged import correlate
 
         pilots = self.pilots[:, users]
         parts, shape = self._parts(pilots), (pilots.shape[1], self.groups)
-        by_place, by_lag = (
-            blank(*shape, size, dtype=pilots.dtype).zero_()
-            for size in (self.delays, self.delays // 2 + 1)
-        )
-        correlate(parts, self.whitened, self.values, by_place.numpy())
-        correlate(parts, self.inverse, self.values, by_lag.numpy())
-        u = torch.fft.ifft(by_place, norm="forward")
-        q = torch.fft.irfft(by_lag, self.delays, norm="forward").clamp_min_(MIN_SENSITIVITY)
-        return u.flatten(1)[None], q.flatten(1)[None]
+        matched, by_lag = (blank(*shape, size, dtype=pilots.dtype).zero_() for size in (span, lags))
+        wanted = self.inverse._replace(pieces=self.inverse.pieces[self.inverse.pieces[:, 0] < lags])
+        correlate(parts, self.whitened, self.values, matched.numpy())
+        correlate(parts, wanted, self.values, by_lag.numpy())
+        return Correlations(matched[None, :, :, None], by_lag[None])
 
     def _parts(self, values: Tensor) -> np.ndarray:
         """[rows, columns] as [rows, 2, columns in whole vectors]."""

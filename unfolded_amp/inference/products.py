@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from unfolded_amp.inference.lagged import MIN_SENSITIVITY
 from unfolded_amp.numerics.fusing import is_fusing
+from unfolded_amp.numerics.signals import power
 
+MIN_SENSITIVITY = 1e-12  # of q
 PASSING_ENTRIES = 2**21  # of any temporary that is formed a part at a time
 FEW_GROUPS = 8  # up to which the users' outer products are not worth forming
 FEW_MATRICES = 4  # below which the kernel's lanes would idle
@@ -54,6 +55,17 @@ def inverted(covariance: Tensor, diagonal: Tensor) -> Tensor:
     identity = torch.eye(size, dtype=diagonal.dtype, device=diagonal.device)
     inverse: Tensor = torch.linalg.inv_ex(covariance + diagonal * identity).inverse
     return (inverse + inverse.mH) / 2  # as the products assume
+
+
+def as_columns(received: Tensor, groups: int) -> Tensor:
+    """[P, groups, G, columns]"""
+    return received.unflatten(-1, (groups, -1)).movedim(2, 1)
+
+
+def whitened_sums(signal: Tensor, whitened: Tensor, inverse: Tensor) -> Tensor:
+    """Each group's rᴴ Σ⁻¹ r, |Σ⁻¹ r|² and tr Σ⁻¹, over the size of Σ, as [3, P, groups]."""
+    fit, energy = (signal.conj() * whitened).real.mean((2, 3)), power(whitened).mean((2, 3))
+    return torch.stack([fit, energy, inverse.diagonal(0, -2, -1).real.mean(-1)])
 
 
 def parts(count: int, entries_each: int) -> list[slice]:

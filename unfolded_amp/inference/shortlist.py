@@ -13,10 +13,13 @@ from unfolded_amp.inference.cavity import Likelihood
 Review = Callable[[Tensor], Tensor]
 
 
-def activity_statistic(groups: Likelihood) -> Tensor:
-    """The GLRT's [K], over sites and bins. For a silent user, P(it exceeds t) is about exp(-t)."""
-    by_link = groups.pooled().statistic()[..., 0]
-    by_group = groups.statistic().amax(-1) - math.log(groups.energy.shape[-1])
+def activity_statistic(groups: Likelihood, own: Tensor | None = None) -> Tensor:
+    """The GLRT's [K], over sites and bins. For a silent user, P(it exceeds t) is about exp(-t).
+
+    The groups may bring their `own` statistics [K, S, N], of a finer test.
+    """
+    by_link, own = groups.pooled().statistic()[..., 0], groups.statistic() if own is None else own
+    by_group = own.amax(-1) - math.log(groups.energy.shape[-1])
     return torch.maximum(by_link, by_group).amax(-1) - math.log(by_link.shape[-1])
 
 

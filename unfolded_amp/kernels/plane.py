@@ -1,4 +1,4 @@
-"""The twin of `networks.mixing.OverPlane`.
+"""The twins of `networks.plane`.
 
 Four bins at a time take six sums over the delays in place of twelve, by Winograd's minimal
 filtering (Lavin and Gray, 2016). Its points are 0, ±1/√2, ±√2 and ∞, which round least.
@@ -6,7 +6,16 @@ filtering (Lavin and Gray, 2016). Its points are 0, ±1/√2, ±√2 and ∞, wh
 
 import numpy as np
 
-from unfolded_amp.kernels.cells import TILE, WIDE, load_wide, multiply, pack, whole
+from unfolded_amp.kernels.cells import (
+    NARROW,
+    TILE,
+    WIDE,
+    load_narrow,
+    load_wide,
+    multiply,
+    pack,
+    whole,
+)
 from unfolded_amp.kernels.compiler import borrowing, compiled
 from unfolded_amp.kernels.simd import aligned, at_least, store
 
@@ -72,16 +81,16 @@ def _from_points(
 
 @compiled
 def convolve(
-    atoms: Array,  # [links, lines, columns, D, width]
+    atoms: Array,  # [C, D, width]
+    starts: Array,  # [lines + 1] among those bins. Every link has as many lines.
     weights: Array,  # [POINTS, outputs, delays in reach x width]
-    by_bin: Array,  # [links, lines, columns, outputs], which is added, as is the next
+    by_bin: Array,  # [C, outputs], which is added, as is the next
     by_delay: Array,  # [links, D, outputs]
     head: Array,  # [readings, outputs] of a linear layer to follow, or of none
     head_bias: Array,
-    out: Array,  # flat, for [links, lines, columns, D, outputs] or [readings, links, ..., D]
+    out: Array,  # flat, for [C, D, outputs] or [readings, C, D]
 ) -> None:
-    links, lines, columns, delays, width = atoms.shape
-    _, outputs, reached = weights.shape
+    (_, delays, width), (_, outputs, reached), lines = atoms.shape, weights.shape, len(starts) - 1
     size, padded, readings = delays * width, whole(delays, TILE), len(head)
     no_bias, reader = aligned(outputs, np.float32), pack(head, head_bias)
     matrices = [pack(weights[point], no_bias) for point in range(POINTS)]
@@ -91,24 +100,43 @@ def convolve(
     plane = aligned((BINS * delays + TILE) * outputs, np.float32)
     read = aligned(TILE * WIDE, np.float32)
 
-    for link in range(links):
-        for line in range(lines):
-            for column in range(0, columns, BINS):
-                start, count = (link * lines + line) * columns, min(BINS, columns - column)
-                for row in range(POINTS):
-                    rows[row] = (start + (column + row - 1) % columns) * size
-                _to_points(atoms, rows, size, (reached - width) // 2, points)
-                for point in range(POINTS):
-                    matrix = matrices[point]
-                    for delay in range(0, padded, TILE):
-                        at, to = point * step + delay * width, (point * padded + delay) * outputs
-                        multiply(points, at, width, matrix, sums, to)
-                own, first = by_bin[link, line, column:], (start + column) * delays
-                to, at = (plane, 0) if readings else (out, first * outputs)
-                _from_points(sums, own, by_delay[link], count, to, at)
-                for atom in range(0, count * delays if readings else 0, TILE):
-                    multiply(plane, atom * outputs, outputs, reader, read, 0)
-                    for reading in range(readings):
-                        at = reading * (len(out) // readings) + first + atom
-                        for each in range(min(TILE, count * delays - atom)):
-                            out[np.uint64(at + each)] = read[np.uint64(each * WIDE + reading)]
+    for line in range(lines):
+        start, columns = starts[line], starts[line + 1] - starts[line]
+        added = by_delay[line * len(by_delay) // lines]
+        for column in range(0, columns, BINS):
+            count, first = min(BINS, columns - column), (start + column) * delays
+            for row in range(POINTS):
+                rows[row] = (start + (column + row - 1) % columns) * size
+            _to_points(atoms, rows, size, (reached - width) // 2, points)
+            for point in range(POINTS):
+                matrix = matrices[point]
+                for delay in range(0, padded, TILE):
+                    at, to = point * step + delay * width, (point * padded + delay) * outputs
+                    multiply(points, at, width, matrix, sums, to)
+            to, at = (plane, 0) if readings else (out, first * outputs)
+            _from_points(sums, by_bin[start + column :], added, count, to, at)
+            for atom in range(0, count * delays if readings else 0, TILE):
+                multiply(plane, atom * outputs, outputs, reader, read, 0)
+                for reading in range(readings):
+                    at = reading * (len(out) // readings) + first + atom
+                    for each in range(min(TILE, count * delays - atom)):
+                        out[np.uint64(at + each)] = read[np.uint64(each * WIDE + reading)]
+
+
+@compiled
+def pool_runs(atoms: Array, starts: Array, scale: float) -> Array:
+    """[C, D, width] to [runs, D, 2 width]: each run's sum times the scale, and its maximum."""
+    _, delays, width = atoms.shape
+    out = np.empty((len(starts) - 1, delays, 2 * width), np.float32)
+    for run in range(len(out)):
+        for delay in range(delays):
+            for start in range(0, width, NARROW):
+                part = min(start, width - NARROW)
+                total = most = load_narrow(atoms, (starts[run] * delays + delay) * width + part)
+                for row in range(starts[run] + 1, starts[run + 1]):
+                    value = load_narrow(atoms, (row * delays + delay) * width + part)
+                    total, most = total + value, at_least(most, value)
+                at = (run * delays + delay) * 2 * width + part
+                store(out, at, total * scale)
+                store(out, at + width, most)
+    return out

@@ -107,7 +107,7 @@ class Ep(OnArray):
 
     def frames_at_once(self, received: Tensor, pilots: Tensor, fused: bool = False) -> int:
         long = fused and received[0].numel() * received.shape[-2] ** 2 > LONG_PILOTS
-        together = isinstance(self.layer, Network) and not (long or is_replaying())
+        together = not (isinstance(self.layer, FirstNetwork) or long or is_replaying())
         return super().frames_at_once(received, pilots, fused) if together else 1
 
     def estimate(

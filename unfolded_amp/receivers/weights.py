@@ -14,7 +14,7 @@ from unfolded_amp.receivers.migration import from_base64
 # In unfolded_amp/shipped. Stored configs name these files, so keep one that is superseded.
 SHIPPED = {
     "ep": "ep-373b0f7085f50f23",
-    "wideband": "wideband-18bcd4f30ecee40f",
+    "wideband": "wideband-2f73daee95a5333c",
     "neural_amp": "neural_amp-8aaebf8984f45d73",
     "lamp": "lamp-8e728b30c286d8b0",
 }

@@ -1,5 +1,6 @@
 """Expectation propagation over angle and delay, on a fixed or an adaptive pilot length."""
 
+import math
 from collections.abc import Iterator
 from typing import ClassVar
 
@@ -12,12 +13,12 @@ from unfolded_amp.core.frame import Frame
 from unfolded_amp.core.shapes import Pilots, Received
 from unfolded_amp.inference.delays import OVERSAMPLING, Delays
 from unfolded_amp.inference.ep.settings import BandSettings, WidebandSettings
-from unfolded_amp.inference.ep.wide.network import GridNetwork
+from unfolded_amp.inference.ep.wide.network import GridNetwork, with_no_extra_channel
 from unfolded_amp.inference.ep.wide.paths import path_powers
 from unfolded_amp.inference.gaussian import MIN_NOISE, posterior
 from unfolded_amp.numerics.precision import in_double, like
 from unfolded_amp.numerics.signals import even_noise, normalise
-from unfolded_amp.receivers.base import each_trial
+from unfolded_amp.receivers.base import in_batches
 from unfolded_amp.receivers.ep import AdaptiveEp, AdaptiveEpSettings, Ep, load_fused_kernels
 from unfolded_amp.receivers.losses import Loss
 from unfolded_amp.receivers.on_band import OnBand
@@ -46,9 +47,10 @@ class Wideband(OnBand, Ep):
     settings: WidebandSettings
 
     def _network(self) -> nn.Module:
-        network, settings = GridNetwork(), self.settings
+        settings, tensors = self.settings, tensors_of(self.settings.weights, "wideband")
+        network = GridNetwork(empty=tensors is None or "prior.empty.of_atom.bias" in tensors)
         own, ep = (dict(each.named_parameters()) for each in (network.learned(), network.ep))
-        fill(own, tensors_of(settings.weights, "wideband"))
+        fill(own, tensors)
         fill(ep, tensors_of(settings.ep_weights, "ep", "ep_weights"))
         network.requires_grad_(False).learned().requires_grad_(settings.learn)
         return network
@@ -89,16 +91,17 @@ class Wideband(OnBand, Ep):
     ) -> Estimate:
         indices = self.indices(received.shape[1]) if indices is None else indices
         told = {"gains": gains, "noise_variance": noise_variance}
-        return each_trial(
-            self._estimate, received, pilots, indices=indices.expand(len(received), -1), **told
-        )
+        size = self.frames_at_once(received, pilots, self._is_fused(received, pilots))
+        # Only EP takes them together, so each thread should have frames of its own.
+        size = min(size, math.ceil(len(received) / torch.get_num_threads()))
+        indices = indices.expand(len(received), -1)
+        return in_batches(self._estimate, size, received, pilots, indices=indices, **told)
 
     def _estimate(self, received: Tensor, pilots: Tensor, **told: Tensor) -> Estimate:
         estimate, wanted = super()._estimate(received, pilots, **told), self.settings.extra_indices
         if wanted is None or estimate.extra_channel is not None:
             return estimate
-        silent = estimate.channel.new_zeros(1, len(wanted), *estimate.channel.shape[2:])
-        return estimate._replace(extra_channel=silent)
+        return with_no_extra_channel(estimate, len(wanted))
 
 
 def _varied(count: int, random: torch.Generator) -> tuple[Tensor, Tensor]:

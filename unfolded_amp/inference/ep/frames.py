@@ -1,6 +1,6 @@
 """From a frame in the caller's units to EP's problem, and from its solution to an estimate."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -63,8 +63,7 @@ class Solution(NamedTuple):
         radio, cavity = self.last.radio, self.last.step.cavity
         if not radio.faults:
             return self.nmse, torch.zeros_like(self.nmse)
-        each = (cavity.variance * cavity.unexplained).sum((1, 2, 3))
-        each = each / cavity.variance.sum().clamp_min(1e-30)
+        each = cavity.left() / cavity.variance.sum().clamp_min(1e-30)
         # Paths fill in a drowned subcarrier. What they cannot predict is missing from its energy.
         energy = power(self.channel).sum((1, 2))
         missing = (1 - energy / energy.median().clamp_min(1e-30)).relu() * radio.loud_subcarriers()
@@ -114,7 +113,7 @@ def true_values(frame: Frame, problem: Problem, units: Units) -> Truth:
 
 
 def to_everyone(
-    found: Tensor, problem: Problem, units: Units, step: Step[Proposal], received: Tensor
+    found: Tensor, problem: Problem, units: Units, step: Step[Proposal, Any], received: Tensor
 ) -> Tensor:
     """From the candidates' channels by angular bin to all users' [1, P, K, M] for the caller."""
     own = like(to_antennas(found, problem.array) * units.channel, received)
@@ -172,9 +171,10 @@ def conclude(
 def _reasons(found: list[Solution], active: Tensor, noise: Tensor, probability: Tensor) -> Tensor:
     signals, channels = zip(*map(_evened, found), strict=True)
     received, pilots = torch.stack(signals), torch.stack([x.last.problem.pilots for x in found])
-    channel = received.new_zeros(*pilots.shape[:2], pilots.shape[-1], received.shape[-1])
+    shape = *pilots.shape[:2], pilots.shape[-1], received.shape[-1]
+    channel = received.new_zeros(shape, dtype=torch.complex64)  # as the test takes it
     for whole, own, each in zip(channel, channels, found, strict=True):
-        whole.index_copy_(1, each.last.step.candidates, own)
+        whole.index_copy_(1, each.last.step.candidates, own.to(whole))
     reason = goodness_of_fit(received, pilots, active, channel, noise, probability)
     usual, lost = map(torch.stack, zip(*(each.errors() for each in found), strict=True))
     drowned = active.any(1).to(reason.device) & (lost > DROWNING * usual)

@@ -18,13 +18,13 @@ OPENING_STEPS = 12
 # and the share of its noise that no longer matters.
 LARGE, SMALL = 0.02, 0.02
 
-Ep = Callable[..., Solver[Step[Any]]]  # of a problem
+Ep = Callable[..., Solver[Step[Any, Any]]]  # of a problem
 
 
 class Corrected(NamedTuple):
     radio: Radio
     problem: Problem  # with its faults undone
-    step: Step[Any]
+    step: Step[Any, Any]
 
 
 def solve_with_faults(ep: Ep, radio: Radio) -> Run[Corrected] | None:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from unfolded_amp.inference.cavity import Cavity, Likelihood
 from unfolded_amp.inference.ep.evidence import TINY, gather_evidence
 from unfolded_amp.inference.ep.prior import LearnedPrior
-from unfolded_amp.inference.ep.state import State
+from unfolded_amp.inference.ep.state import Solved, State
 from unfolded_amp.inference.gaussian import Problem
 from unfolded_amp.inference.networks.elementwise import elementwise
 from unfolded_amp.inference.networks.features import factor
@@ -68,7 +68,7 @@ def _by_bayes(
     return slab, filled, power, filled * (doubt + (1 - filled) * found)
 
 
-def next_noise(state: State, cavity: Cavity, log_factors: Tensor) -> Tensor:
+def next_noise(state: State, cavity: Solved, log_factors: Tensor) -> Tensor:
     """Fitted powers soak up noise, so maximum likelihood alone finds too little of it."""
     solved = cavity.posterior
     guesses = state.noise_variance * solved.noise_ratio.clamp(0.1, 10), 0.02 * solved.floor

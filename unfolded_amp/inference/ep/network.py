@@ -8,14 +8,14 @@ from abc import ABC
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfolded_amp.core.estimate import Estimate, Stage, Status
 from unfolded_amp.core.frame import Frame
-from unfolded_amp.inference.cavity import Cavity, cavity_of, leave_out
+from unfolded_amp.inference.cavity import Cavity, cavity_of, cavity_of_sites, leave_out
 from unfolded_amp.inference.covariance import maximum_likelihood
 from unfolded_amp.inference.driver import RUNNING, Run, Solver, iterate
 from unfolded_amp.inference.ep.frames import (
@@ -30,12 +30,13 @@ from unfolded_amp.inference.ep.layer import Belief, EpLayer
 from unfolded_amp.inference.ep.objective import layer_loss
 from unfolded_amp.inference.ep.schedule import solve_frames
 from unfolded_amp.inference.ep.settings import EpSettings
-from unfolded_amp.inference.ep.state import AnyBelief, Pace, State, Step, advance, change
+from unfolded_amp.inference.ep.state import AnyBelief, AnyCavity, Pace, State, Step, advance, change
 from unfolded_amp.inference.ep.structure import measure_structure
 from unfolded_amp.inference.ep.together import alike
 from unfolded_amp.inference.gaussian import Problem
 from unfolded_amp.inference.radio.model import Radio
 from unfolded_amp.inference.shortlist import Shortlist, activity_statistic
+from unfolded_amp.numerics.fusing import is_fusing
 from unfolded_amp.numerics.precision import like
 from unfolded_amp.numerics.replay import uncut
 from unfolded_amp.numerics.signals import power
@@ -54,7 +55,7 @@ LEARNING_EVERY = 3  # layers, in one step of training
 
 
 @dataclass
-class Propagation(Solver[Step[AnyBelief]], ABC):
+class Propagation(Solver[Step[AnyBelief, AnyCavity]], ABC):
     """What EP over angle and EP over angle and delay share."""
 
     problem: Problem
@@ -63,14 +64,62 @@ class Propagation(Solver[Step[AnyBelief]], ABC):
     damping: float
     isolated: bool  # cuts the gradient between layers, for training
 
-    shortlist: ClassVar[Shortlist] = SHORTLIST
+    def terminate(
+        self, before: Step[AnyBelief, AnyCavity], after: Step[AnyBelief, AnyCavity]
+    ) -> Status:
+        return Status.CONVERGED if after.settled else RUNNING
 
-    def gaussian_step(self, last: Step[AnyBelief], index: int) -> tuple[State, Cavity, Tensor]:
+    def _first(self, state: State, cavity: Cavity) -> Step[Any, Any]:
+        most = state.log_odds.new_full((self.problem.frames(),), 1 - self.damping)
+        pace, calm = Pace(most, most, 0 * most), most < 0
+        return Step[Any, Any](
+            state.candidates, cavity, None, state, pace, state.log_odds, calm, calm
+        )
+
+
+@dataclass
+class AngularEp(Propagation[Belief, Cavity]):
+    shortlist: Shortlist = SHORTLIST
+    fixed: bool = False  # the log-odds that it starts with hold in place of the network's
+
+    opening = OPENING
+
+    def init(self) -> Step[Belief, Cavity]:
+        return self._first(*uncut(partial(start, self.problem)))
+
+    def step(self, last: Step[Belief, Cavity], index: int) -> Step[Belief, Cavity]:
+        problem, state = self.problem, last.state
+        fine = problem.array.calibrated and not state.structure.ruled_out().any()
+        if fine and index == OPENING:
+            bins = problem.received.shape[-1] // problem.array.sites
+            last = last._replace(state=state._replace(variance=state.variance.expand(-1, -1, bins)))
+        before, cavity, reviewed = (
+            self.gaussian_step(last, index, fine) if index else (state, last.cavity, last.calm)
+        )
+        belief = self.layer(problem, before, cavity, index - OPENING * (fine and index >= OPENING))
+        if self.fixed:
+            belief = belief._replace(log_odds=before.log_odds[before.candidates])
+        passed = Belief(*map(Tensor.detach, belief)) if self.isolated else belief
+        state, pace = advance(problem, before, passed, cavity, last.pace)
+        tolerance = SETTLED if fine else SETTLED_COARSE
+        calm = last.calm
+        if index >= OPENING + fine:
+            calm = change(before, state, cavity, problem) < tolerance
+        settled = calm & reviewed if fine else calm
+        return Step(before.candidates, cavity, belief, state, pace, before.log_odds, calm, settled)
+
+    def gaussian_step(
+        self, last: Step[Belief, Cavity], index: int, fine: bool
+    ) -> tuple[State, Cavity, Tensor]:
         """For the shortlisted users; and the frames whose others were reviewed."""
         problem, state, due = self.problem, last.state, last.calm | self.shortlist.reviews(index)
         now, earlier = (each.view(len(due), -1) for each in (state.log_odds, last.earlier_odds))
         choose = partial(self.shortlist.choose, now, earlier=earlier)
         state = state.among(choose())
+        if (
+            is_fusing() and fine and index < OPENING
+        ):  # only for the powers, which the bins start from
+            return state, cavity_of_sites(problem, *state[:2], state.candidates), due
         if not due.any():
             solved = problem.solve(state.variance, state.noise_variance, state.candidates)
             return state, leave_out(solved, state.variance, problem.dtype), due
@@ -86,45 +135,6 @@ class Propagation(Solver[Step[AnyBelief]], ABC):
 
         state = state.among(choose(review))
         return state, leave_out(posterior(state.candidates), state.variance, problem.dtype), due
-
-    def terminate(self, before: Step[AnyBelief], after: Step[AnyBelief]) -> Status:
-        return Status.CONVERGED if after.settled else RUNNING
-
-    def _first(self, state: State, cavity: Cavity) -> Step[Any]:
-        most = state.log_odds.new_full((self.problem.frames(),), 1 - self.damping)
-        pace, calm = Pace(most, most, 0 * most), most < 0
-        return Step[Any](state.candidates, cavity, None, state, pace, state.log_odds, calm, calm)
-
-
-@dataclass
-class AngularEp(Propagation[Belief]):
-    fixed: bool = False  # the log-odds that it starts with hold in place of the network's
-
-    opening = OPENING
-
-    def init(self) -> Step[Belief]:
-        return self._first(*uncut(partial(start, self.problem)))
-
-    def step(self, last: Step[Belief], index: int) -> Step[Belief]:
-        problem, state = self.problem, last.state
-        fine = problem.array.calibrated and not state.structure.ruled_out().any()
-        if fine and index == OPENING:
-            bins = problem.received.shape[-1] // problem.array.sites
-            last = last._replace(state=state._replace(variance=state.variance.expand(-1, -1, bins)))
-        before, cavity, reviewed = (
-            self.gaussian_step(last, index) if index else (state, last.cavity, last.calm)
-        )
-        belief = self.layer(problem, before, cavity, index - OPENING * (fine and index >= OPENING))
-        if self.fixed:
-            belief = belief._replace(log_odds=before.log_odds[before.candidates])
-        passed = Belief(*map(Tensor.detach, belief)) if self.isolated else belief
-        state, pace = advance(problem, before, passed, cavity, last.pace)
-        tolerance = SETTLED if fine else SETTLED_COARSE
-        calm = last.calm
-        if index >= OPENING + fine:
-            calm = change(before, state, cavity, problem) < tolerance
-        settled = calm & reviewed if fine else calm
-        return Step(before.candidates, cavity, belief, state, pace, before.log_odds, calm, settled)
 
 
 def start(problem: Problem) -> tuple[State, Cavity]:
@@ -156,10 +166,11 @@ class Network(EpLayer, Unrolled):
         problem: Problem,
         settings: EpSettings,
         isolated: bool = False,
+        shortlist: Shortlist = SHORTLIST,
         fixed: bool = False,
     ) -> AngularEp:
         layer, count = partial(self.run_layer, self), OPENING + settings.iterations
-        return AngularEp(problem, layer, count, settings.damping, isolated, fixed)
+        return AngularEp(problem, layer, count, settings.damping, isolated, shortlist, fixed)
 
     def unroll(
         self, settings: EpSettings, received: Tensor, pilots: Tensor, **told: Tensor
@@ -202,8 +213,15 @@ class Network(EpLayer, Unrolled):
         problem, units = prepare(settings, received, pilots, **told)
         return conclude(self.find(problem, settings), units.each(), settings, received, pilots)
 
-    def find(self, heard: Problem, settings: EpSettings) -> list[Solution]:
-        return list(map(_solution, solve_frames(partial(self.solver, settings=settings), heard)))
+    def find(
+        self,
+        heard: Problem,
+        settings: EpSettings,
+        shortlist: Shortlist = SHORTLIST,
+        sampler: bool = True,
+    ) -> list[Solution]:
+        ep = partial(self.solver, settings=settings, shortlist=shortlist)
+        return list(map(_solution, solve_frames(ep, heard, sampler)))
 
 
 def _solution(run: Run[Corrected]) -> Solution:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
+from unfolded_amp.inference.cavity import Cavity
 from unfolded_amp.inference.ep.layer import Belief
-from unfolded_amp.inference.ep.state import Proposal, Step
+from unfolded_amp.inference.ep.state import Proposal, Solved, Step
 from unfolded_amp.numerics.signals import power
 
 LEAST_NOISE = 1e-2  # of the floor: any less makes no difference, and cannot be told
@@ -29,7 +30,7 @@ class Truth(NamedTuple):
 
 
 def layer_loss(
-    step: Step[Belief], truth: Truth, slots: int, channel: float, detection: float
+    step: Step[Belief, Cavity], truth: Truth, slots: int, channel: float, detection: float
 ) -> Tensor:
     """[B] proper scoring rules, so the network learns posterior means, and is calibrated."""
     loss = activity_and_noise_loss(step, truth, detection)
@@ -51,7 +52,7 @@ def weighed_entropy(log_odds: Tensor, active: Tensor) -> Tensor:
     return entropy / (expected + 5) ** (2 / 3)
 
 
-def activity_and_noise_loss(step: Step[Proposal], truth: Truth, detection: float) -> Tensor:
+def activity_and_noise_loss(step: Step[Proposal, Solved], truth: Truth, detection: float) -> Tensor:
     belief, owners = step.belief, step.state.owners()
     active = owners.padded(truth.active[step.candidates], False)
     loss = detection * weighed_entropy(owners.padded(belief.log_odds, SILENT), active)
@@ -64,7 +65,9 @@ def activity_and_noise_loss(step: Step[Proposal], truth: Truth, detection: float
     return loss + 0.3 * (misjudged + 0.2).log()
 
 
-def _channel_loss(step: Step[Belief], truth: Truth, active_users: Tensor, slots: int) -> Tensor:
+def _channel_loss(
+    step: Step[Belief, Cavity], truth: Truth, active_users: Tensor, slots: int
+) -> Tensor:
     belief, cavity, owners = step.belief, step.cavity, step.state.owners().among(active_users)
     true, counts = truth.channel[:, owners.candidates], owners.counts()
     guess, resolution = belief.power[active_users], cavity.resolution[active_users]

@@ -4,6 +4,7 @@ from functools import partial
 
 import torch
 
+from unfolded_amp.inference.cavity import Cavity
 from unfolded_amp.inference.driver import Run
 from unfolded_amp.inference.ep.impaired import Corrected, CorrectingEp, Ep, refit, solve_with_faults
 from unfolded_amp.inference.ep.layer import Belief
@@ -14,9 +15,9 @@ from unfolded_amp.inference.gaussian import Problem
 from unfolded_amp.inference.radio.model import Radio
 
 
-def solve_frames(ep: Ep, heard: Problem) -> list[Run[Corrected]]:
+def solve_frames(ep: Ep, heard: Problem, sampler: bool) -> list[Run[Corrected]]:
     runs = _solve_impaired(ep, heard)
-    states = [run.state for run in runs]
+    states = [run.state for run in runs if sampler]
     due = [b for b, x in enumerate(states) if is_due(x.radio.heard, x.step.state.log_odds)]
     ideal = [b for b in due if states[b].radio.is_ideal()]
     for frames in filter(None, (ideal, *([b] for b in due if b not in ideal))):
@@ -40,7 +41,9 @@ def _solve_impaired(ep: Ep, heard: Problem) -> list[Run[Corrected]]:
     return [runs[b] for b in range(len(radios))]
 
 
-def _reconsidered(ep: Ep, radio: Radio, last: list[Step[Belief]]) -> dict[int, Run[Corrected]]:
+def _reconsidered(
+    ep: Ep, radio: Radio, last: list[Step[Belief, Cavity]]
+) -> dict[int, Run[Corrected]]:
     """The layers again, for the frames in which the sampler's log-odds replace the network's."""
     first, odds, overruled = CorrectingEp(radio, ep).init(), [x.state.log_odds for x in last], []
     for b, own in enumerate(odds):

@@ -27,7 +27,9 @@ def is_due(problem: Problem, log_odds: Tensor) -> bool:
 
 
 @torch.no_grad()
-def second_opinion(problem: Problem, first: Step[Proposal], log_odds: Tensor) -> Tensor | None:
+def second_opinion(
+    problem: Problem, first: Step[Proposal, Cavity], log_odds: Tensor
+) -> Tensor | None:
     """Log-odds [K] in place of the network's, or None if those stand."""
     powers, noise = first.state.variance[:, 0, 0], float(first.state.noise_variance)
     gains = torch.ones_like(powers) if problem.gains is None else problem.gains[:, 0, 0]

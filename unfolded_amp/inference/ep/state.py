@@ -5,13 +5,8 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from unfolded_amp.inference.cavity import Cavity
 from unfolded_amp.inference.ep.structure import Structure
-from unfolded_amp.inference.gaussian import (
-    MIN_NOISE,
-    Problem,
-    variances_of,
-)
+from unfolded_amp.inference.gaussian import MIN_NOISE, Posterior, Problem, variances_of
 from unfolded_amp.inference.networks.elementwise import elementwise
 from unfolded_amp.inference.owners import Owners
 
@@ -50,7 +45,17 @@ class Proposal(Protocol):
     def variance(self) -> Tensor: ...
 
 
+class Solved(Protocol):
+    """And of the Gaussian step before it."""
+
+    @property
+    def posterior(self) -> Posterior: ...
+    @property
+    def sensitivity(self) -> Tensor: ...
+
+
 AnyBelief = TypeVar("AnyBelief", bound=Proposal, covariant=True)
+AnyCavity = TypeVar("AnyCavity", bound=Solved, covariant=True)
 
 
 class Pace(NamedTuple):
@@ -69,11 +74,11 @@ class Pace(NamedTuple):
         return Pace(share.minimum(self.most), self.most, pull)
 
 
-class Step(NamedTuple, Generic[AnyBelief]):
+class Step(NamedTuple, Generic[AnyBelief, AnyCavity]):
     """A layer's input, its belief, and the state that follows."""
 
     candidates: Tensor
-    cavity: Cavity
+    cavity: AnyCavity
     belief: AnyBelief
     state: State
     pace: Pace
@@ -86,7 +91,7 @@ class Step(NamedTuple, Generic[AnyBelief]):
 
 
 def advance(
-    problem: Problem, state: State, belief: Proposal, cavity: Cavity, pace: Pace
+    problem: Problem, state: State, belief: Proposal, cavity: Solved, pace: Pace
 ) -> tuple[State, Pace]:
     users, wanted, owners = state.candidates, belief.variance(), state.owners()
     pace = pace.after(_pull(state.variance, wanted, cavity, owners))
@@ -107,14 +112,14 @@ def _damped(now: Tensor, wanted: Tensor, share: Tensor) -> tuple[Tensor]:
 
 
 @torch.no_grad()
-def _pull(now: Tensor, wanted: Tensor, cavity: Cavity, owners: Owners) -> Tensor:
+def _pull(now: Tensor, wanted: Tensor, cavity: Solved, owners: Owners) -> Tensor:
     """The growth of Σ that the belief asks for, over the users' part of it."""
     taken, asked = (owners.dot(cavity.sensitivity, each) for each in (now, wanted))
     return (asked - taken) / (taken + now[0].numel())
 
 
 @torch.no_grad()
-def change(before: State, after: State, cavity: Cavity, problem: Problem) -> Tensor:
+def change(before: State, after: State, cavity: Solved, problem: Problem) -> Tensor:
     """Of the shares q v, per slot, and of the noise's and the users' chances."""
     step, owners = (after.variance - before.variance).abs_(), after.owners()
     moved = owners.dot(cavity.sensitivity, step) / (step[0].numel() * problem.pilots.shape[-2])

@@ -76,7 +76,7 @@ def of_frames(whole: Corrected, places: list[int]) -> Corrected:
     return Corrected(Radio(problem, {}), problem, _step_of(whole.step, places))
 
 
-def _step_of(step: Step[Belief], places: list[int]) -> Step[Belief]:
+def _step_of(step: Step[Belief, Cavity], places: list[int]) -> Step[Belief, Cavity]:
     state, cavity, belief, owners = step.state, step.cavity, step.belief, step.state.owners()
     frames = owners.frame.new_tensor(places)
     rows = torch.isin(owners.frame, frames).nonzero()[:, 0]

@@ -1,6 +1,6 @@
 """Linear layers over a user's bins and their neighbours, and pooling over them.
 
-Cells are [K, S, N, width] by user, site and bin, or [K, S, N, D, width] with delays.
+Cells are [K, S, N, width] by user, site and bin.
 """
 
 from functools import lru_cache
@@ -18,7 +18,6 @@ from unfolded_amp.numerics.fusing import blank, is_fusing
 Tap = tuple[tuple[int, int, int], ...]
 CENTRE: Tap = ((0, 0, 0),)
 NARROWEST = 8  # values of a bin, in or out, that fill a vector of the kernel
-WIDEST = 16  # and that fill whole vectors on any processor
 
 
 class Mixing(nn.Module):
@@ -34,7 +33,7 @@ class Mixing(nn.Module):
         """The ReLU of the layer's output plus the `added`; if `residual`, on top of the bins."""
         array = array if cells.shape[2] > 1 else LINE
         taps, weights, bias = self.terms(array)
-        if not _fused(cells) or len(bias) < NARROWEST:
+        if not fits_kernels(cells) or len(bias) < NARROWEST:
             mixed = sum(added, self(cells, array)).relu()
             return cells + mixed if residual else mixed
         from unfolded_amp.kernels.cells import mix  # Numba takes a while to import
@@ -101,61 +100,9 @@ class AlongBins(Mixing):
         return tuple(taps), torch.cat(weights, 1) if weights[1:] else weights[0], self.taps.bias
 
 
-class OverPlane(nn.Linear):
-    """A convolution over the next bin on each side, and `reach` delays. Both axes wrap around."""
-
-    def __init__(self, inputs: int, outputs: int, reach: int) -> None:
-        super().__init__(3 * (2 * reach + 1) * inputs, outputs)
-        self.reach = reach
-
-    def forward(self, atoms: Tensor, array: AntennaArray = LINE) -> Tensor:
-        lines, reach = array.polarisations * array.rows, self.reach
-        plane = atoms.unflatten(2, (lines, -1)).flatten(0, 2)
-        plane = torch.cat([plane[:, :, -reach:], plane, plane[:, :, :reach]], 2)
-        plane = torch.cat([plane[:, -1:], plane, plane[:, :1]], 1)
-        kernel = self.weight.view(self.out_features, 3, 2 * reach + 1, -1).movedim(-1, 1)
-        mixed = conv2d(plane.movedim(-1, 1), kernel, self.bias)
-        return mixed.movedim(1, -1).reshape(*atoms.shape[:-1], -1)
-
-    def rectified(
-        self,
-        atoms: Tensor,
-        by_bin: Tensor,
-        by_delay: Tensor,
-        array: AntennaArray = LINE,
-        head: nn.Linear | None = None,
-    ) -> Tensor:
-        """`head` of the ReLU of the output plus [K, S, N, 1, width] and [K, S, 1, D, width]."""
-        array = array if atoms.shape[2] > 1 else LINE
-        if not (_fused(atoms) and self._fits_kernel(atoms, head)):
-            plane: Tensor = (self(atoms, array) + by_bin + by_delay).relu()
-            return head(plane) if head else plane
-        from unfolded_amp.kernels.plane import TO_POINTS, convolve
-
-        links, lines = atoms.shape[:2].numel(), array.polarisations * array.rows
-        (delays, width), outputs = atoms.shape[3:], self.out_features
-        by_column = self.weight.view(outputs, 3, -1).transpose(0, 1).flatten(1)
-        given = (
-            atoms.reshape(links, lines, -1, delays, width),
-            (torch.from_numpy(TO_POINTS) @ by_column).view(len(TO_POINTS), outputs, -1),
-            (by_bin + self.bias).reshape(links, lines, -1, outputs),
-            by_delay.reshape(links, delays, outputs),
-            *((head.weight, head.bias) if head else (self.weight[:0], self.bias[:0])),
-        )
-        shape = atoms.shape[:-1]
-        out = blank(head.out_features, *shape) if head else blank(*shape, outputs)
-        convolve(*(each.detach().contiguous().numpy() for each in given), out.view(-1).numpy())
-        return out.movedim(0, -1) if head else out
-
-    def _fits_kernel(self, atoms: Tensor, head: nn.Linear | None) -> bool:
-        delays, width = atoms.shape[3:]
-        whole = self.out_features % WIDEST == 0 and self.reach * width >= WIDEST
-        return whole and delays >= self.reach and (not head or head.out_features <= NARROWEST)
-
-
 def pooled(values: Tensor, axis: int) -> Tensor:
     """The mean and the maximum over that axis, side by side on the last."""
-    if not _fused(values):
+    if not fits_kernels(values):
         return torch.cat([values.mean(axis), values.amax(axis)], -1)
     from unfolded_amp.kernels.cells import pool
 
@@ -164,7 +111,7 @@ def pooled(values: Tensor, axis: int) -> Tensor:
     return torch.from_numpy(pool(given)).view(*before, *after, 2 * width)
 
 
-def _fused(values: Tensor) -> bool:
+def fits_kernels(values: Tensor) -> bool:
     return is_fusing() and values.dtype == torch.float32 and values.shape[-1] >= NARROWEST
 
 

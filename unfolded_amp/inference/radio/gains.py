@@ -24,18 +24,20 @@ class Gains(NamedTuple):
         if not residual.has_bins() or len(residual.found) < 2:
             return before
         array, antennas = residual.problem.array, residual.problem.received.shape[-1]
-        shape, own = (-1, *array.shape(antennas)[2:]), residual.active
-        # [subcarriers or bands, delays, users, M]
-        u, q, v = (
-            each.reshape(*each.shape[:2], antennas, -1).movedim(-1, 1)
-            for each in (*own[:2], residual.variance[residual.found][None].to(own.floor))
-        )
+        shape = (-1, *array.shape(antennas)[2:])
         # Each user's part in the gradient of the likelihood, by antenna.
-        parts = 2 * (to_antennas(u, array) * to_antennas(u * v, array).conj()).sum((0, 1))
+        u, channel = (to_antennas(each, array) for each in residual.channels())
+        parts = 2 * (u * channel.conj()).sum(0)
         parts = parts.unflatten(-1, shape)
         if not before and not _users_agree(parts):
             return None
 
+        # [subcarriers or bands, delays, users, M]
+        q = residual.active.sensitivity
+        q, v = (
+            each.reshape(*each.shape[:2], antennas, -1).movedim(-1, 1)
+            for each in (q, residual.variance[residual.found][None].to(q))
+        )
         # A gain that ripples j times across the panel moves power by j bins. So the information is
         # diagonal in j: the users' variances against their sensitivities j bins away.
         spectra = (torch.fft.fft2(each.sum(0).unflatten(-1, shape)) for each in (v, q))

@@ -9,7 +9,6 @@ from torch.nn.functional import pad
 from unfolded_amp.inference.radio.fault import PRIORS, Signal, turned
 from unfolded_amp.inference.radio.residual import Residual
 from unfolded_amp.inference.radio.search import search
-from unfolded_amp.numerics.signals import power
 
 ENOUGH = 7.0  # nats: false users hide much of an offset, and a false one does next to no harm
 STEP = 0.8  # of Newton's, since all users are moved at once
@@ -69,15 +68,7 @@ def _pooled(estimates: Tensor, information: Tensor) -> tuple[float, Tensor]:
 
 def _newton(residual: Residual) -> tuple[Tensor, Tensor]:
     """For each user that was found, Fisher's step in its offset, and the information on it."""
-    own, ramped = residual.active, residual.ramped()
-    u, q, v = own.correlation, own.sensitivity, residual.variance[residual.found].to(own.floor)
-    q_ramped, *mixed = ramped.sensitivity.chunk(3, 1)
-    cross = torch.complex(*(each - q - q_ramped for each in mixed)) / 2  # aᴴ Σ⁻¹ s
-    # Only the part of the ramp that a change of the channel could not mimic.
-    own_power, slots = power(u).sum(-1), residual.problem.pilots.shape[1]
-    along = (ramped.correlation[:, : len(v)] * u.conj()).sum(-1) - cross / q * own_power
-    gradient = 2 * (v * along).sum((0, 2, 3))
-    information = 2 * (v.square() * own_power * (q_ramped - power(cross) / q)).sum((0, 2, 3))
+    (gradient, information), slots = residual.ramp_score(), residual.problem.pilots.shape[1]
     information = information.clamp_min(1e-9)
     # A ramp in amplitude is no radio's fault, so it shows how far chance moves such a gradient.
     # That is further than Σ expects, if a channel is alike across antennas or subcarriers.

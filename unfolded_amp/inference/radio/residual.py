@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from unfolded_amp.inference.gaussian import Posterior, Problem, Users
+from unfolded_amp.inference.lagged import Correlations
 from unfolded_amp.inference.radio.fault import Signal, ramp
 from unfolded_amp.numerics.signals import power, to_antennas
 
@@ -47,9 +48,23 @@ class Residual:
         """Of the pilots s of the users that were found."""
         return self._look(self.found)
 
-    def ramped(self) -> Posterior:
-        """Of a, those pilots times `ramp` over G; then of s + a; then of s + ja."""
-        return self._look(slice(len(self.users), len(self.users) + 3 * len(self.found)))
+    def channels(self) -> tuple[Tensor, Tensor]:
+        """Their sᴴ Σ⁻¹ r, and their posterior means. Both are [P, K, M], if there are bins."""
+        u = self.active.correlation.flatten(2)
+        return u, u * self.variance[self.found].flatten(1)
+
+    def ramp_score(self) -> tuple[Tensor, Tensor]:
+        """The likelihood's gradient for a ramp of 1/G turns a slot on each, and its information."""
+        count, (u, q, *_) = len(self.found), self.active
+        # Of a, their pilots times that ramp; then of s + a; then of s + ja.
+        ramped = self._look(slice(len(self.users), len(self.users) + 3 * count))
+        v, (q_ramped, *mixed) = self.variance[self.found].to(q), ramped.sensitivity.chunk(3, 1)
+        cross = torch.complex(*(each - q - q_ramped for each in mixed)) / 2  # aᴴ Σ⁻¹ s
+        # Only the part of the ramp that a change of the channel could not mimic.
+        own_power = power(u).sum(-1)
+        along = (ramped.correlation[:, :count] * u.conj()).sum(-1) - cross / q * own_power
+        information = v.square() * own_power * (q_ramped - power(cross) / q)
+        return 2 * (v * along).sum((0, 2, 3)), 2 * information.sum((0, 2, 3))
 
     def constant(self) -> tuple[Tensor, Tensor]:
         """The u and q [P, 1, M] of a pilot that was heard as all ones."""
@@ -101,18 +116,42 @@ class WideResidual(Residual):
         u, q = weights * whitened, weights.square() * precision
         return u.sum(1, keepdim=True), q.sum(1, keepdim=True)
 
+    def channels(self) -> tuple[Tensor, Tensor]:
+        pilots = self.problem.pilots[..., self.users[self.found]]
+        return pilots.mH @ self.by_bin[0], self._fitted[0][:, self.found]
+
+    def ramp_score(self) -> tuple[Tensor, Tensor]:
+        pilots, channel = (
+            self.problem.pilots[..., self.users[self.found]],
+            self._fitted[0][:, self.found],
+        )
+        (whitened, precision), phases = self.by_bin, ramp(pilots) / pilots.shape[1]
+        # About the middle of the user's energy: a common turn is a change of its channel.
+        energy = power(pilots) * (precision @ power(channel).mT)
+        phases = phases - (energy * phases).sum((0, 1)) / energy.sum((0, 1)).clamp_min(1e-30)
+        along = pilots.conj() * phases * (whitened @ channel.mH)
+        return 2 * along.sum((0, 1)), 2 * (energy * phases.square()).sum((0, 1))
+
     @cached_property
     def by_bin(self) -> tuple[Tensor, Tensor]:
-        received, pilots, delays = *self.problem[:2], self.problem.delays
+        (received, pilots), (channel, precision) = self.problem[:2], self._fitted
+        whitened = (received - pilots[..., self.users] @ channel) / self.bin_noise()
+        return whitened, precision.expand(whitened.shape)
+
+    @cached_property
+    def _fitted(self) -> tuple[Tensor, Tensor]:
+        """The candidates' posterior means [P, K, M], and each bin's mean λ [M]."""
+        delays, antennas = self.problem.delays, self.problem.received.shape[-1]
         assert delays
-        solved, noise = self._look(slice(len(self.users))), self.bin_noise()
-        means, shares = (
-            (each * self.variance).flatten(2).unflatten(2, (-1, delays.size))
-            for each in (solved.correlation[..., 0], solved.sensitivity)
+        bands, sums = self.problem.bands(self.variance, self.noise_variance, self.users)
+        found = Correlations.of_bands([each.look(self.users, delays.span(), 1) for each in bands])
+        means = found.correlation(delays.size) * self.variance.view(
+            len(self.users), -1, delays.size, 1
         )
-        whitened = (received - pilots[..., self.users] @ delays.synthesise(means)) / noise
-        free = (1 - shares.sum((0, 1, 3)) / received[..., 0].numel()).clamp_min(1e-9)
-        return whitened, (free / noise).expand(whitened.shape)
+        trace = sums[2].flatten()
+        return delays.synthesise(means.mT.flatten(2, 3)), trace.repeat_interleave(
+            antennas // len(trace)
+        )
 
 
 def independent_columns(rows: Tensor) -> float:

@@ -1,27 +1,32 @@
 """The wideband network's inputs. They have no units, and grow slowly with every size."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.linalg import vecdot
 
 from unfolded_amp.inference.cavity import Cavity, Likelihood
 from unfolded_amp.inference.delays import Delays
 from unfolded_amp.inference.ep.evidence import TINY
 from unfolded_amp.inference.ep.population import MEDIAN, WEAK, fit_population
 from unfolded_amp.inference.ep.state import State
+from unfolded_amp.inference.ep.wide.cavity import GridCavity
 from unfolded_amp.inference.gaussian import Problem
 from unfolded_amp.inference.networks.elementwise import elementwise
 from unfolded_amp.inference.networks.features import ratio, score
+from unfolded_amp.inference.occupied import Occupied
 
 ATOM_FEATURES, CELL_FEATURES, TAP_FEATURES, LINK_FEATURES, SITE_FEATURES = 8, 11, 5, 17, 25
 FAINT = 1e-5  # of a bin's resolution: the least variance that counts
 
 
 class Atoms(NamedTuple):
-    """Each is [K, S, N, D], and pooled over the bands."""
+    """Each is [C, D] for the occupied bins, or [K, S, N, 1] for all bins' mean atoms.
+
+    They are pooled over the bands.
+    """
 
     variance: Tensor  # v
     precision: Tensor  # q
@@ -50,10 +55,24 @@ def _atom_features(atoms: Atoms, means: tuple[Tensor, ...], root: float) -> tupl
     return (features,)
 
 
+class Bins(NamedTuple):
+    """Each is [K, S, N], and a sum over the delays."""
+
+    power: Tensor  # v
+    precision: Tensor  # q
+    taken: Tensor  # the dimensions that v takes up
+    filled: Tensor  # and those that it would fill
+    observed: Tensor  # |u|²
+    gain: Tensor  # what v adds to the log-likelihood
+
+
 class Evidence(NamedTuple):
     """For the candidates. A tap is a link's delay, over all its bins."""
 
+    occupied: Occupied
+    even: Atoms  # which hold for the empty bins
     atoms: Atoms
+    bins: Bins
     cells: Tensor  # [K, S, N, CELL_FEATURES]
     taps: Tensor  # [K, S, D, TAP_FEATURES]
     links: Tensor  # [K, S, LINK_FEATURES]
@@ -63,25 +82,24 @@ class Evidence(NamedTuple):
 
 
 def gather_evidence(
-    problem: Problem, delays: Delays, state: State, cavity: Cavity, opening: Tensor, layer: int
+    problem: Problem, delays: Delays, state: State, cavity: GridCavity, opening: Tensor, layer: int
 ) -> Evidence:
-    users, dtype = state.candidates, problem.dtype
-    given = state.variance, cavity.resolution, cavity.observed, *cavity.likelihood
-    surrogate, resolution, observed, *cell = (x.unflatten(-1, (-1, delays.size)) for x in given)
-    q, heard, snr = _heard(surrogate, resolution, observed, Likelihood(*cell))
-    sharpness = q.mean(-1)
-    v, share, claimed, gain = _shares(surrogate, q, heard, snr, delays.size * sharpness[..., None])
+    users, dtype, occupied, size = state.candidates, problem.dtype, cavity.occupied, delays.size
+    even, even_terms = _atoms(cavity.even, lambda each: each[..., None], size)
+    atoms, terms = _atoms(cavity.atoms, lambda each: each[:, 0], size)
+    sums = occupied.merged(
+        size * torch.cat(even_terms, -1), torch.stack([each.sum(-1) for each in terms], -1)
+    ).unbind(-1)
+    by_bin, link = Bins(*sums[:6]), Likelihood(*sums[6:]).pooled()
+    powers, sharpness, taken, filled = by_bin.power, by_bin.precision / size, *by_bin[2:4]
     odds = torch.stack([state.log_odds[users], opening[users]], -1)
     chance = odds[:, 0].sigmoid()
 
-    bands, _, _, _, columns = cavity.posterior.correlation.shape
-    width, bins = len(delays.indices) / bands, v.shape[2]
-    signal = problem.heard(v.shape[1:3]) + TINY
+    bands, _, _, bins, columns = cavity.posterior.correlation.shape
+    width, signal = delays.width(), problem.heard(powers.shape[1:]) + TINY
     fit, noise = cavity.posterior.fit.to(dtype) + TINY, state.noise_variance.to(dtype)[:, None]
-    # Each is by bin: the power, the dimensions that it takes up, and those that it would fill.
-    powers, taken, filled = v.sum(-1), share.sum(-1), claimed.sum(-1)
-    level, loudest = powers.mean(-1, keepdim=True), snr.amax(-1)
-    excess = vecdot(heard, q) / delays.size / sharpness - 1
+    level, excess = powers.mean(-1, keepdim=True), by_bin.observed / by_bin.precision - 1
+    loudest = occupied.merged(cavity.loudest, atoms.snr.amax(-1))
     cells = [
         ratio(powers, level),
         ratio(powers, signal),
@@ -96,20 +114,23 @@ def gather_evidence(
         ratio(fit, 1).expand_as(powers),
     ]
 
-    profile, weight = _over_mean(v.sum(2)), (taken / (1 + taken))[:, :, None]
-    by_tap, surplus = share.sum(2), (weight @ (heard - 1))[:, :, 0]
+    profile, by_tap, claimed = (occupied.by_delay(even_terms[i], terms[i]) for i in (0, 2, 3))
+    profile, weight = _over_mean(profile), (taken / (1 + taken))[..., None]
+    surplus = occupied.by_delay(
+        weight * (even.heard - 1), occupied.picked(weight) * (atoms.heard - 1)
+    )
     common = torch.einsum("k,ksd->sd", chance, profile) / (chance.sum() + TINY)
     taps = [
         ratio(profile + 0.01, 1),
         ratio(common + 0.01, 1).expand_as(profile),
         ratio(by_tap + 0.01, 1),
-        ratio(claimed.sum(2) + TINY, by_tap),
-        score(surplus / (weight.square().sum(3) + TINY).sqrt()),
+        ratio(claimed + TINY, by_tap),
+        score(surplus / (weight.square().sum(2) + TINY).sqrt()),
     ]
 
     gains = None if problem.gains is None else problem.gains[users].to(dtype)
     scale, told = (torch.ones_like(level), 0.0) if gains is None else (gains, 1.0)
-    link, if_sent = cavity.likelihood.pooled(), state.level[users] * delays.size
+    if_sent = state.level[users] * size
     typical = fit_population(if_sent, chance, scale, link, state.owners()).atoms
     error = width / sharpness.mean(-1, keepdim=True) / (len(delays.indices) * bins * columns) ** 0.5
     links = [
@@ -121,13 +142,16 @@ def gather_evidence(
         told * ratio(scale, error),
         ratio(taken.sum(-1, keepdim=True), 1),
         ratio(filled.sum(-1, keepdim=True) + TINY, taken.sum(-1, keepdim=True)),
-        score(gain.sum((2, 3))[..., None] * bands * columns),
+        score(by_bin.gain.sum(-1, keepdim=True) * bands * columns),
         score(link.standard_score()),
         ratio(loudest.amax(-1, keepdim=True) + 0.1, math.log(bins * width) + 1),
         *(each[:, None, None].expand_as(level) for each in (*score(odds).T, chance)),
     ]
     return Evidence(
-        atoms=Atoms(v, q, heard, snr),
+        occupied=occupied,
+        even=even,
+        atoms=atoms,
+        bins=by_bin,
         cells=torch.stack(cells, -1),
         taps=torch.stack(taps, -1),
         links=torch.cat(links, -1),
@@ -135,6 +159,17 @@ def gather_evidence(
         odds=odds,
         samples=bands * columns,
     )
+
+
+def _atoms(
+    cavity: Cavity, shaped: Callable[[Tensor], Tensor], size: int
+) -> tuple[Atoms, tuple[Tensor, ...]]:
+    """And the terms of `Bins`, then those of their `Likelihood`."""
+    given = cavity.variance, cavity.resolution, cavity.observed, *cavity.likelihood
+    surrogate, resolution, observed, *likelihood = map(shaped, given)
+    q, heard, snr = _heard(surrogate, resolution, observed, Likelihood(*likelihood))
+    v, *shares = _shares(surrogate, q, heard, snr, size * q.mean(-1, keepdim=True))
+    return Atoms(v, q, heard, snr), (v, q, *shares, *likelihood)
 
 
 @elementwise
@@ -150,14 +185,14 @@ def _heard(
 def _shares(
     variance: Tensor, q: Tensor, heard: Tensor, snr: Tensor, sharpness: Tensor
 ) -> tuple[Tensor, ...]:
-    """v, the dimensions that it takes up and would fill, and what it adds to the log-likelihood."""
+    """v, and the terms of the last four fields of `Bins`."""
     v = variance + FAINT / sharpness
     share = v * q
-    return v, share, share * heard, snr * share + (-share.clamp_max(1 - 1e-6)).log1p()
+    return v, share, share * heard, heard * q, snr * share + (-share.clamp_max(1 - 1e-6)).log1p()
 
 
 def _site_features(
-    problem: Problem, delays: Delays, state: State, cavity: Cavity, taken: Tensor, layer: int
+    problem: Problem, delays: Delays, state: State, cavity: GridCavity, taken: Tensor, layer: int
 ) -> Tensor:
     subcarriers, slots, users = problem.pilots.shape
     solved, array = cavity.posterior, problem.array

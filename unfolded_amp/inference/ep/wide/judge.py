@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_amp.inference.ep.evidence import TINY
-from unfolded_amp.inference.ep.wide.evidence import Atoms
+from unfolded_amp.inference.ep.wide.evidence import Evidence
 from unfolded_amp.inference.networks.elementwise import elementwise
 from unfolded_amp.inference.networks.features import factor, ratio
 from unfolded_amp.numerics.precision import like
@@ -34,19 +34,24 @@ class Judge(nn.Module):
 
 @torch.no_grad()
 def bin_features(
-    atoms: Atoms,
-    proposed: Tensor,
+    evidence: Evidence,
+    proposed: tuple[Tensor, Tensor],
     chance: Tensor,
     error: Tensor,
     fit: Tensor,
     noise: Tensor,
     dimensions: float,
 ) -> Tensor:
-    """[S, N, BIN_FEATURES], from the variances that the layer was given and that it `proposed`."""
-    v, q, *_ = atoms
-    by_user, *terms = (each.sum(-1) for each in _terms(v, q, proposed))
-    left, squares, moved = (each.sum(0) for each in terms)
-    power = v.sum(-1).sum(0) + TINY
+    """[S, N, BIN_FEATURES]. The layer has `proposed` variances for both kinds of atom."""
+    even, own = (
+        _terms(atoms.variance, atoms.precision, wanted)
+        for atoms, wanted in zip((evidence.even, evidence.atoms), proposed, strict=True)
+    )
+    size, sums = own[0].shape[-1], torch.stack([each.sum(-1) for each in own], -1)
+    left, squares, moved = (
+        evidence.occupied.merged(size * torch.cat(even, -1), sums).sum(0).unbind(-1)
+    )
+    power, by_user = evidence.bins.power.sum(0) + TINY, evidence.bins.taken
     taken = by_user.sum(0)
     load = taken / dimensions
     columns = [
@@ -68,4 +73,4 @@ def bin_features(
 @elementwise
 def _terms(v: Tensor, q: Tensor, proposed: Tensor) -> tuple[Tensor, ...]:
     share = v * q
-    return share, v * (1 - share), share.square(), (proposed - v).abs() * q
+    return v * (1 - share), share.square(), (proposed - v).abs() * q

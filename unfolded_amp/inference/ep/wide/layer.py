@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
-from unfolded_amp.inference.cavity import Cavity
 from unfolded_amp.inference.delays import Delays
 from unfolded_amp.inference.ep.evidence import TINY
 from unfolded_amp.inference.ep.layer import next_noise
-from unfolded_amp.inference.ep.state import State
+from unfolded_amp.inference.ep.state import State, Step
+from unfolded_amp.inference.ep.wide.cavity import GridCavity
 from unfolded_amp.inference.ep.wide.evidence import gather_evidence
 from unfolded_amp.inference.ep.wide.judge import Judge, bin_features
 from unfolded_amp.inference.ep.wide.prior import GridPrior
@@ -23,7 +23,7 @@ class GridBelief(NamedTuple):
 
     log_odds: Tensor  # [K] of being active
     power: Tensor  # [K, S, N D] that is expected, if so
-    weight: Tensor  # [K, S, N D] a factor on an atom's mean under the surrogate
+    weights: tuple[Tensor, Tensor]  # [K, S, N, 1] and [C, D]: factors on the atoms' means
     error: Tensor  # [S, N] the squared error to expect of a bin's entries, summed over all users
     noise_variance: Tensor  # [S]
 
@@ -31,43 +31,52 @@ class GridBelief(NamedTuple):
         """[K, S, N D] of the surrogate prior that it calls for."""
         return _chance(self.log_odds.detach()) * self.power
 
-    def amplitudes(self, cavity: Cavity, delays: Delays) -> Tensor:
+    def amplitudes(self, cavity: GridCavity, delays: Delays) -> Tensor:
         """The atoms' means in each band, [bands, K, M, D]."""
-        means = cavity.posterior.correlation * (cavity.variance * self.weight)[..., None]
-        return means.unflatten(3, (-1, delays.size)).mT.flatten(2, 4)
+        gain = cavity.variance.unflatten(2, (-1, delays.size)) * cavity.occupied.merged(
+            *self.weights
+        )
+        return (cavity.found.correlation(delays.size) * gain[..., None]).mT.flatten(2, 4)
+
+
+GridStep = Step[GridBelief, GridCavity]
 
 
 class GridLayer(nn.Module):
-    def __init__(self) -> None:
+    def __init__(self, empty: bool) -> None:
         super().__init__()
-        self.prior, self.judge = GridPrior(), Judge()
+        self.prior, self.judge = GridPrior(empty), Judge()
 
     def forward(
-        self, problem: Problem, state: State, cavity: Cavity, opening: Tensor, index: int
+        self, problem: Problem, state: State, cavity: GridCavity, opening: Tensor, index: int
     ) -> GridBelief:
         assert problem.delays
         evidence = gather_evidence(problem, problem.delays, state, cavity, opening, index)
         opinion = self.prior(evidence, problem.array)
-        v, q, *_ = evidence.atoms
-        power = opinion.variance / _chance(evidence.odds[:, 0])[..., None] + TINY**1.5
+        occupied, bins = evidence.occupied, evidence.bins
+        before, after = (_chance(x)[..., None] for x in (evidence.odds[:, 0], opinion.log_odds))
+        before, after = (each.expand_as(opinion.even.variance) for each in (before, after))
+        even = opinion.even.variance / before + TINY**1.5
+        own = opinion.atoms.variance / occupied.picked(before) + TINY**1.5
         noise = next_noise(state, cavity, opinion.log_noise)
 
         # Each dimension that a user takes up lets in one of noise.
-        error = ((v * q).sum(-1) / q.mean(-1) * factor(opinion.log_error) + TINY).sum(0)
+        error = bins.taken * problem.delays.size / bins.precision
+        error = (error * factor(opinion.log_error) + TINY).sum(0)
         features = bin_features(
-            evidence.atoms,
-            proposed=power * _chance(opinion.log_odds)[..., None],
+            evidence,
+            proposed=(even * after, own * occupied.picked(after)),
             chance=opinion.log_odds.sigmoid(),
             error=error,
-            fit=cavity.posterior.fit.to(v),
-            noise=noise.to(v),
+            fit=cavity.posterior.fit.to(error),
+            noise=noise.to(error),
             dimensions=problem.pilots.shape[:2].numel() / len(problem.delays.bands),
         )
         return GridBelief(
             log_odds=opinion.log_odds,
-            power=power.flatten(2),
-            weight=opinion.weight.flatten(2),
-            error=self.judge(features, error, v.detach().sum((0, 3))),
+            power=occupied.merged(even, own).flatten(2),
+            weights=(opinion.even.weight, opinion.atoms.weight),
+            error=self.judge(features, error, bins.power.detach().sum(0)),
             noise_variance=noise,
         )
 

@@ -2,9 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -23,84 +21,38 @@ from unfolded_amp.inference.ep.frames import (
     true_values,
 )
 from unfolded_amp.inference.ep.impaired import solve_further
-from unfolded_amp.inference.ep.layer import Belief
-from unfolded_amp.inference.ep.network import SHORTLIST, Network, Propagation
-from unfolded_amp.inference.ep.settings import EpSettings, WidebandSettings
-from unfolded_amp.inference.ep.state import Step, advance, change
-from unfolded_amp.inference.ep.structure import Structure
+from unfolded_amp.inference.ep.network import Network
+from unfolded_amp.inference.ep.settings import WidebandSettings
 from unfolded_amp.inference.ep.wide.extra import on_other_subcarriers
-from unfolded_amp.inference.ep.wide.layer import GridBelief, GridLayer
-from unfolded_amp.inference.ep.wide.objective import grid_loss
+from unfolded_amp.inference.ep.wide.layer import GridLayer
+from unfolded_amp.inference.ep.wide.objective import grid_loss, work_loss
+from unfolded_amp.inference.ep.wide.schedule import (
+    GOAL,
+    HASTY,
+    MANY_SUBCARRIERS,
+    TRAINING,
+    USUAL,
+    Schedule,
+)
+from unfolded_amp.inference.ep.wide.solver import AngleDelayEp, Start
 from unfolded_amp.inference.ep.wide.structure import measure_delay_structure
 from unfolded_amp.inference.gaussian import Problem
-from unfolded_amp.inference.radio.model import Radio
+from unfolded_amp.numerics.fusing import fusable, fusing
 from unfolded_amp.numerics.precision import like
 from unfolded_amp.numerics.replay import uncut
 from unfolded_amp.numerics.signals import power
 from unfolded_amp.numerics.unrolled import Unrolled
 
-OPENING_SETTINGS = EpSettings()
 LEARNING = 4  # layers in a row, in one step of training
-# The change of Σ in one layer, relative to itself. Below it, the layers begin to fit interference.
-SETTLED = 0.045
-
-Record = TypeVar("Record")
-
-
-class Start(NamedTuple):
-    """A frame after EP."""
-
-    units: Units
-    found: Solution
-    delays: Delays
-    structure: Structure  # in delay
-
-    @property
-    def narrow(self) -> Step[Belief]:
-        return self.found.last.step
-
-    def wide_radio(self) -> Radio:
-        radio = self.found.last.radio
-        return radio._replace(heard=radio.heard._replace(delays=self.delays))
-
-    def as_corrected(self) -> tuple[Problem, Units]:
-        radio = self.wide_radio()
-        return radio.problem(), self.units.corrected(radio)
-
-
-@dataclass
-class AngleDelayEp(Propagation[GridBelief]):
-    """If `isolated`, a gradient passes only to the next layer's means."""
-
-    start: Start
-
-    shortlist = SHORTLIST._replace(first_review=4, review_every=5)
-
-    def init(self) -> Step[GridBelief]:
-        state, size = self.start.narrow.state, self.start.delays.size
-        flat = (state.variance / size)[..., None].expand(-1, -1, -1, size).flatten(2)
-        state = state._replace(
-            variance=flat, level=state.level / size, structure=self.start.structure
-        )
-        return self._first(state, self.start.narrow.cavity)
-
-    def step(self, last: Step[GridBelief], index: int) -> Step[GridBelief]:
-        problem, (state, cavity, reviewed) = self.problem, self.gaussian_step(last, index)
-        before, seen = (_detached(state), _detached(cavity)) if self.isolated else (state, cavity)
-        belief = self.layer(problem, before, seen, self.start.narrow.state.log_odds, index)
-        state, pace = advance(problem, before, belief, cavity, last.pace)
-        calm = (change(before, state, cavity, problem) < SETTLED) & (index > 0)
-        settled = calm & reviewed
-        return Step(before.candidates, cavity, belief, state, pace, before.log_odds, calm, settled)
 
 
 class GridNetwork(GridLayer, Unrolled):
-    """Its methods are those of EP's `Network`, with the subcarriers' `indices` [1, P] too."""
+    """Its methods are those of EP's `Network`, with the subcarriers' `indices` [B, P] too."""
 
     side_information = Network.side_information
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, empty: bool) -> None:
+        super().__init__(empty)
         self.ep = Network()
 
     def learned(self) -> nn.Module:
@@ -110,27 +62,50 @@ class GridNetwork(GridLayer, Unrolled):
     def solver(
         self, problem: Problem, start: Start, settings: WidebandSettings, isolated: bool = False
     ) -> AngleDelayEp:
-        layer = partial(self.run_layer, self)
-        return AngleDelayEp(problem, layer, settings.iterations, settings.damping, isolated, start)
+        layer, steps = partial(self.run_layer, self), (settings.iterations, settings.damping)
+        return AngleDelayEp(problem, layer, *steps, isolated, start, not self.prior.empty)
 
-    def start(
+    def starts(
         self,
         settings: WidebandSettings,
         received: Tensor,
         pilots: Tensor,
         indices: Tensor,
+        schedule: Schedule,
         **told: Tensor,
-    ) -> Start:
+    ) -> list[Start]:
+        """For each frame. Where haste may not be tried, the usual schedule takes its place."""
         problem, units = prepare(settings, received, pilots, **told)
-        (found,), slots = self.ep.find(problem, OPENING_SETTINGS), pilots.shape[-2]
-        delays = Delays.over(indices[0], settings.band_limit(slots))
-        structure = measure_delay_structure(found.last.step.cavity, delays, slots)
-        return Start(units, found, delays, structure)
+        delays = Delays.over(indices[0], settings.band_limit(pilots.shape[-2]))
+        if schedule is HASTY and not (self.prior.empty and len(delays.indices) >= MANY_SUBCARRIERS):
+            schedule = USUAL
+        starts = self._after_ep(problem, units.each(), delays, schedule)
+        return [
+            self._as_usual(each) if schedule is HASTY and not _may_hurry(each) else each
+            for each in starts
+        ]
+
+    def _after_ep(
+        self, problem: Problem, units: list[Units], delays: Delays, schedule: Schedule
+    ) -> list[Start]:
+        measure = partial(measure_delay_structure, delays=delays, slots=problem.pilots.shape[-2])
+        solutions = self.ep.find(
+            problem, schedule.opening, schedule.opening_shortlist, schedule.sampler
+        )
+        return [
+            Start(own, found, delays, measure(found.last.step.cavity), schedule)
+            for own, found in zip(units, solutions, strict=True)
+        ]
+
+    def _as_usual(self, start: Start) -> Start:
+        if start.schedule is not HASTY:
+            return start
+        return self._after_ep(start.found.last.radio.heard, [start.units], start.delays, USUAL)[0]
 
     def unroll(
         self, settings: WidebandSettings, received: Tensor, pilots: Tensor, **told: Tensor
     ) -> Iterator[Stage]:
-        start = self.start(settings, received, pilots, **told)
+        (start,) = self.starts(settings, received, pilots, schedule=USUAL, **told)
         problem, units = start.as_corrected()
         for step, *_ in iterate(self.solver(problem, start, settings), stop=False):
             by_bin = start.delays.synthesise(step.belief.amplitudes(step.cavity, start.delays))
@@ -145,47 +120,90 @@ class GridNetwork(GridLayer, Unrolled):
         step: int,
         **told: Tensor,
     ) -> Tensor:
+        """For each frame."""
+        with torch.no_grad(), fusing(self._is_fusable(settings, frame)):
+            starts = self.starts(settings, frame.received, frame.pilots, schedule=TRAINING, **told)
+        frames = (Frame(*(each[b, None] for each in frame)) for b in range(len(starts)))
+        each = zip(starts, frames, strict=True)
+        losses = [self._loss(settings, *own, weights, step) for own in each]
+        return like(torch.stack(losses), frame.noise_variance)
+
+    def _loss(
+        self,
+        settings: WidebandSettings,
+        start: Start,
+        frame: Frame,
+        weights: tuple[float, float],
+        step: int,
+    ) -> Tensor:
         random, count = torch.Generator().manual_seed(step), min(LEARNING, settings.iterations)
         place = torch.rand((), generator=random) ** 2  # the early layers do the most
-        with torch.no_grad():
-            start = self.start(settings, frame.received, frame.pilots, **told)
-            problem, units = start.as_corrected()
-            course = iterate(self.solver(problem, start, settings, isolated=True), stop=False)
+        problem, units = start.as_corrected()
+        course = iterate(self.solver(problem, start, settings, isolated=True), stop=False)
+        with torch.no_grad(), fusing(self._is_fusable(settings, frame)):
             for _ in range(int(place * (settings.iterations - count + 1))):
                 next(course)
         truth, slots = true_values(frame, problem, units), frame.pilots.shape[-2]
-        terms = [
-            grid_loss(next(course).state, truth, start.delays, slots, weights, random)
-            for _ in range(count)
-        ]
-        return like(torch.stack(terms).mean(), frame.noise_variance)
+        steps = [next(course).state for _ in range(count)]
+        terms = [grid_loss(each, truth, start.delays, slots, weights, random) for each in steps]
+        terms += [work_loss(each, start.delays) for each in steps if self.prior.empty]
+        return torch.stack(terms).sum() / count
+
+    def _is_fusable(self, settings: WidebandSettings, frame: Frame) -> bool:
+        return settings.fused and fusable(frame.received, self.parameters())
 
     def estimate(
         self, settings: WidebandSettings, received: Tensor, pilots: Tensor, **told: Tensor
     ) -> Estimate:
-        start = uncut(partial(self.start, settings, received, pilots, **told))
-        units, found, delays, structure = start
-        _warn_of_scraps(delays, settings.band_limit(pilots.shape[-2]))
-        amplitudes = None
-        if len(delays.bands) < len(delays.indices) and not structure.ruled_out():
-            ep = partial(self.solver, start=start, settings=settings)
-            last, layers, _ = solve_further(ep, start.wide_radio())
-            step = last.step
-            means = step.belief.amplitudes(step.cavity, delays)
-            by_bin, error = delays.synthesise(means), step.belief.error.mean()
-            nmse = error / (error + power(by_bin).mean((0, 2)).sum())
-            found = found._replace(layers=found.layers + layers)
-            wide = Solution(last, by_bin, nmse, found.layers, layers > 1 and step.same_decisions())
-            if wide.expected_nmse() < found.expected_nmse():
-                found, amplitudes = wide, means
+        starts = uncut(partial(self.starts, settings, received, pilots, schedule=HASTY, **told))
+        _warn_of_scraps(starts[0].delays, settings.band_limit(pilots.shape[-2]))
+        frames = zip(starts, received.split(1), pilots.split(1), strict=True)
+        return Estimate.concatenate([self._estimate(settings, *each) for each in frames])
 
-        estimate = conclude([found], [units], settings, received, pilots)
-        if settings.extra_indices is None or estimate.status == Status.DIVERGED:
+    def _estimate(
+        self, settings: WidebandSettings, start: Start, received: Tensor, pilots: Tensor
+    ) -> Estimate:
+        found, amplitudes = self._further(settings, start)
+        estimate = conclude([found], [start.units], settings, received, pilots)
+        if (wanted := settings.extra_indices) is None:
             return estimate
+        if estimate.status == Status.DIVERGED:
+            return with_no_extra_channel(estimate, len(wanted))
         radio, problem, step = found.last
-        by_bin = on_other_subcarriers(settings.extra_indices, delays, found.channel, amplitudes)
-        extra = to_everyone(by_bin, problem, units.corrected(radio), step, received)
+        by_bin = on_other_subcarriers(wanted, start.delays, found.channel, amplitudes)
+        extra = to_everyone(by_bin, problem, start.units.corrected(radio), step, received)
         return estimate._replace(extra_channel=extra)
+
+    def _further(self, settings: WidebandSettings, start: Start) -> tuple[Solution, Tensor | None]:
+        """With the atoms' means, unless EP's own estimate promises to be better."""
+        if start.is_flat():
+            return start.found, None
+        ep = partial(self.solver, start=start, settings=settings)
+        last, layers, _ = solve_further(ep, start.wide_radio())
+        step, narrow = last.step, start.found
+        if start.schedule is HASTY:
+            easy = start.is_easy(step.state.log_odds) and step.belief.error.mean() <= GOAL
+            if not (easy and step.calm and step.settled):
+                return self._further(settings, uncut(partial(self._as_usual, start)))
+        means = step.belief.amplitudes(step.cavity, start.delays)
+        by_bin, error = start.delays.synthesise(means), step.belief.error.mean()
+        nmse = error / (error + power(by_bin).mean((0, 2)).sum())
+        steady = layers > 1 and step.same_decisions()
+        wide = Solution(last, by_bin, nmse, narrow.layers + layers, steady)
+        if wide.expected_nmse() < narrow.expected_nmse():
+            return wide, means
+        narrow = uncut(partial(self._as_usual, start)).found
+        return narrow._replace(layers=narrow.layers + layers), None
+
+
+def _may_hurry(start: Start) -> bool:
+    clean = not (start.found.last.radio.faults or start.is_flat())
+    return clean and start.is_easy(start.narrow.state.log_odds)
+
+
+def with_no_extra_channel(estimate: Estimate, count: int) -> Estimate:
+    frames, _, *size = estimate.channel.shape
+    return estimate._replace(extra_channel=estimate.channel.new_zeros(frames, count, *size))
 
 
 def _warn_of_scraps(delays: Delays, most: int) -> None:
@@ -198,9 +216,3 @@ def _warn_of_scraps(delays: Delays, most: int) -> None:
             InputWarning,
             stacklevel=2,
         )
-
-
-def _detached(record: Record) -> Record:
-    if isinstance(record, Tensor):
-        return record.detach()  # type: ignore[return-value]
-    return type(record)(*map(_detached, record))  # type: ignore[call-overload]

@@ -5,15 +5,16 @@ from torch import Tensor
 
 from unfolded_amp.inference.delays import Delays
 from unfolded_amp.inference.ep.objective import Truth, activity_and_noise_loss
-from unfolded_amp.inference.ep.state import Step
-from unfolded_amp.inference.ep.wide.layer import GridBelief
+from unfolded_amp.inference.ep.wide.layer import GridStep
+from unfolded_amp.inference.ep.wide.occupancy import LEAST_SINR
 from unfolded_amp.numerics.signals import power
 
+WORK = 0.5  # the price of every bin's being occupied: about a third of a dB
 SAMPLED = 10  # the subcarriers of a band on which the surrogate's likelihood is taken
 
 
 def grid_loss(
-    step: Step[GridBelief],
+    step: GridStep,
     truth: Truth,
     delays: Delays,
     slots: int,
@@ -35,7 +36,14 @@ def grid_loss(
     return loss + channel * (3 * missed + (wasted + 0.02).log() + misjudged)
 
 
-def _misjudged(step: Step[GridBelief], true: Tensor, found: Tensor) -> Tensor:
+def work_loss(step: GridStep, delays: Delays) -> Tensor:
+    """For a smooth count of the bins that the belief would have occupied."""
+    wanted = step.belief.variance().unflatten(-1, (-1, delays.size)).sum(-1)
+    sinr = wanted * step.cavity.even.sensitivity.detach() / delays.width()
+    return WORK * (sinr / (sinr + LEAST_SINR)).mean()
+
+
+def _misjudged(step: GridStep, true: Tensor, found: Tensor) -> Tensor:
     """Of the expected error, by bin and for the frame. Users that were dropped count too."""
     expected = step.belief.error
     errors = power(true.index_add(1, step.candidates, -found)).mean(0).sum(0)
@@ -47,7 +55,11 @@ def _misjudged(step: Step[GridBelief], true: Tensor, found: Tensor) -> Tensor:
 
 
 def _wasted(
-    step: Step[GridBelief], true: Tensor, active: Tensor, delays: Delays, random: torch.Generator
+    step: GridStep,
+    true: Tensor,
+    active: Tensor,
+    delays: Delays,
+    random: torch.Generator,
 ) -> Tensor:
     """The slots that the surrogate wastes: its divergence from the channel, seen through the noise.
 
@@ -58,7 +70,7 @@ def _wasted(
     width = len(band.offsets)
     some = torch.randperm(width, generator=random)[:SAMPLED]
     guess = step.belief.power[active].unflatten(-1, (-1, delays.size)).double()
-    sharpness = step.cavity.posterior.sensitivity[row, active].detach().view_as(guess).mean(-1)
+    sharpness = step.cavity.posterior.sensitivity[row, active].detach()
     unit = sharpness[..., None] / len(some)
     lags = band.offsets[some, None] - band.offsets[some]
     identity = torch.eye(len(some)).to(guess)

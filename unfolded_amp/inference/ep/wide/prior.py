@@ -1,16 +1,19 @@
 """A small network over each link's angle-delay grid, in place of a channel model."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from unfolded_amp.core.array import AntennaArray
 from unfolded_amp.inference.ep.prior import WIDTH, perceptron
 from unfolded_amp.inference.ep.wide import evidence as inputs
 from unfolded_amp.inference.ep.wide.evidence import Atoms, Evidence
 from unfolded_amp.inference.networks.elementwise import elementwise
-from unfolded_amp.inference.networks.mixing import Alone, AlongBins, OverPlane, pooled
+from unfolded_amp.inference.networks.mixing import Alone, AlongBins, pooled
+from unfolded_amp.inference.networks.plane import OverPlane, over_bins
+from unfolded_amp.inference.occupied import Occupied
 from unfolded_amp.numerics.precision import like
 
 ATOM, CELL = 16, 24  # the widths for an atom or a tap, and for a bin
@@ -21,18 +24,36 @@ BOLDEST = 3.0  # the greatest weight on what an atom hears
 UNTRAINED = (-0.7, -4.0, -9.0, -5.0)
 
 
+class Proposed(NamedTuple):
+    variance: Tensor  # what the surrogate should be
+    weight: Tensor  # a factor on an atom's mean
+
+
 class Opinion(NamedTuple):
-    variance: Tensor  # [K, S, N, D] what the surrogate should be
-    weight: Tensor  # [K, S, N, D] a factor on an atom's mean
+    even: Proposed  # [K, S, N, 1] which holds for the empty bins
+    atoms: Proposed  # [C, D]
     log_error: Tensor  # [K, S, N] a factor on the bin's expected error
     log_odds: Tensor  # [K] of being active
     log_noise: Tensor  # [S, 2] factors on the maximum-likelihood noise and on the floor
 
 
-class GridPrior(nn.Module):
-    """Looks at neighbouring atoms, then along each bin and delay, then at the user, and back."""
+class EmptyBins(nn.Module):
+    """From a bin's own features, what the layers over the atoms would have found in it."""
 
     def __init__(self) -> None:
+        super().__init__()
+        self.pooled, self.of_atom = Alone(CELL, 2 * ATOM), nn.Linear(CELL, 5)
+        for parameter in self.of_atom.parameters():
+            nn.init.zeros_(parameter)
+
+
+class GridPrior(nn.Module):
+    """Looks at neighbouring atoms, then along each bin and delay, then at the user, and back.
+
+    Without the weights for `empty` bins, it needs every bin to count as occupied.
+    """
+
+    def __init__(self, empty: bool) -> None:
         super().__init__()
         self.embed_site = perceptron(inputs.SITE_FEATURES)
         self.embed_link = nn.Linear(inputs.LINK_FEATURES, WIDTH)
@@ -57,19 +78,26 @@ class GridPrior(nn.Module):
         for head in (self.of_atom, self.of_cell, self.of_user, self.of_site, self.votes):
             for parameter in head.parameters():
                 nn.init.zeros_(parameter)
+        self.empty = EmptyBins() if empty else None
 
     def forward(self, evidence: Evidence, array: AntennaArray) -> Opinion:
         given, own = evidence.odds, self.of_user.weight
         sites = self.embed_site(like(evidence.sites, own))
         links = (self.embed_link(like(evidence.links, own)) + sites).relu()
-        step = max(ATOMS_AT_ONCE // evidence.atoms.variance[0].numel(), 1)
-        by_user = links, evidence.cells, evidence.taps, *evidence.atoms
-        groups = zip(*(like(each, own).split(step) for each in by_user), strict=True)
-        found = [
-            self._each_user(links, cells, taps, Atoms(*atoms), evidence.samples, array)
-            for links, cells, taps, *atoms in groups
-        ]
-        variance, weight, log_error, users, votes = map(torch.cat, zip(*found, strict=True))
+        cells, taps, *atoms = (
+            like(x, own) for x in (evidence.cells, evidence.taps, *evidence.atoms)
+        )
+        step, found = max(ATOMS_AT_ONCE * len(links) // atoms[0].numel(), 1), []
+        for some, row, occupied in evidence.occupied.split(step, own.device):
+            theirs, by_user = (
+                Atoms(*(x[row] for x in atoms)),
+                (x[some] for x in (links, cells, taps)),
+            )
+            found.append(self._each_user(occupied, theirs, evidence.samples, array, *by_user))
+        variance, weight, by_bin, users, votes = map(torch.cat, zip(*found, strict=True))
+        *by_cell, log_error = like(by_bin, given)[..., None].unbind(-2)
+        means = evidence.even.variance, evidence.even.precision
+        even = _proposal(evidence.even, means, (0,) * len(by_cell), tuple(by_cell))
 
         odds = like(evidence.odds, own)
         chance = odds[:, 0].sigmoid()
@@ -77,25 +105,32 @@ class GridPrior(nn.Module):
         news, trust = self.of_user(users + self.compare(users + others)).split([1, 2], -1)
         log_odds = (trust.sigmoid() * odds.clamp(-12, 12)).sum(-1) + 2 * news[:, 0] + votes
         noise = self.of_site(self.weigh_noise(sites + others))
-        return Opinion(*(like(x, given) for x in (variance, weight, log_error, log_odds, noise)))
+        proposed = Proposed(*even), Proposed(like(variance, given), like(weight, given))
+        return Opinion(*proposed, log_error[..., 0], like(log_odds, given), like(noise, given))
 
     def _each_user(
         self,
-        links: Tensor,
-        cells: Tensor,
-        taps: Tensor,
+        occupied: Occupied,
         atoms: Atoms,
         samples: int,
         array: AntennaArray,
+        links: Tensor,
+        cells: Tensor,
+        taps: Tensor,
     ) -> tuple[Tensor, ...]:
         cells = self.embed_cell.rectified(cells, self.brief(links)[:, :, None])
         taps = self.embed_tap(taps).relu()
-        across = self.from_cell(cells)[:, :, :, None], self.from_tap(taps)[:, :, None]
-        plane = self.first.rectified(atoms.features(samples), *across, array=array)
+        across = self.from_cell(occupied.picked(cells)), self.from_tap(taps)
+        plane = self.first.rectified(atoms.features(samples), occupied, *across)
 
-        cells = cells + self.to_cell(pooled(plane, 3))
+        by_bin, by_tap = pooled(plane, 1), over_bins(plane, occupied)
+        if self.empty:
+            guessed = self.empty.pooled.rectified(cells) * occupied.empty[..., None]
+            by_bin = occupied.merged(guessed, by_bin)
+            by_tap = by_tap + pad(guessed[..., :ATOM].mean(2, keepdim=True), (0, ATOM))
+        cells = cells + self.to_cell(by_bin).view_as(cells)
         cells = self.along_bins.rectified(cells, array=array, residual=True)
-        taps = self.along_delays.rectified(taps + self.to_tap(pooled(plane, 2)), residual=True)
+        taps = self.along_delays.rectified(taps + self.to_tap(by_tap), residual=True)
         links = links + self.summarise(torch.cat([links, pooled(cells, 2), pooled(taps, 2)], -1))
         users = self.gather(pooled(links, 1))
         votes = self.votes(cells.sum((1, 2)))[:, 0] / 16
@@ -103,17 +138,19 @@ class GridPrior(nn.Module):
         links = (links + self.inform(users)[:, None]).relu()
         cells = self.last_cell.rectified(cells, self.advise_cell(links)[:, :, None], array=array)
         taps = self.last_tap.rectified(taps, self.advise_tap(links)[:, :, None])
-        across = self.back_from_cell(cells)[:, :, :, None], self.back_from_tap(taps)[:, :, None]
-        by_atom = self.second.rectified(plane, *across, array=array, head=self.of_atom).unbind(-1)
-        *by_cell, log_error = self.of_cell(cells)[:, :, :, None].unbind(-1)
+        across = self.back_from_cell(occupied.picked(cells)), self.back_from_tap(taps)
+        by_atom = self.second.rectified(plane, occupied, *across, head=self.of_atom).unbind(-1)
+        by_bin = self.of_cell(cells)
         means = atoms.variance.mean(-1, keepdim=True), atoms.precision.mean(-1, keepdim=True)
-        variance, weight = _proposal(atoms, means, by_atom, tuple(by_cell))
-        return variance, weight, log_error[..., 0], users, votes
+        proposed = _proposal(atoms, means, by_atom, occupied.picked(by_bin)[:, :-1].split(1, -1))
+        if self.empty:
+            by_bin = by_bin + pad(self.empty.of_atom(cells), (0, 1))
+        return *proposed, by_bin, users, votes
 
 
 @elementwise
 def _proposal(
-    atoms: Atoms, means: tuple[Tensor, ...], own: tuple[Tensor, ...], by_cell: tuple[Tensor, ...]
+    atoms: Atoms, means: tuple[Tensor, ...], own: tuple[Any, ...], by_cell: tuple[Tensor, ...]
 ) -> tuple[Tensor, Tensor]:
     """An atom's variance and weight, from the network's outputs for it and for its bin."""
     (v, q, heard, _), (mean_v, mean_q) = atoms, means

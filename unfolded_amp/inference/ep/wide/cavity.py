@@ -1,0 +1,129 @@
+"""The Gaussian step over angle and delay. Only the occupied bins are resolved into delays.
+
+An empty bin's atoms are taken to be alike, so one mean atom stands for all D of them.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_amp.inference.cavity import Cavity, Likelihood, leave_out
+from unfolded_amp.inference.ep.state import State
+from unfolded_amp.inference.ep.wide.occupancy import Spectrum, is_crowded, is_occupied
+from unfolded_amp.inference.gaussian import AT_ONCE, Posterior, Problem
+from unfolded_amp.inference.lagged import Correlations
+from unfolded_amp.inference.occupied import Occupied
+from unfolded_amp.inference.products import MIN_SENSITIVITY, parts
+from unfolded_amp.inference.shortlist import activity_statistic
+from unfolded_amp.numerics.signals import power
+
+
+class GridCavity(NamedTuple):
+    """What the signal says of the candidates' atoms, each with its own prior left out."""
+
+    even: Cavity  # [K, S, N] of each bin's mean atom, which holds only if the bin is empty
+    atoms: Cavity  # [C, 1, D] of the occupied bins
+    occupied: Occupied
+    loudest: Tensor  # [K, S, N] the greatest |u|²/q over the delays, for the mean q
+    found: Correlations  # [bands, K, S, N, ...]
+    variance: Tensor  # v [K, S, N D], under which all that was taken
+    sensitivity: Tensor  # q [K, S, N D]
+
+    @property
+    def posterior(self) -> Posterior:
+        return self.even.posterior
+
+    def left(self) -> Tensor:
+        """[bands] the posterior variance of all users together."""
+        size = self.atoms.variance.shape[-1]
+        return self.atoms.left() + size * self.even.left()
+
+
+class SolvedGrid:
+    """Σ⁻¹ under the state's variances, with which any user can be looked at."""
+
+    def __init__(self, problem: Problem, state: State) -> None:
+        assert problem.delays
+        self.problem, self.delays = problem, problem.delays
+        self.size, self.span = self.delays.size, self.delays.span()
+        system = state.variance, state.noise_variance, state.candidates
+        self.bands, self.sums = problem.bands(*system)
+
+    def cavity(self, state: State, everywhere: bool) -> GridCavity:
+        """Of the candidates, with all bins occupied if `everywhere`."""
+        dtype, found = self.problem.dtype, self._look(state.candidates, self.span)
+        mean, variance = self._mean_atoms(found), state.variance.unflatten(-1, (-1, self.size))
+        mask, loudest = self._choose(state, found, mean, everywhere)
+        occupied = Occupied.of(mask, self.problem.array)
+        own = Correlations(*(x.flatten(1, 3).index_select(1, occupied.places) for x in found))
+        u, q = (each[:, :, None] for each in own.by_atom(self.size))
+        solved = mean._replace(correlation=u, sensitivity=q)
+        atoms = leave_out(solved, occupied.picked(variance)[:, None], dtype)
+        even = leave_out(mean, variance.mean(-1) * occupied.empty, dtype)
+        q = occupied.merged(even.sensitivity[..., None], atoms.sensitivity[:, 0]).flatten(2)
+        return GridCavity(even, atoms, occupied, loudest, found, state.variance, q)
+
+    def review(self, dropped: Tensor) -> Tensor:
+        """The `activity_statistic` of the users in that mask, who have no variance.
+
+        Each atom's q costs the most. So it is found only for those who stand out under the mean q.
+        """
+        statistics = torch.zeros_like(dropped, dtype=self.problem.dtype)
+        each = len(self.bands) * self.span * self.problem.received.shape[-1]
+        for some in filter(len, dropped.nonzero()[:, 0].split(max(AT_ONCE // each, 1))):
+            statistics[some] = self._rough_statistic(some)
+        for some in self.problem.chunks((statistics > 0).nonzero()[:, 0]):
+            u, q = (each.flatten(3, 4) for each in self._look(some, self.span).by_atom(self.size))
+            atoms = self._silent(Posterior.of_groups(u, q, self.sums))
+            statistics[some] = activity_statistic(atoms)
+        return statistics
+
+    def _choose(
+        self, state: State, found: Correlations, mean: Posterior, everywhere: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The mask of the occupied bins, and `loudest`."""
+        variance = state.variance.unflatten(-1, (-1, self.size))
+        level, profile = variance.mean(-1), variance.sum(2)
+        load = 1 - state.noise_variance[:, None] * self.sums[2]  # 1 - σ tr Σ⁻¹ / (B G)
+        load = load * (profile.amin(-1) < profile.amax(-1)).any()  # even variances fill any bin
+        dimensions = self.problem.pilots.shape[1] * self.delays.width()
+        crowded = is_crowded(load, state.log_odds.sigmoid().sum() / dimensions) | everywhere
+        if crowded.all():
+            return crowded.expand_as(level), torch.ones_like(level)
+        spectrum = self._spectrum(found, mean, profile - profile.mean(-1, keepdim=True))
+        mask = is_occupied(mean, spectrum, level, profile, self.delays, self.problem.array)
+        return mask | crowded, spectrum.loudest
+
+    def _rough_statistic(self, users: Tensor) -> Tensor:
+        found, shape = self._look(users, lags=1), (len(users), self.sums.shape[1], 2 * self.span)
+        mean, none = self._mean_atoms(found), self.sums.new_zeros(shape, dtype=self.problem.dtype)
+        bins, loudest = self._silent(mean), self._spectrum(found, mean, none).loudest
+        peaks = bins._replace(energy=loudest * bins.precision).statistic() - math.log(self.size)
+        return activity_statistic(Likelihood(*(self.size * each for each in bins)), peaks)
+
+    def _silent(self, solved: Posterior) -> Likelihood:
+        none = torch.zeros_like(solved.sensitivity[0], dtype=self.problem.dtype)
+        return leave_out(solved, none, self.problem.dtype).likelihood
+
+    def _look(self, users: Tensor, lags: int) -> Correlations:
+        found = Correlations.of_bands([band.look(users, self.span, lags) for band in self.bands])
+        return Correlations(*(each.unflatten(2, self.sums.shape[1:]) for each in found))
+
+    def _mean_atoms(self, found: Correlations) -> Posterior:
+        """By Parseval, the mean |u|² needs no DFT. The mean q is that of lag 0."""
+        u = torch.linalg.vector_norm(torch.view_as_real(found.matched), dim=(-2, -1))
+        q = found.by_lag[..., 0].real.clamp_min(MIN_SENSITIVITY)
+        return Posterior.of_groups(u.to(found.matched.dtype), q, self.sums)
+
+    def _spectrum(self, found: Correlations, mean: Posterior, profile: Tensor) -> Spectrum:
+        """At as many delays as the `profile` [K, S, delays] has."""
+        size, read = profile.shape[-1], []
+        for some in parts(len(profile), 32 * size * mean.correlation[:, 0].numel()):
+            matched = found.matched[:, some].to(profile.dtype.to_complex())
+            u = torch.fft.ifft(matched, size, norm="forward").movedim(-2, 1).flatten(0, 1)
+            energy = power(u[0]) if len(u) == 1 else power(u).sum(0)  # over bands and columns
+            read.append(torch.stack([energy.amax(-1), (energy @ profile[some, ..., None])[..., 0]]))
+        scale = mean.correlation.shape[-1] * mean.sensitivity.sum(0).to(profile)
+        return Spectrum(*torch.cat(read, 1) / scale)
