@@ -122,6 +122,20 @@ def test_eps_loss_and_gradient_are_the_means_of_its_frames():
     assert nmse_db(together + 0j, torch.stack(alone).mean(0) + 0j) < -70
 
 
+def test_turbos_loss_and_gradient_are_the_means_of_its_frames():
+    frame = uneven(4, torch.complex128)
+    frame.received[1] = 0
+    receiver = ua.receiver("turbo", rounds=3, iterations=8).for_training(frame).double()
+
+    def loss_and_gradient(frame, step):
+        loss = receiver.training_loss(frame, Loss(channel=1, detection=1), step)
+        found = torch.autograd.grad(loss, list(receiver.parameters()), materialize_grads=True)
+        return torch.cat([loss.detach()[None], *map(torch.flatten, found)])
+
+    alone = [loss_and_gradient(ua.Frame(*(x[b, None] for x in frame)), b) for b in range(4)]
+    torch.testing.assert_close(loss_and_gradient(frame, 0), torch.stack(alone).mean(0))
+
+
 @pytest.mark.parametrize("name", ["ep", "wideband"])
 def test_a_layer_reads_nothing_back(name):
     receiver, count, inside = ua.receiver(name, fused=False), Count(), []

@@ -21,7 +21,7 @@ from unfolded_amp.inference.amp.state import Solution
 from unfolded_amp.inference.shortlist import padded
 from unfolded_amp.numerics.replay import last_step
 from unfolded_amp.receivers.amp_scheme import AmpScheme
-from unfolded_amp.receivers.base import Receiver, in_batches
+from unfolded_amp.receivers.base import Receiver, even_parts, in_batches
 from unfolded_amp.receivers.detectors import DetectorSettings, belief_score
 from unfolded_amp.receivers.losses import Loss, channel_loss, detection_loss
 
@@ -159,9 +159,11 @@ class Turbo(AmpScheme):
         )
 
     def solve(self, received: Received, pilots: Pilots) -> Estimate:
+        return in_batches(self._conclude, self._at_once(received, pilots), received, pilots)
+
+    def _at_once(self, received: Tensor, pilots: Tensor) -> int:
         alone = self.module_a.fuses(received, pilots) or self.settings.patience
-        size = 1 if alone else self.frames_at_once(received, pilots)
-        return in_batches(self._conclude, size, received, pilots)
+        return 1 if alone else self.frames_at_once(received, pilots)
 
     def estimate_from(self, start: Estimate, received: Tensor, pilots: Tensor) -> Estimate:
         """`estimate` for a batch of one, going on from an earlier estimate of that frame."""
@@ -196,21 +198,40 @@ class Turbo(AmpScheme):
         Module A learns to detect in one of the rounds, taken in turn. Module B learns to
         estimate the final candidates.
         """
+        received, pilots = frame[:2]
+        with torch.no_grad():
+            parts = even_parts(len(received), self._at_once(received, pilots))
+            met = [self._met(received[some], pilots[some], step + some.start) for some in parts]
+        cancelled, candidates = map(torch.cat, zip(*met, strict=True))
         total = frame.noise_variance.new_zeros(())
-        trials = zip(*(tensor.split(1) for tensor in frame[:4]), strict=True)
-        for index, (received, pilots, channel, active) in enumerate(trials):
-            with torch.no_grad():
-                rounds = list(self.rounds(received, pilots))
-            # Later rounds resemble the third, but for the choice of users to cancel.
-            cancelled = rounds[min((step + index) % 4, len(rounds) - 1)].cancelled
-            if (left := (cancelled == 0).all(-1).all(-2)).any():
-                belief = last(self.module_a.unroll(received - pilots @ cancelled, pilots)).belief
-                score = belief_score(belief, self.settings.share)
-                total = total + weights.detection * detection_loss(score[left], active[left])
-            if (users := rounds[-1].candidates[0]).any():
-                found = last(
-                    self.module_b.unroll(self.to_angular(received), pilots[..., users])
-                ).channel
-                truth = self.to_angular(channel[:, :, users])
-                total = total + weights.channel * channel_loss(found, truth)
-        return total / len(frame.received)
+        for some in even_parts(len(received), self.frames_at_once(received, pilots)):
+            own = Frame(*(each[some] for each in frame))
+            total = total + weights.detection * self._loss_of_a(own, cancelled[some])
+            total = total + weights.channel * self._loss_of_b(own, candidates[some])
+        return total / len(received)
+
+    def _met(self, received: Tensor, pilots: Tensor, turn: int) -> tuple[Tensor, Tensor]:
+        """What was cancelled in each frame's round, and its final candidates."""
+        rounds = list(self.rounds(received, pilots))
+        # Later rounds resemble the third, but for the choice of users to cancel.
+        own = (rounds[min((turn + b) % 4, len(rounds) - 1)] for b in range(len(received)))
+        return torch.stack([each.cancelled[b] for b, each in enumerate(own)]), rounds[-1].candidates
+
+    def _loss_of_a(self, frame: Frame, cancelled: Tensor) -> Tensor | float:
+        """Summed over the frames, as is B's."""
+        residual, left = frame.received - frame.pilots @ cancelled, (cancelled == 0).all(-1).all(-2)
+        belief = last(self.module_a.unroll(residual, frame.pilots)).belief
+        each = zip(belief_score(belief, self.settings.share), frame.active, left, strict=True)
+        return sum(
+            detection_loss(score[own], active[own]) for score, active, own in each if own.any()
+        )
+
+    def _loss_of_b(self, frame: Frame, candidates: Tensor) -> Tensor | float:
+        if not (heard := candidates.any(1)).any():
+            return 0.0
+        frame, (users, present) = Frame(*(each[heard] for each in frame)), padded(candidates[heard])
+        pilots = frame.pilots.take_along_dim(users[:, None, None], 3)
+        found = last(self.module_b.unroll(self.to_angular(frame.received), pilots, present=present))
+        truth = self.to_angular(frame.channel.take_along_dim(users[:, None, :, None], 2))
+        each = zip(found.channel, truth, candidates[heard].sum(1).tolist(), strict=True)
+        return sum(channel_loss(ours[:, :count], true[:, :count]) for ours, true, count in each)

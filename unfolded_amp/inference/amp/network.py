@@ -172,10 +172,14 @@ class GmmvAmp(Unrolled):
         return _in_units(solution, *units)
 
     def unroll(
-        self, received: Received, pilots: Pilots, array: AntennaArray = LINE
+        self,
+        received: Received,
+        pilots: Pilots,
+        array: AntennaArray = LINE,
+        present: Tensor | None = None,
     ) -> Iterator[Solution]:
         """The solution after each layer. A diverged trial keeps its last sound iterate."""
-        problem, prior, units = self._prepare(received, pilots, array)
+        problem, prior, units = self._prepare(received, pilots, array, present)
         return (_in_units(solution, *units) for solution in self._iterate(problem, prior))
 
     def fuses(self, received: Tensor, pilots: Tensor) -> bool:
