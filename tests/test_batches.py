@@ -89,6 +89,19 @@ def mixed():
     return ua.Frame(*map(torch.cat, zip(*drawn, strict=True)))
 
 
+def wide_and_mixed():
+    """Frames with structure in delay and without, in a crowd and not, and with a fault."""
+    system = {"users": 40, "active": 4, "antennas": 16, "subcarriers": 8, "snr_db": 20}
+    simulators = (
+        ua.Simulator(ua.System(**system)),
+        ua.Simulator(ua.System(**system | {"active": 14}), seed=1),
+        ua.Simulator(ua.System(**system), ua.channel("rayleigh")),
+        ua.Simulator(ua.System(**system), impairments=[ua.impairment("dc_offset")]),
+    )
+    drawn = [each.frames(range(1 + (each is simulators[0])), 3) for each in simulators]
+    return ua.Frame(*map(torch.cat, zip(*drawn, strict=True)))
+
+
 @pytest.mark.parametrize("fused", [True, False])
 @pytest.mark.parametrize("told", [False, True])
 def test_ep_gives_each_frame_of_a_mixed_batch_its_own_course(fused, told):
@@ -108,18 +121,42 @@ def test_ep_gives_each_frame_of_a_mixed_batch_its_own_course(fused, told):
             assert torch.allclose(ours, theirs, rtol=1e-3, atol=1e-4), field
 
 
-def test_eps_loss_and_gradient_are_the_means_of_its_frames():
-    receiver, frame = ua.receiver("ep", learn=True), mixed()
-    weights = list(receiver.parameters())
+@pytest.mark.parametrize(
+    ("name", "draw", "count"), [("ep", mixed, 6), ("wideband", wide_and_mixed, 3)]
+)
+def test_the_loss_and_gradient_are_the_means_of_the_frames(name, draw, count):
+    receiver, frame = ua.receiver(name, learn=True), draw()
+    weights = [each for each in receiver.parameters() if each.requires_grad]
 
     def loss_and_gradient(frame):
         loss = receiver.training_loss(frame, Loss(channel=1, detection=1), 1)
         found = torch.autograd.grad(loss, weights, materialize_grads=True)
         return torch.cat([loss.detach()[None], *map(torch.flatten, found)])
 
-    alone = [loss_and_gradient(ua.Frame(*(x[b, None] for x in frame))) for b in range(6)]
-    together = loss_and_gradient(ua.Frame(*(each[:6] for each in frame)))
+    alone = [loss_and_gradient(ua.Frame(*(x[b, None] for x in frame))) for b in range(count)]
+    together = loss_and_gradient(ua.Frame(*(each[:count] for each in frame)))
     assert nmse_db(together + 0j, torch.stack(alone).mean(0) + 0j) < -70
+
+
+@pytest.mark.parametrize("fused", [True, False])
+def test_wideband_gives_each_frame_of_a_mixed_batch_its_own_course(fused):
+    receiver, frame = ua.receiver("wideband", fused=fused, iterations=9), wide_and_mixed()
+    side = {"noise_variance": frame.noise_variance} if fused else {}
+    together = receiver.run_on(frame, **side)
+    assert len(set(together.iterations.tolist())) > 2
+    for b in range(5):
+        alone = receiver(frame.received[b], frame.pilots[b], **{k: v[b] for k, v in side.items()})
+        assert nmse_db(together.channel[b], alone.channel) < -80
+        assert together.iterations[b] == alone.iterations
+        assert abs(together.predicted_nmse_db[b] - alone.predicted_nmse_db) < 0.01
+
+
+def test_widebands_layers_take_a_batch_as_one():
+    receiver, sizes = ua.receiver("wideband", fused=False), []
+    receiver.layer.register_forward_pre_hook(lambda _, given: sizes.append(given[0].frames()))
+    receiver.run_on(frames(6, 4, subcarriers=8))
+    assert sizes == sorted(sizes, reverse=True)
+    assert sizes[0] == 6 > sizes[-1]
 
 
 def test_turbos_loss_and_gradient_are_the_means_of_its_frames():
@@ -142,7 +179,7 @@ def test_a_layer_reads_nothing_back(name):
     receiver.layer.register_forward_pre_hook(lambda *_: inside.append(-count.read_backs))
     receiver.layer.register_forward_hook(lambda *_: inside.append(count.read_backs))
     with count:
-        receiver.run_on(frames(3, 4, subcarriers=8))
+        receiver.run_on(frames(3, 3, subcarriers=8, active=8))
     assert len(inside) > 10
     assert sum(inside) == 0 < count.read_backs
 

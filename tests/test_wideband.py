@@ -148,7 +148,7 @@ def test_gradcheck_through_a_layer():
     def run(received, variance, weight):
         own = problem._replace(received=received, delays=delays)
         cavity = grid_cavity(own, state._replace(variance=variance))
-        arguments = own, state._replace(variance=variance), cavity, state.log_odds, 1
+        arguments = own, state._replace(variance=variance, opening_odds=state.log_odds), cavity, 1
         belief = functional_call(layer, {name: weight}, arguments)
         return belief.amplitudes(cavity, delays), belief.log_odds, belief.power
 
@@ -163,9 +163,9 @@ def test_a_held_belief_lets_the_gradient_see_that_a_strong_paths_mean_ignores_it
     problem = prepare(EpSettings(), frame.received, frame.pilots)[0]
     state, delays = start(problem)[0], Delays.over(torch.arange(3), 3)
     problem = problem._replace(delays=delays)
-    state = state._replace(variance=state.variance.new_ones(2, 1, 27))
+    state = state._replace(variance=state.variance.new_ones(2, 1, 27), opening_odds=state.log_odds)
     held = grid_cavity(problem, state)
-    belief = ua.receiver("wideband").layer(problem, state, held, state.log_odds, 1)
+    belief = ua.receiver("wideband").layer(problem, state, held, 1)
 
     scale = torch.ones((), dtype=torch.float64, requires_grad=True)
     cavity = grid_cavity(problem, state._replace(variance=scale * state.variance))

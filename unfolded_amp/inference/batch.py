@@ -15,6 +15,7 @@ from unfolded_amp.inference.gaussian import (
     Users,
     solve_plain,
 )
+from unfolded_amp.inference.lagged import Correlations, PlainBand, SolvedBands
 from unfolded_amp.inference.owners import Owners
 from unfolded_amp.inference.products import FEW_MATRICES, MIN_SENSITIVITY
 from unfolded_amp.numerics.fusing import blank, is_fusing
@@ -22,6 +23,24 @@ from unfolded_amp.numerics.fusing import blank, is_fusing
 
 class Batch(Problem):
     """Its signal, pilots and noise variance have a first axis B, and its gains are [B K, S, 1]."""
+
+    @classmethod
+    def of(cls, frames: list[Problem]) -> Problem:
+        """One alone stays a plain `Problem`."""
+        if not frames[1:]:
+            return frames[0]
+        received, pilots, (array, *_), gains, known, (dtype, *_), (delays, *_), _ = zip(
+            *frames, strict=True
+        )
+        return cls(
+            torch.stack(received),
+            torch.stack(pilots),
+            array,
+            None if gains[0] is None else torch.cat(gains),
+            None if known[0] is None else torch.stack(known),
+            dtype,
+            delays,
+        )
 
     def frames(self) -> int:
         return len(self.pilots)
@@ -34,7 +53,7 @@ class Batch(Problem):
             gains = gains.unflatten(0, (self.frames(), -1))[frames].flatten(0, 1)
         known = known if known is None else known[chosen]
         received, pilots = self.received[chosen], self.pilots[chosen]
-        return kind(received, pilots, self.array, gains, known, self.dtype)
+        return kind(received, pilots, self.array, gains, known, self.dtype, self.delays)
 
     def solve(self, variance: Tensor, noise: Tensor, users: Users = EVERYONE) -> Posterior:
         (frames, subcarriers, _, count), shape = self.pilots.shape, variance.shape[1:]
@@ -52,15 +71,29 @@ class Batch(Problem):
         everyone[users] = variance
         return self.solve(everyone, noise).of
 
+    def bands(self, variance: Tensor, noise: Tensor, users: Tensor) -> SolvedBands:
+        solve = _bands_of_each if is_fusing() else _padded_bands
+        return solve(self, self.owners(users), variance, noise.view(self.frames(), -1))
+
+    def owners(self, users: Tensor) -> Owners:
+        return Owners.of(users, self.frames(), self.pilots.shape[-1])
+
+    def padded_pilots(self, owners: Owners) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        """[B, P, G, the most candidates of any frame], and each candidate's frame and place."""
+        counts = owners.counts()
+        ranks = torch.arange(len(owners.frame), device=counts.device)
+        places = owners.frame, ranks - (counts.cumsum(0) - counts)[owners.frame]
+        users = counts.new_zeros(owners.frames, int(counts.max()))
+        users = users.index_put(places, owners.candidates % owners.users)
+        return self.pilots.gather(
+            -1, users[:, None, None].expand(*self.pilots.shape[:-1], -1)
+        ), places
+
 
 def _padded(batch: Batch, owners: Owners, atoms: Tensor, diagonal: Tensor) -> tuple[Tensor, ...]:
     """As one frame with B P subcarriers, each with variances of its own."""
-    (frames, subcarriers, *_), counts = batch.pilots.shape, owners.counts()
-    first, width = counts.cumsum(0) - counts, int(counts.max())
-    places = owners.frame, torch.arange(len(atoms), device=atoms.device) - first[owners.frame]
-    users = counts.new_zeros(frames, width).index_put(places, owners.candidates % owners.users)
-    pilots = batch.pilots.gather(-1, users[:, None, None].expand(*batch.pilots.shape[:-1], -1))
-    atoms = atoms.new_zeros(frames, width, atoms.shape[1]).index_put(places, atoms)
+    (frames, subcarriers, *_), (pilots, places) = batch.pilots.shape, batch.padded_pilots(owners)
+    atoms = atoms.new_zeros(frames, pilots.shape[-1], atoms.shape[1]).index_put(places, atoms)
     atoms, diagonal = (each.repeat_interleave(subcarriers, 0) for each in (atoms, diagonal))
     received = batch.received.flatten(0, 1)
     u, q = received.new_empty(*atoms.shape[:2], received.shape[-1]), torch.empty_like(atoms)
@@ -83,3 +116,41 @@ def _fused(batch: Batch, owners: Owners, atoms: Tensor, diagonal: Tensor) -> tup
         own = received[b], pilots[b], users[i:j], variance[i:j], floors[b]
         sums.append(solve(*own, MIN_SENSITIVITY, *out, i))
     return u, q, torch.from_numpy(np.stack(sums, 1)) / slots
+
+
+def _padded_bands(batch: Batch, owners: Owners, variance: Tensor, noise: Tensor) -> SolvedBands:
+    assert batch.delays
+    delays, (pilots, places), own = batch.delays, batch.padded_pilots(owners), variance.to(noise)
+    atoms = own.new_zeros(len(pilots), pilots.shape[-1], own[0].numel()).index_put(
+        places, own.flatten(1)
+    )
+    totals = owners.sum(own).unflatten(-1, (-1, delays.size)).sum(-1)
+    diagonal = (noise[..., None] + JITTER * totals).view(len(pilots), -1, 1, 1)
+    bands = [PlainBand(batch.received, pilots, atoms, diagonal, delays, x) for x in delays.bands]
+
+    def look(users: Tensor, lags: int) -> Correlations:
+        pilots, places = batch.padded_pilots(batch.owners(users))
+        found = (band.look(pilots, delays.span(), lags) for band in bands)
+        return Correlations.of_bands(
+            [Correlations(*(x[places][None] for x in own)) for own in found]
+        )
+
+    sums = torch.stack([each.sums for each in bands]).sum(0)
+    return SolvedBands(look, sums.view(3, noise.numel(), -1) / len(delays.indices))
+
+
+def _bands_of_each(batch: Batch, owners: Owners, variance: Tensor, noise: Tensor) -> SolvedBands:
+    """The kernels take a frame at a time."""
+
+    def by_frame(owners: Owners) -> tuple[Tensor, ...]:
+        return (owners.candidates % owners.users).split(owners.counts().tolist())
+
+    each = zip(variance.split(owners.counts().tolist()), noise, by_frame(owners), strict=True)
+    solved = [batch.some([b]).bands(*own) for b, own in enumerate(each)]
+
+    def look(users: Tensor, lags: int) -> Correlations:
+        each = zip(solved, by_frame(batch.owners(users)), strict=True)
+        found = [own.look(some, lags) for own, some in each if len(some)]
+        return Correlations(*(torch.cat(x, 1) for x in zip(*found, strict=True)))
+
+    return SolvedBands(look, torch.cat([own.sums for own in solved], 1))

@@ -75,6 +75,17 @@ class Cavity(NamedTuple):
     share: Tensor  # q v: how much of the group's G dimensions the user takes up
     sensitivity: Tensor  # q
 
+    def among(self, rows: Tensor, sites: Tensor) -> "Cavity":
+        """Of those candidates of a batch, whose frames have those sites."""
+        u, q, unexplained = (
+            x.index_select(1, rows) for x in (*self.posterior[:2], self.unexplained)
+        )
+        solved = Posterior(u, q, *(each[sites] for each in self.posterior[2:]))
+        variance, *rest = (
+            x.index_select(0, rows) for x in (self.variance, *self.likelihood, *self[4:])
+        )
+        return Cavity(solved, variance, unexplained, Likelihood(*rest[:3]), *rest[3:])
+
     def left(self) -> Tensor:
         """[P] the posterior variance of all users together."""
         return (self.variance * self.unexplained).sum((1, 2, 3))

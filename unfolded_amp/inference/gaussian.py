@@ -16,11 +16,10 @@ from torch import Tensor
 
 from unfolded_amp.core.array import AntennaArray
 from unfolded_amp.inference.delays import Delays
-from unfolded_amp.inference.lagged import FusedBand, PlainBand
+from unfolded_amp.inference.lagged import Correlations, FusedBand, PlainBand, SolvedBands
 from unfolded_amp.inference.products import (
     FEW_MATRICES,
     MIN_SENSITIVITY,
-    as_columns,
     inverted,
     parts,
     products_of,
@@ -97,15 +96,18 @@ class Problem(NamedTuple):
         """Like `solve`, but it can look at the other users too."""
         return solver(self.received, self.pilots, users, variance, self._noise(noise), self.delays)
 
-    def bands(
-        self, variance: Tensor, noise: Tensor, users: Users
-    ) -> tuple[list[PlainBand | FusedBand], Tensor]:
-        """Over delays: each band's Σ⁻¹, and their mean `whitened_sums` [3, S, groups]."""
+    def bands(self, variance: Tensor, noise: Tensor, users: Tensor) -> SolvedBands:
+        """The same over delays, but short of the DFTs that would give every atom's u and q."""
         assert self.delays
-        system = self.received, self.pilots, users, variance, self._noise(noise), self.delays
-        bands = list(_bands(*system))
+        system = self.received, self.pilots[..., users], variance, self._noise(noise), self.delays
+        bands, span = list(_bands(*system)), self.delays.span()
+
+        def look(users: Tensor, lags: int) -> Correlations:
+            pilots = self.pilots[..., users]
+            return Correlations.of_bands([each.look(pilots, span, lags) for each in bands])
+
         sums = torch.stack([each.sums for each in bands]).sum(0)
-        return bands, sums.view(3, variance.shape[1], -1) / len(self.pilots)
+        return SolvedBands(look, sums.view(3, variance.shape[1], -1) / len(self.pilots))
 
     def _noise(self, of_site: Tensor) -> Tensor:
         if self.bin_noise is None:
@@ -165,22 +167,22 @@ def _system(
 
 
 def _bands(
-    received: Tensor, pilots: Tensor, active: Users, variance: Tensor, noise: Tensor, delays: Delays
+    received: Tensor, pilots: Tensor, variance: Tensor, noise: Tensor, delays: Delays
 ) -> Iterator[PlainBand | FusedBand]:
     atoms, diagonal = _system(variance, noise, pilots.real.dtype, delays.size)
     Kind = FusedBand if _is_batched(diagonal) and len(diagonal) == received.shape[-1] else PlainBand
-    return (Kind(received, pilots, active, atoms, diagonal, delays, band) for band in delays.bands)
+    return (Kind(received, pilots, atoms, diagonal, delays, band) for band in delays.bands)
 
 
 def _by_band(
     received: Tensor, pilots: Tensor, active: Users, variance: Tensor, noise: Tensor, delays: Delays
 ) -> tuple[Look, Tensor]:
     def by_atom(solved: PlainBand | FusedBand, users: Users) -> tuple[Tensor, Tensor]:
-        u, q = solved.look(users, delays.span(), delays.span()).by_atom(delays.size)
+        u, q = solved.look(pilots[..., users], delays.span(), delays.span()).by_atom(delays.size)
         return u.flatten(2), q.flatten(2)
 
     looks, sums = list[Look](), list[Tensor]()
-    for solved in _bands(received, pilots, active, variance, noise, delays):
+    for solved in _bands(received, pilots[..., active], variance, noise, delays):
         # If all users have a variance, they are looked at now, so only one Σ⁻¹ is held at a time.
         own = partial(by_atom, solved)
         looks.append(partial(_picked, *own(active)) if active is EVERYONE else own)
@@ -271,7 +273,7 @@ def solve_plain(
     groups, sums = atoms.shape[-1], []
     for some in parts(len(pilots), groups * pilots.shape[1] ** 2 * 4):
         products = products_of(pilots[some], groups)
-        signal = as_columns(received[some], groups)
+        signal = received[some].unflatten(-1, (groups, -1)).movedim(2, 1)  # [P, groups, G, columns]
         inverse = inverted(products.of(active).covariance(atoms[some]), diagonal[some])
         whitened = inverse @ signal
         u[some] = products.correlations(whitened)

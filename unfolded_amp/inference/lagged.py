@@ -1,7 +1,6 @@
 """The products of the Gaussian step over a band's delays, and their compiled twin."""
 
-import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
@@ -11,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_amp.inference.delays import Band, Delays, placed
-from unfolded_amp.inference.products import MIN_SENSITIVITY, as_columns, inverted, whitened_sums
+from unfolded_amp.inference.products import MIN_SENSITIVITY, inverted, whitened_sums
 from unfolded_amp.numerics.fusing import blank
 
 
@@ -36,62 +35,78 @@ class Correlations(NamedTuple):
         return self.correlation(size), q.clamp_min(MIN_SENSITIVITY)
 
 
-class Lagged:
-    """The products of the Gaussian step for one band, whose B G values form one vector.
+class SolvedBands(NamedTuple):
+    """Σ⁻¹ of every band."""
+
+    look: Callable[[Tensor, int], Correlations]  # at any users, with that many lags
+    sums: Tensor  # [3, B S, groups] the subcarriers' mean `whitened_sums`
+
+
+class PlainBand:
+    """One band's Σ⁻¹, over its B G values, for one frame or for F with as many users each.
 
     Two subcarriers' covariance depends on their lag alone, through the DFT of the variances. So a
     lag costs one matrix product, for all groups at once.
     """
 
-    def __init__(self, pilots: Tensor, delays: Delays, band: Band) -> None:
-        self.pilots, self.delays, self.band = pilots[band.positions], delays, band
-        self.later, self.earlier, lags = _pairs(band.offsets)
-        size = len(self.pilots)
+    def __init__(
+        self,
+        received: Tensor,
+        pilots: Tensor,
+        atoms: Tensor,
+        diagonal: Tensor,
+        delays: Delays,
+        band: Band,
+    ) -> None:
+        self.band, (self.later, self.earlier, lags) = band, _pairs(band.offsets)
         self.lags, counts = lags.unique_consecutive(return_counts=True)
-        self.counts = counts.tolist()
+        self.counts, groups = counts.tolist(), diagonal.shape[-3]
+        signal = self._own(received).flatten(1, 2).unflatten(-1, (groups, -1)).movedim(2, 1)
+        variance = atoms[None].flatten(0, -3).unflatten(2, (groups, -1))
+        self.inverse = inverted(self._covariance(self._own(pilots), variance), diagonal)
+        self.whitened = self.inverse @ signal
+        self.sums = len(band.positions) * whitened_sums(
+            signal, self.whitened, self.inverse
+        ).flatten(1)
+
+    def look(self, pilots: Tensor, span: int, lags: int) -> Correlations:
+        """At the offsets below `span`, and at the first `lags`. The first axis is the frames'."""
+        pilots, groups = self._own(pilots), self.inverse.shape[1]
+        by_subcarrier = self.whitened.unflatten(2, pilots.shape[1:3]).permute(0, 2, 3, 1, 4)
+        matched = (pilots.mH @ by_subcarrier.flatten(3)).movedim(1, -1)
+        matched = placed(matched, self.band.offsets, span).unflatten(2, (groups, -1))
+
+        blocks = self.inverse.view(len(pilots), groups, *pilots.shape[1:3] * 2).transpose(3, 4)
+        counts = self.counts[: len(wanted := self.lags[self.lags < lags])]
+        pairs = blocks[:, :, self.later[: sum(counts)], self.earlier[: sum(counts)]]
+        terms = zip(pairs.split(counts, 2), self._outer_products(pilots), strict=False)
+        sums = torch.stack([outer.mH @ own.flatten(2).mT for own, outer in terms], -1)
+        return Correlations(matched, placed(sums, wanted, lags))
+
+    def _own(self, values: Tensor) -> Tensor:
+        """[F, B, G, ...]"""
+        return values[None].flatten(0, -4)[:, self.band.positions]
+
+    def _covariance(self, pilots: Tensor, variance: Tensor) -> Tensor:
+        _, size, slots, _ = pilots.shape
+        by_lag = torch.fft.rfft(variance).permute(3, 0, 2, 1)[self.lags].contiguous()
+        terms = zip(by_lag, self._outer_products(pilots), strict=True)
+        pairs = torch.cat([own @ outer.mT for own, outer in terms], 2).unflatten(
+            2, (-1, slots, slots)
+        )
         # Where each block of Σ stands among these pairs, followed by their mirror images.
-        self.blocks = torch.empty(size, size, dtype=torch.int64)
-        self.blocks[self.earlier, self.later] = torch.arange(len(lags)) + len(lags)
-        self.blocks[self.later, self.earlier] = torch.arange(len(lags))
+        places, each = self.later.new_empty(size, size), torch.arange(len(self.later))
+        places[self.earlier, self.later] = each + len(each)
+        places[self.later, self.earlier] = each
+        blocks = torch.cat([pairs, pairs.mH], 2)[:, :, places]
+        return blocks.transpose(3, 4).flatten(4).flatten(2, 3)
 
-    def of(self, users: Tensor | slice) -> "Lagged":
-        fewer = copy.copy(self)
-        fewer.pilots = self.pilots[..., users]
-        return fewer
-
-    def stack(self, columns: Tensor) -> Tensor:
-        return columns.movedim(0, 1).flatten(1, 2)[None]
-
-    def covariance(self, variance: Tensor) -> Tensor:
-        slots = self.pilots.shape[1]
-        spectrum = torch.fft.rfft(variance.unflatten(1, (-1, self.delays.size)))
-        by_lag = spectrum.permute(2, 1, 0)[self.lags].contiguous()
-        terms = [own @ outer.T for own, outer in zip(by_lag, self._outer_products(), strict=True)]
-        pairs = torch.cat(terms, 1).unflatten(1, (-1, slots, slots))
-        blocks = torch.cat([pairs, pairs.mH], 1)[:, self.blocks]
-        return blocks.transpose(2, 3).flatten(3).flatten(1, 2)[None]
-
-    def matched(self, whitened: Tensor, span: int) -> Tensor:
-        groups = whitened.shape[1]
-        by_subcarrier = whitened[0].unflatten(1, self.pilots.shape[:2]).permute(1, 2, 0, 3)
-        matched = (self.pilots.mH @ by_subcarrier.flatten(2)).movedim(0, -1)
-        return placed(matched, self.band.offsets, span).unflatten(1, (groups, -1))[None]
-
-    def by_lag(self, matrices: Tensor, lags: int) -> Tensor:
-        blocks = matrices[0].view(-1, *self.pilots.shape[:2] * 2).transpose(2, 3)
-        wanted = self.lags[self.lags < lags]
-        counts = self.counts[: len(wanted)]
-        pairs = blocks[:, self.later[: sum(counts)], self.earlier[: sum(counts)]].split(counts, 1)
-        terms = zip(pairs, self._outer_products(), strict=False)
-        sums = torch.stack([outer.mH @ own.flatten(1).T for own, outer in terms], -1)
-        return placed(sums, wanted, lags)[None]
-
-    def _outer_products(self) -> Iterator[Tensor]:
-        """For each lag, the users' s sᴴ between its pairs of subcarriers, [pairs G², K]."""
-        conjugate = self.pilots.conj_physical()
+    def _outer_products(self, pilots: Tensor) -> Iterator[Tensor]:
+        """For each lag, the users' s sᴴ between its pairs of subcarriers, [F, pairs G², K]."""
+        conjugate = pilots.conj_physical()
         pairs = zip(self.later.split(self.counts), self.earlier.split(self.counts), strict=True)
         for later, earlier in pairs:
-            yield (self.pilots[later, :, None] * conjugate[earlier, None]).flatten(0, 2)
+            yield (pilots[:, later, :, None] * conjugate[:, earlier, None]).flatten(1, 3)
 
 
 def _pairs(offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -101,41 +116,13 @@ def _pairs(offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return later[order], earlier[order], lags
 
 
-class PlainBand:
-    """One band's Σ⁻¹."""
-
-    def __init__(
-        self,
-        received: Tensor,
-        pilots: Tensor,
-        active: Tensor | slice,
-        atoms: Tensor,
-        diagonal: Tensor,
-        delays: Delays,
-        band: Band,
-    ) -> None:
-        self.products = Lagged(pilots, delays, band)
-        signal = self.products.stack(as_columns(received[band.positions], len(diagonal)))
-        self.inverse = inverted(self.products.of(active).covariance(atoms), diagonal)
-        self.whitened = self.inverse @ signal
-        self.sums = len(band.positions) * whitened_sums(signal, self.whitened, self.inverse).sum(1)
-
-    def look(self, users: Tensor | slice, span: int, lags: int) -> Correlations:
-        """At the offsets below `span`, and at the first `lags`."""
-        products = self.products.of(users)
-        return Correlations(
-            products.matched(self.whitened, span), products.by_lag(self.inverse, lags)
-        )
-
-
 class FusedBand:
-    """The same on the kernels, if each group is one column."""
+    """The same on the kernels, for one frame, if each group is one column."""
 
     def __init__(
         self,
         received: Tensor,
         pilots: Tensor,
-        active: Tensor | slice,
         atoms: Tensor,
         diagonal: Tensor,
         delays: Delays,
@@ -143,15 +130,14 @@ class FusedBand:
     ) -> None:
         from unfolded_amp.kernels.lagged import MATRICES, covariance, whiten  # Numba is slow
 
-        slots, self.groups = pilots.shape[1], len(diagonal)
-        signal, own = (each[band.positions].flatten(0, 1) for each in (received, pilots))
-        self.pilots, self.lanes = pad(own, (0, 0, 0, 1), value=1), MATRICES
+        slots, self.groups, self.band, self.lanes = pilots.shape[1], len(diagonal), band, MATRICES
+        signal = received[band.positions].flatten(0, 1)
         self.inverse, self.whitened, on_diagonal = _entries(tuple(band.offsets.tolist()), slots)
         tiles, count = -(-self.groups // MATRICES), len(self.whitened.rows)
         values = blank(tiles, count, 2, MATRICES, dtype=torch.float64)
         self.values = values.numpy()
         spectrum = torch.fft.rfft(atoms.unflatten(1, (self.groups, -1))).numpy()
-        covariance(self._parts(self.pilots[:, active]), self.inverse, spectrum, self.values)
+        covariance(self._pilots(pilots), self.inverse, spectrum, self.values)
 
         floors = pad(diagonal.flatten(), (0, -self.groups % MATRICES), value=1).view(tiles, -1)
         r = torch.from_numpy(self._parts(signal)).unflatten(-1, (tiles, -1)).movedim(2, 0)
@@ -160,16 +146,18 @@ class FusedBand:
         sums = (r * w).sum((1, 2)), w.square().sum((1, 2)), values[:, on_diagonal, 0].sum(1)
         self.sums = torch.stack(sums).flatten(1)[:, : self.groups] / slots
 
-    def look(self, users: Tensor | slice, span: int, lags: int) -> Correlations:
+    def look(self, pilots: Tensor, span: int, lags: int) -> Correlations:
         from unfolded_amp.kernels.lagged import correlate
 
-        pilots = self.pilots[:, users]
-        parts, shape = self._parts(pilots), (pilots.shape[1], self.groups)
+        parts, shape = self._pilots(pilots), (pilots.shape[-1], self.groups)
         matched, by_lag = (blank(*shape, size, dtype=pilots.dtype).zero_() for size in (span, lags))
         wanted = self.inverse._replace(pieces=self.inverse.pieces[self.inverse.pieces[:, 0] < lags])
         correlate(parts, self.whitened, self.values, matched.numpy())
         correlate(parts, wanted, self.values, by_lag.numpy())
         return Correlations(matched[None, :, :, None], by_lag[None])
+
+    def _pilots(self, pilots: Tensor) -> np.ndarray:
+        return self._parts(pad(pilots[self.band.positions].flatten(0, 1), (0, 0, 0, 1), value=1))
 
     def _parts(self, values: Tensor) -> np.ndarray:
         """[rows, columns] as [rows, 2, columns in whole vectors]."""

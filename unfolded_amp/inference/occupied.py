@@ -24,6 +24,14 @@ class Occupied(NamedTuple):
         firsts = starts[:: (len(starts) - 1) // len(mask)].cpu()
         return cls(~mask, mask.flatten().nonzero()[:, 0], starts, firsts)
 
+    def among(self, users: Tensor) -> tuple[Tensor, Self]:
+        """The places in the row of those users' bins, and those."""
+        counts, empty = self.starts.diff().view(len(self.empty), -1)[users], self.empty[users]
+        rows = torch.isin(self.places // empty[0].numel(), users).nonzero()[:, 0]
+        starts = pad(counts.flatten().cumsum(0), (1, 0))
+        places, firsts = (~empty).flatten().nonzero()[:, 0], starts[:: counts.shape[1]].cpu()
+        return rows, type(self)(empty, places, starts, firsts)
+
     def split(self, users: int, device: torch.device) -> Iterator[tuple[slice, slice, Self]]:
         """That many users at a time: their slice, that of their bins in the row, and those."""
         firsts, lines = self.firsts.tolist(), (len(self.starts) - 1) // len(self.empty)

@@ -57,11 +57,6 @@ def inverted(covariance: Tensor, diagonal: Tensor) -> Tensor:
     return (inverse + inverse.mH) / 2  # as the products assume
 
 
-def as_columns(received: Tensor, groups: int) -> Tensor:
-    """[P, groups, G, columns]"""
-    return received.unflatten(-1, (groups, -1)).movedim(2, 1)
-
-
 def whitened_sums(signal: Tensor, whitened: Tensor, inverse: Tensor) -> Tensor:
     """Each group's rᴴ Σ⁻¹ r, |Σ⁻¹ r|² and tr Σ⁻¹, over the size of Σ, as [3, P, groups]."""
     fit, energy = (signal.conj() * whitened).real.mean((2, 3)), power(whitened).mean((2, 3))

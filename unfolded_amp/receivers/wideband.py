@@ -92,7 +92,7 @@ class Wideband(OnBand, Ep):
         indices = self.indices(received.shape[1]) if indices is None else indices
         told = {"gains": gains, "noise_variance": noise_variance}
         size = self.frames_at_once(received, pilots, self._is_fused(received, pilots))
-        # Only EP takes them together, so each thread should have frames of its own.
+        # The Gaussian step's kernels take a frame at a time, so each thread needs its own frames.
         size = min(size, math.ceil(len(received) / torch.get_num_threads()))
         indices = indices.expand(len(received), -1)
         return in_batches(self._estimate, size, received, pilots, indices=indices, **told)

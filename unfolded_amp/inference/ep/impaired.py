@@ -38,13 +38,13 @@ def solve_with_faults(ep: Ep, radio: Radio) -> Run[Corrected] | None:
     return run if radio.faults else None
 
 
-def solve_further(ep: Ep, radio: Radio) -> Run[Corrected]:
-    """Over delays, from what EP has found. With short pilots, only this shows the slight faults."""
-    for _ in range(ROUNDS):
-        run = solve(CorrectingEp(radio, ep))
+def solve_further(ep: Ep, run: Run[Corrected]) -> Run[Corrected]:
+    """Again, if a run over delays shows a slight fault. With short pilots, only such a run can."""
+    for _ in range(ROUNDS - 1):
         radio = run.state.radio.with_another(_residual(run.state), SLIGHT)
         if radio.faults.keys() == run.state.radio.faults.keys():
             break
+        run = solve(CorrectingEp(radio, ep))
     return run
 
 

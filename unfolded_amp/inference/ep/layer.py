@@ -28,6 +28,11 @@ class Belief(NamedTuple):
         """[K, S, N] of the surrogate prior that it calls for."""
         return self.log_odds.clamp_min(-30).sigmoid()[:, None, None] * self.power
 
+    def among(self, rows: Tensor, sites: Tensor) -> "Belief":
+        return Belief._make(
+            [*(x.index_select(0, rows) for x in self[:-1]), self.noise_variance[sites]]
+        )
+
     def channel(self, cavity: Cavity, users: Tensor | slice = slice(None)) -> Tensor:
         """[P, K, M] by angular bin."""
         shrunk = cavity.shrunk(self.slab[users], users)

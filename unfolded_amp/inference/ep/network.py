@@ -69,7 +69,7 @@ class Propagation(Solver[Step[AnyBelief, AnyCavity]], ABC):
     ) -> Status:
         return Status.CONVERGED if after.settled else RUNNING
 
-    def _first(self, state: State, cavity: Cavity) -> Step[Any, Any]:
+    def _first(self, state: State, cavity: Cavity | None) -> Step[Any, Any]:
         most = state.log_odds.new_full((self.problem.frames(),), 1 - self.damping)
         pace, calm = Pace(most, most, 0 * most), most < 0
         return Step[Any, Any](

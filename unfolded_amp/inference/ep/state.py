@@ -20,6 +20,7 @@ class State(NamedTuple):
     level: Tensor  # [B K, S, 1] each link's mean power, if its user is active
     candidates: Tensor  # the rising indices of the users that are not ruled out
     structure: Structure
+    opening_odds: Tensor | None = None  # [B K] by the EP that the layers over delays follow
 
     def owners(self) -> Owners:
         frames = len(self.noise_variance) // self.level.shape[1]

@@ -2,19 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfolded_amp.core.estimate import Status
-from unfolded_amp.inference.cavity import Cavity, Likelihood
 from unfolded_amp.inference.driver import RUNNING, Run, Solver, solve
 from unfolded_amp.inference.ep.impaired import Corrected, CorrectingEp, Ep
-from unfolded_amp.inference.ep.layer import Belief
 from unfolded_amp.inference.ep.state import Pace, State, Step
 from unfolded_amp.inference.ep.structure import Structure
-from unfolded_amp.inference.gaussian import Posterior
 from unfolded_amp.inference.radio.model import Radio
 
 
@@ -76,7 +73,7 @@ def of_frames(whole: Corrected, places: list[int]) -> Corrected:
     return Corrected(Radio(problem, {}), problem, _step_of(whole.step, places))
 
 
-def _step_of(step: Step[Belief, Cavity], places: list[int]) -> Step[Belief, Cavity]:
+def _step_of(step: Step[Any, Any], places: list[int]) -> Step[Any, Any]:
     state, cavity, belief, owners = step.state, step.cavity, step.belief, step.state.owners()
     frames = owners.frame.new_tensor(places)
     rows = torch.isin(owners.frame, frames).nonzero()[:, 0]
@@ -85,31 +82,24 @@ def _step_of(step: Step[Belief, Cavity], places: list[int]) -> Step[Belief, Cavi
         for size in (owners.users, state.variance.shape[1])
     )
 
-    def pick(chosen: Tensor, *values: Tensor, axis: int = 0) -> list[Tensor]:
-        return [each.index_select(axis, chosen) for each in values]
+    def pick(*values: Tensor) -> list[Tensor]:
+        return [each.index_select(0, frames) for each in values]
 
     candidates = torch.searchsorted(users, step.candidates[rows])
-    *posterior, unexplained = pick(rows, *cavity.posterior[:2], cavity.unexplained, axis=1)
-    variance, by_link = cavity.variance[rows], state.structure.by_link[users]
     return Step(
         candidates,
-        Cavity(
-            Posterior(*posterior, *pick(sites, *cavity.posterior[2:])),
-            variance,
-            unexplained,
-            Likelihood(*pick(rows, *cavity.likelihood)),
-            *pick(rows, *cavity[4:]),
-        ),
-        belief and Belief._make([*pick(rows, *belief[:-1]), belief.noise_variance[sites]]),
+        cavity.among(rows, sites),
+        belief and belief.among(rows, sites),
         State(
             state.variance[rows],
             state.noise_variance[sites],
             state.log_odds[users],
             state.level[users],
             candidates,
-            Structure(by_link, *pick(frames, *state.structure[1:])),
+            Structure(state.structure.by_link[users], *pick(*state.structure[1:])),
+            None if state.opening_odds is None else state.opening_odds[users],
         ),
-        Pace(*pick(frames, *step.pace)),
+        Pace(*pick(*step.pace)),
         step.earlier_odds[users],
-        *pick(frames, step.calm, step.settled),
+        *pick(step.calm, step.settled),
     )

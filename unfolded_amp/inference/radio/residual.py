@@ -12,7 +12,6 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from unfolded_amp.inference.gaussian import Posterior, Problem, Users
-from unfolded_amp.inference.lagged import Correlations
 from unfolded_amp.inference.radio.fault import Signal, ramp
 from unfolded_amp.numerics.signals import power, to_antennas
 
@@ -143,8 +142,8 @@ class WideResidual(Residual):
         """The candidates' posterior means [P, K, M], and each bin's mean λ [M]."""
         delays, antennas = self.problem.delays, self.problem.received.shape[-1]
         assert delays
-        bands, sums = self.problem.bands(self.variance, self.noise_variance, self.users)
-        found = Correlations.of_bands([each.look(self.users, delays.span(), 1) for each in bands])
+        look, sums = self.problem.bands(self.variance, self.noise_variance, self.users)
+        found = look(self.users, 1)
         means = found.correlation(delays.size) * self.variance.view(
             len(self.users), -1, delays.size, 1
         )

@@ -35,6 +35,12 @@ class GridCavity(NamedTuple):
     def posterior(self) -> Posterior:
         return self.even.posterior
 
+    def among(self, rows: Tensor, sites: Tensor) -> "GridCavity":
+        (bins, occupied), found = self.occupied.among(rows), (each[:, rows] for each in self.found)
+        both = self.even.among(rows, sites), self.atoms.among(bins, sites)
+        by_atom = self.variance[rows], self.sensitivity[rows]
+        return GridCavity(*both, occupied, self.loudest[rows], Correlations(*found), *by_atom)
+
     def left(self) -> Tensor:
         """[bands] the posterior variance of all users together."""
         size = self.atoms.variance.shape[-1]
@@ -48,8 +54,8 @@ class SolvedGrid:
         assert problem.delays
         self.problem, self.delays = problem, problem.delays
         self.size, self.span = self.delays.size, self.delays.span()
-        system = state.variance, state.noise_variance, state.candidates
-        self.bands, self.sums = problem.bands(*system)
+        self.look, self.sums = problem.bands(state.variance, state.noise_variance, state.candidates)
+        self.groups = state.variance.shape[1], self.sums.shape[2]
 
     def cavity(self, state: State, everywhere: bool) -> GridCavity:
         """Of the candidates, with all bins occupied if `everywhere`."""
@@ -71,7 +77,7 @@ class SolvedGrid:
         Each atom's q costs the most. So it is found only for those who stand out under the mean q.
         """
         statistics = torch.zeros_like(dropped, dtype=self.problem.dtype)
-        each = len(self.bands) * self.span * self.problem.received.shape[-1]
+        each = len(self.delays.bands) * self.span * self.problem.received.shape[-1]
         for some in filter(len, dropped.nonzero()[:, 0].split(max(AT_ONCE // each, 1))):
             statistics[some] = self._rough_statistic(some)
         for some in self.problem.chunks((statistics > 0).nonzero()[:, 0]):
@@ -86,18 +92,22 @@ class SolvedGrid:
         """The mask of the occupied bins, and `loudest`."""
         variance = state.variance.unflatten(-1, (-1, self.size))
         level, profile = variance.mean(-1), variance.sum(2)
+        owners, dimensions = state.owners(), self.problem.pilots.shape[-2] * self.delays.width()
         load = 1 - state.noise_variance[:, None] * self.sums[2]  # 1 - σ tr Σ⁻¹ / (B G)
-        load = load * (profile.amin(-1) < profile.amax(-1)).any()  # even variances fill any bin
-        dimensions = self.problem.pilots.shape[1] * self.delays.width()
-        crowded = is_crowded(load, state.log_odds.sigmoid().sum() / dimensions) | everywhere
+        uneven = owners.sum((profile.amax(-1) - profile.amin(-1)).sum(1)) > 0
+        load = (
+            load.unflatten(0, (owners.frames, -1)) * uneven[:, None, None]
+        )  # even variances fill any bin
+        active = state.log_odds.sigmoid().view(owners.frames, -1).sum(1)[:, None, None]
+        crowded = owners.spread(is_crowded(load, active / dimensions)) | everywhere
         if crowded.all():
             return crowded.expand_as(level), torch.ones_like(level)
         spectrum = self._spectrum(found, mean, profile - profile.mean(-1, keepdim=True))
-        mask = is_occupied(mean, spectrum, level, profile, self.delays, self.problem.array)
+        mask = is_occupied(mean, spectrum, level, profile, owners, self.delays, self.problem.array)
         return mask | crowded, spectrum.loudest
 
     def _rough_statistic(self, users: Tensor) -> Tensor:
-        found, shape = self._look(users, lags=1), (len(users), self.sums.shape[1], 2 * self.span)
+        found, shape = self._look(users, lags=1), (len(users), self.groups[0], 2 * self.span)
         mean, none = self._mean_atoms(found), self.sums.new_zeros(shape, dtype=self.problem.dtype)
         bins, loudest = self._silent(mean), self._spectrum(found, mean, none).loudest
         peaks = bins._replace(energy=loudest * bins.precision).statistic() - math.log(self.size)
@@ -108,8 +118,7 @@ class SolvedGrid:
         return leave_out(solved, none, self.problem.dtype).likelihood
 
     def _look(self, users: Tensor, lags: int) -> Correlations:
-        found = Correlations.of_bands([band.look(users, self.span, lags) for band in self.bands])
-        return Correlations(*(each.unflatten(2, self.sums.shape[1:]) for each in found))
+        return Correlations(*(each.unflatten(2, self.groups) for each in self.look(users, lags)))
 
     def _mean_atoms(self, found: Correlations) -> Posterior:
         """By Parseval, the mean |u|² needs no DFT. The mean q is that of lag 0."""

@@ -17,6 +17,7 @@ from unfolded_amp.inference.gaussian import Problem
 from unfolded_amp.inference.networks.elementwise import elementwise
 from unfolded_amp.inference.networks.features import ratio, score
 from unfolded_amp.inference.occupied import Occupied
+from unfolded_amp.inference.owners import Owners
 
 ATOM_FEATURES, CELL_FEATURES, TAP_FEATURES, LINK_FEATURES, SITE_FEATURES = 8, 11, 5, 17, 25
 FAINT = 1e-5  # of a bin's resolution: the least variance that counts
@@ -69,6 +70,7 @@ class Bins(NamedTuple):
 class Evidence(NamedTuple):
     """For the candidates. A tap is a link's delay, over all its bins."""
 
+    owners: Owners
     occupied: Occupied
     even: Atoms  # which hold for the empty bins
     atoms: Atoms
@@ -76,14 +78,16 @@ class Evidence(NamedTuple):
     cells: Tensor  # [K, S, N, CELL_FEATURES]
     taps: Tensor  # [K, S, D, TAP_FEATURES]
     links: Tensor  # [K, S, LINK_FEATURES]
-    sites: Tensor  # [S, SITE_FEATURES]
+    sites: Tensor  # [B, S, SITE_FEATURES]
     odds: Tensor  # [K, 2] the log-odds by the last layer, and by EP
     samples: int  # of each atom
 
 
 def gather_evidence(
-    problem: Problem, delays: Delays, state: State, cavity: GridCavity, opening: Tensor, layer: int
+    problem: Problem, delays: Delays, state: State, cavity: GridCavity, layer: int
 ) -> Evidence:
+    assert state.opening_odds is not None
+    owners = state.owners()
     users, dtype, occupied, size = state.candidates, problem.dtype, cavity.occupied, delays.size
     even, even_terms = _atoms(cavity.even, lambda each: each[..., None], size)
     atoms, terms = _atoms(cavity.atoms, lambda each: each[:, 0], size)
@@ -92,12 +96,16 @@ def gather_evidence(
     ).unbind(-1)
     by_bin, link = Bins(*sums[:6]), Likelihood(*sums[6:]).pooled()
     powers, sharpness, taken, filled = by_bin.power, by_bin.precision / size, *by_bin[2:4]
-    odds = torch.stack([state.log_odds[users], opening[users]], -1)
+    odds = torch.stack([state.log_odds[users], state.opening_odds[users]], -1)
     chance = odds[:, 0].sigmoid()
 
     bands, _, _, bins, columns = cavity.posterior.correlation.shape
-    width, signal = delays.width(), problem.heard(powers.shape[1:]) + TINY
-    fit, noise = cavity.posterior.fit.to(dtype) + TINY, state.noise_variance.to(dtype)[:, None]
+    by_site = (
+        problem.heard(powers.shape[1:]) + TINY,
+        cavity.posterior.fit + TINY,
+        state.noise_variance[:, None],
+    )
+    width, (signal, fit, noise) = delays.width(), (owners.by_link(x.to(dtype)) for x in by_site)
     level, excess = powers.mean(-1, keepdim=True), by_bin.observed / by_bin.precision - 1
     loudest = occupied.merged(cavity.loudest, atoms.snr.amax(-1))
     cells = [
@@ -109,7 +117,7 @@ def gather_evidence(
         ratio(filled + TINY, taken),
         ratio(loudest + 0.1, math.log(width) + 1),
         score(excess * (len(delays.indices) * columns) ** 0.5),
-        ratio(sharpness * noise, width * problem.pilots.shape[1]),
+        ratio(sharpness * noise, width * problem.pilots.shape[-2]),
         ratio(_over_mean(sharpness), 1),
         ratio(fit, 1).expand_as(powers),
     ]
@@ -119,10 +127,12 @@ def gather_evidence(
     surplus = occupied.by_delay(
         weight * (even.heard - 1), occupied.picked(weight) * (atoms.heard - 1)
     )
-    common = torch.einsum("k,ksd->sd", chance, profile) / (chance.sum() + TINY)
+    common = (
+        owners.sum(chance[:, None, None] * profile) / (owners.sum(chance) + TINY)[:, None, None]
+    )
     taps = [
         ratio(profile + 0.01, 1),
-        ratio(common + 0.01, 1).expand_as(profile),
+        owners.spread(ratio(common + 0.01, 1)).expand_as(profile),
         ratio(by_tap + 0.01, 1),
         ratio(claimed + TINY, by_tap),
         score(surplus / (weight.square().sum(2) + TINY).sqrt()),
@@ -131,7 +141,7 @@ def gather_evidence(
     gains = None if problem.gains is None else problem.gains[users].to(dtype)
     scale, told = (torch.ones_like(level), 0.0) if gains is None else (gains, 1.0)
     if_sent = state.level[users] * size
-    typical = fit_population(if_sent, chance, scale, link, state.owners()).atoms
+    typical = fit_population(if_sent, chance, scale, link, owners).atoms
     error = width / sharpness.mean(-1, keepdim=True) / (len(delays.indices) * bins * columns) ** 0.5
     links = [
         *(ratio(if_sent, typical[..., each, None]) for each in (WEAK, MEDIAN)),
@@ -148,6 +158,7 @@ def gather_evidence(
         *(each[:, None, None].expand_as(level) for each in (*score(odds).T, chance)),
     ]
     return Evidence(
+        owners=owners,
         occupied=occupied,
         even=even,
         atoms=atoms,
@@ -155,7 +166,7 @@ def gather_evidence(
         cells=torch.stack(cells, -1),
         taps=torch.stack(taps, -1),
         links=torch.cat(links, -1),
-        sites=_site_features(problem, delays, state, cavity, taken, layer),
+        sites=_site_features(problem, delays, state, cavity, owners, taken, layer),
         odds=odds,
         samples=bands * columns,
     )
@@ -192,32 +203,39 @@ def _shares(
 
 
 def _site_features(
-    problem: Problem, delays: Delays, state: State, cavity: GridCavity, taken: Tensor, layer: int
+    problem: Problem,
+    delays: Delays,
+    state: State,
+    cavity: GridCavity,
+    owners: Owners,
+    taken: Tensor,
+    layer: int,
 ) -> Tensor:
-    subcarriers, slots, users = problem.pilots.shape
-    solved, array = cavity.posterior, problem.array
-    bands, _, sites, _, columns = solved.correlation.shape
-    width, chance, noise = subcarriers / bands, state.log_odds.sigmoid(), state.noise_variance
-    active, fit = chance.sum() + 0.5, solved.fit.mean(-1)
-    sizes = width / 10, bands, slots / 6, taken.shape[-1] / 16, columns, delays.size / width / 3
+    (slots, users), solved, structure = problem.pilots.shape[-2:], cavity.posterior, state.structure
+    bands, _, sites, bins, columns = solved.correlation.shape
+    by_site = solved.fit.mean(-1), solved.noise_ratio, solved.floor, state.noise_variance
+    fit, noise_ratio, floor, noise = (each.view(-1, sites) for each in by_site)
+    width, chance = delays.width(), state.log_odds.sigmoid().view(owners.frames, -1)
+    active, doubt = chance.sum(1, keepdim=True) + 0.5, (chance * (1 - chance)).sum(1, keepdim=True)
+    sizes = width / 10, bands, slots / 6, bins / 16, columns, delays.size / width / 3
     facts = [
         *(math.log(size) / 2 for size in sizes),
-        *(array.rows > 1, sites > 1, problem.noise_variance is not None),
+        *(problem.array.rows > 1, sites > 1, problem.noise_variance is not None),
         2 / (layer + 1),
-        math.log(len(state.candidates) / users) / 3,
     ]
     measured = [
+        (owners.counts()[:, None].to(taken) / users).log() / 3,
         *(ratio(active, each) for each in (users / 10, slots, slots * width)),
-        ratio((chance * (1 - chance)).sum() + 0.03, active),
-        *score(2 * state.structure.typical[0]),
-        ratio(state.structure.standard_error[0, 0] + 1e-3, 0.1),
+        ratio(doubt + 0.03, active),
+        *score(2 * structure.typical).split(1, 1),
+        ratio(structure.standard_error[:, :1] + 1e-3, 0.1),
         ratio(fit + TINY, 1),
-        score((fit - 1) * (problem.received.numel() / sites) ** 0.5),
-        score(10 * (solved.noise_ratio + TINY).log()),
-        ratio(noise, solved.floor),
-        noise / solved.floor,
+        score((fit - 1) * (len(delays.indices) * slots * bins * columns) ** 0.5),
+        score(10 * (noise_ratio + TINY).log()),
+        ratio(noise, floor),
+        noise / floor,
         ratio(noise, 1) / 2,
-        2 * taken.mean(-1).sum(0) / (slots * width),
+        2 * owners.sum(taken.mean(-1)) / (slots * width),
     ]
     entries = [*taken.new_tensor(facts), *(each.to(taken) for each in measured)]
     return torch.stack(torch.broadcast_tensors(*entries), -1)

@@ -42,17 +42,20 @@ def bin_features(
     noise: Tensor,
     dimensions: float,
 ) -> Tensor:
-    """[S, N, BIN_FEATURES]. The layer has `proposed` variances for both kinds of atom."""
+    """[B S, N, BIN_FEATURES]. The layer has `proposed` variances for both kinds of atom."""
     even, own = (
         _terms(atoms.variance, atoms.precision, wanted)
         for atoms, wanted in zip((evidence.even, evidence.atoms), proposed, strict=True)
     )
     size, sums = own[0].shape[-1], torch.stack([each.sum(-1) for each in own], -1)
-    left, squares, moved = (
-        evidence.occupied.merged(size * torch.cat(even, -1), sums).sum(0).unbind(-1)
+    by_bin, by_user = (
+        evidence.occupied.merged(size * torch.cat(even, -1), sums),
+        evidence.bins.taken,
     )
-    power, by_user = evidence.bins.power.sum(0) + TINY, evidence.bins.taken
-    taken = by_user.sum(0)
+    others = evidence.bins.power, by_user, (1 - chance)[:, None, None] * by_user, by_user.square()
+    totals = evidence.owners.sum(torch.cat([by_bin, torch.stack(others, -1)], -1)).flatten(0, 1)
+    left, squares, moved, power, taken, doubtful, largest = totals.unbind(-1)
+    power = power + TINY
     load = taken / dimensions
     columns = [
         4 * load - 2,
@@ -64,8 +67,8 @@ def bin_features(
         ratio(moved / dimensions + 1e-4, 0.05),
         ratio(power, power.mean(-1, keepdim=True)),
         ratio(noise[:, None], power),
-        4 * torch.einsum("k,ksn->sn", 1 - chance, by_user) / taken,
-        ratio(by_user.square().sum(0) + TINY**2, taken),
+        4 * doubtful / taken,
+        ratio(largest + TINY**2, taken),
     ]
     return torch.stack(columns, -1)
 

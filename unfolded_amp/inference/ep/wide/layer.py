@@ -23,19 +23,20 @@ class GridBelief(NamedTuple):
 
     log_odds: Tensor  # [K] of being active
     power: Tensor  # [K, S, N D] that is expected, if so
-    weights: tuple[Tensor, Tensor]  # [K, S, N, 1] and [C, D]: factors on the atoms' means
-    error: Tensor  # [S, N] the squared error to expect of a bin's entries, summed over all users
-    noise_variance: Tensor  # [S]
+    weight: Tensor  # [K, S, N D] a factor on an atom's mean under the surrogate
+    error: Tensor  # [B S, N] the squared error to expect of a bin's entries, over all users
+    noise_variance: Tensor  # [B S]
 
     def variance(self) -> Tensor:
         """[K, S, N D] of the surrogate prior that it calls for."""
         return _chance(self.log_odds.detach()) * self.power
 
+    def among(self, rows: Tensor, sites: Tensor) -> "GridBelief":
+        return GridBelief(*(x[rows] for x in self[:3]), *(x[sites] for x in self[3:]))
+
     def amplitudes(self, cavity: GridCavity, delays: Delays) -> Tensor:
         """The atoms' means in each band, [bands, K, M, D]."""
-        gain = cavity.variance.unflatten(2, (-1, delays.size)) * cavity.occupied.merged(
-            *self.weights
-        )
+        gain = (cavity.variance * self.weight).unflatten(2, (-1, delays.size))
         return (cavity.found.correlation(delays.size) * gain[..., None]).mT.flatten(2, 4)
 
 
@@ -47,13 +48,11 @@ class GridLayer(nn.Module):
         super().__init__()
         self.prior, self.judge = GridPrior(empty), Judge()
 
-    def forward(
-        self, problem: Problem, state: State, cavity: GridCavity, opening: Tensor, index: int
-    ) -> GridBelief:
+    def forward(self, problem: Problem, state: State, cavity: GridCavity, index: int) -> GridBelief:
         assert problem.delays
-        evidence = gather_evidence(problem, problem.delays, state, cavity, opening, index)
+        evidence = gather_evidence(problem, problem.delays, state, cavity, index)
         opinion = self.prior(evidence, problem.array)
-        occupied, bins = evidence.occupied, evidence.bins
+        owners, occupied, bins = evidence.owners, evidence.occupied, evidence.bins
         before, after = (_chance(x)[..., None] for x in (evidence.odds[:, 0], opinion.log_odds))
         before, after = (each.expand_as(opinion.even.variance) for each in (before, after))
         even = opinion.even.variance / before + TINY**1.5
@@ -62,7 +61,7 @@ class GridLayer(nn.Module):
 
         # Each dimension that a user takes up lets in one of noise.
         error = bins.taken * problem.delays.size / bins.precision
-        error = (error * factor(opinion.log_error) + TINY).sum(0)
+        error = owners.sum(error * factor(opinion.log_error) + TINY).flatten(0, 1)
         features = bin_features(
             evidence,
             proposed=(even * after, own * occupied.picked(after)),
@@ -70,13 +69,13 @@ class GridLayer(nn.Module):
             error=error,
             fit=cavity.posterior.fit.to(error),
             noise=noise.to(error),
-            dimensions=problem.pilots.shape[:2].numel() / len(problem.delays.bands),
+            dimensions=problem.pilots.shape[-2] * problem.delays.width(),
         )
         return GridBelief(
             log_odds=opinion.log_odds,
             power=occupied.merged(even, own).flatten(2),
-            weights=(opinion.even.weight, opinion.atoms.weight),
-            error=self.judge(features, error, bins.power.detach().sum(0)),
+            weight=occupied.merged(opinion.even.weight, opinion.atoms.weight).flatten(2),
+            error=self.judge(features, error, owners.sum(bins.power.detach()).flatten(0, 1)),
             noise_variance=noise,
         )
 

@@ -11,6 +11,7 @@ from unfolded_amp.inference.cavity import excess_power
 from unfolded_amp.inference.delays import Delays
 from unfolded_amp.inference.gaussian import Posterior
 from unfolded_amp.inference.occupied import by_line
+from unfolded_amp.inference.owners import Owners
 
 # The SINR on one subcarrier below which a bin is empty. It is less for a leak of known delays.
 LEAST_SINR, LEAST_LEAK = 3e-3, 5e-4
@@ -34,6 +35,7 @@ def is_occupied(
     spectrum: Spectrum,
     level: Tensor,
     profile: Tensor,
+    owners: Owners,
     delays: Delays,
     array: AntennaArray,
 ) -> Tensor:
@@ -41,14 +43,14 @@ def is_occupied(
 
     A bin is occupied if it has power, if it shows a path, or if its link's paths leak into it.
     """
-    q, fit = mean.sensitivity.mean(0).to(level), mean.fit.to(level) + 1e-20
+    q, fit = mean.sensitivity.mean(0).to(level), owners.by_link(mean.fit).to(level) + 1e-20
     samples = len(mean.sensitivity) * mean.correlation.shape[-1]
     sinr = q / delays.width()  # of a unit of power
     # Against the bin's misfit, so that a Σ that is too large hides no path.
     path = samples * excess_power(spectrum.loudest / fit) - math.log(delays.span()) - BAR
     score = path.maximum((delays.size * level * sinr / LEAST_SINR).log())
 
-    leak = _leakage(spectrum.aligned, q, q * (score <= 0), fit / samples**0.5, profile)
+    leak = _leakage(spectrum.aligned, q, q * (score <= 0), fit / samples**0.5, profile, owners)
     score = score.maximum((leak * profile.sum(-1, keepdim=True) * sinr / LEAST_LEAK).log())
     lines = by_line(score, array)
     best = lines.topk(min(FEWEST, lines.shape[1])).indices
@@ -56,15 +58,17 @@ def is_occupied(
 
 
 def is_crowded(load: Tensor, users_per_dimension: Tensor) -> Tensor:
-    """[S, N], from the share of each bin's dimensions that all users take up.
+    """[B, S, N], from the share of each bin's dimensions that all users take up.
 
     There, wrong paths would explain a weak one before it showed. So every candidate competes.
     """
     return users_per_dimension * (1 + load.clamp_min(0)) > CROWDED
 
 
-def _leakage(aligned: Tensor, q: Tensor, weight: Tensor, spread: Tensor, profile: Tensor) -> Tensor:
-    """[S, 1] the share of a link's power that surely lies in each of its other bins.
+def _leakage(
+    aligned: Tensor, q: Tensor, weight: Tensor, spread: Tensor, profile: Tensor, owners: Owners
+) -> Tensor:
+    """[K, S, 1] the share of a link's power that surely lies in each of its other bins.
 
     Paths off the angular grid put some in all bins, at their own delays. No one bin can show that
     little, so it is fitted by least squares over all of a site's bins that have `weight`.
@@ -73,5 +77,5 @@ def _leakage(aligned: Tensor, q: Tensor, weight: Tensor, spread: Tensor, profile
     even = profile.sum(-1, keepdim=True).square() / profile.shape[-1]
     template = OVERLAP * (profile.square().sum(-1, keepdim=True) - 0.99 * even)
     terms = weight * aligned, weight * q * template, (weight * spread).square() * template
-    found, expected, variance = (each.sum((0, 2))[:, None] for each in terms)
-    return (found - SURE * variance.sqrt()).relu() / (expected + 1e-20)
+    found, expected, variance = (owners.sum(each.sum(2, keepdim=True)) for each in terms)
+    return owners.spread((found - SURE * variance.sqrt()).relu() / (expected + 1e-20))

@@ -34,7 +34,7 @@ class Opinion(NamedTuple):
     atoms: Proposed  # [C, D]
     log_error: Tensor  # [K, S, N] a factor on the bin's expected error
     log_odds: Tensor  # [K] of being active
-    log_noise: Tensor  # [S, 2] factors on the maximum-likelihood noise and on the floor
+    log_noise: Tensor  # [B S, 2] factors on the maximum-likelihood noise and on the floor
 
 
 class EmptyBins(nn.Module):
@@ -82,8 +82,8 @@ class GridPrior(nn.Module):
 
     def forward(self, evidence: Evidence, array: AntennaArray) -> Opinion:
         given, own = evidence.odds, self.of_user.weight
-        sites = self.embed_site(like(evidence.sites, own))
-        links = (self.embed_link(like(evidence.links, own)) + sites).relu()
+        owners, sites = evidence.owners.to(own.device), self.embed_site(like(evidence.sites, own))
+        links = (self.embed_link(like(evidence.links, own)) + owners.spread(sites)).relu()
         cells, taps, *atoms = (
             like(x, own) for x in (evidence.cells, evidence.taps, *evidence.atoms)
         )
@@ -100,11 +100,14 @@ class GridPrior(nn.Module):
         even = _proposal(evidence.even, means, (0,) * len(by_cell), tuple(by_cell))
 
         odds = like(evidence.odds, own)
-        chance = odds[:, 0].sigmoid()
-        others = self.survey(torch.cat([chance @ users / (chance.sum() + 1), users.mean(0)]))
-        news, trust = self.of_user(users + self.compare(users + others)).split([1, 2], -1)
+        chance, counts = odds[:, :1].sigmoid(), owners.counts()[:, None]
+        active = owners.sum(chance * users) / (owners.sum(chance) + 1)
+        others = self.survey(torch.cat([active, owners.sum(users) / counts], -1))
+        news, trust = self.of_user(users + self.compare(users + owners.spread(others))).split(
+            [1, 2], -1
+        )
         log_odds = (trust.sigmoid() * odds.clamp(-12, 12)).sum(-1) + 2 * news[:, 0] + votes
-        noise = self.of_site(self.weigh_noise(sites + others))
+        noise = self.of_site(self.weigh_noise((sites + others[:, None]).flatten(0, 1)))
         proposed = Proposed(*even), Proposed(like(variance, given), like(weight, given))
         return Opinion(*proposed, log_error[..., 0], like(log_odds, given), like(noise, given))
 

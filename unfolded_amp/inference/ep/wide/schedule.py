@@ -7,11 +7,10 @@ frame would lose by it. So haste is an attempt, which stands only if the frame p
 import math
 from typing import NamedTuple
 
-from torch import Tensor
-
 from unfolded_amp.inference.ep.network import SHORTLIST
 from unfolded_amp.inference.ep.settings import EpSettings
-from unfolded_amp.inference.ep.structure import Structure
+from unfolded_amp.inference.ep.state import State
+from unfolded_amp.inference.gaussian import Problem
 from unfolded_amp.inference.shortlist import Shortlist
 
 MANY_SUBCARRIERS = 32
@@ -45,7 +44,8 @@ HASTY = Schedule(
 )
 
 
-def looks_easy(structure: Structure, log_odds: Tensor, dimensions: float) -> bool:
-    of_bin, of_link = structure.typical[0]
-    few = log_odds.sigmoid().sum() <= FEW_USERS * dimensions
+def looks_easy(problem: Problem, state: State) -> bool:
+    assert problem.delays
+    (of_bin, of_link), active = state.structure.typical[0], state.log_odds.sigmoid().sum()
+    few = active <= FEW_USERS * problem.pilots.shape[1] * problem.delays.width()
     return bool(few and of_link <= SHARED_DELAYS * of_bin)
