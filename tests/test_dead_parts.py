@@ -11,6 +11,7 @@ from test_released import MatchedFilter
 
 import unfolded_amp as ua
 from unfolded_amp.core.faults import AXES
+from unfolded_amp.receivers import dead_parts
 from unfolded_amp.receivers.dead_parts import live_parts
 
 pytestmark = pytest.mark.filterwarnings("ignore:set aside")
@@ -192,3 +193,17 @@ def test_the_command_says_what_it_set_aside(evaluate, tmp_path):
 def test_an_adaptive_scheme_keeps_what_the_screens_found(system, told, status):
     frame = frames(1, 24, **SIZE | system)
     assert ua.receiver("adaptive", first_slots=23, **told)(*frame[:2]).status == status
+
+
+@pytest.mark.parametrize("slots", [4, 12])
+def test_the_quick_look_at_the_powers_hides_no_null_part(slots, monkeypatch):
+    frame, random = frames(24, slots, subcarriers=4), torch.Generator().manual_seed(0)
+    received = frame.received.clone()
+    noise = torch.randn(received.shape, dtype=received.dtype, generator=random) * received.std()
+    noise *= torch.logspace(-2, -0.3, 24).view(-1, 1, 1, 1)
+    for axis in (1, 2, 3):
+        received[axis::4].select(axis, 1).copy_(noise[axis::4].select(axis, 1))
+    quick = dead_parts.live_parts(received, frame.pilots)
+    monkeypatch.setattr(dead_parts, "_has_weak_parts", lambda *_: torch.ones(24, 3, dtype=bool))
+    assert all(map(torch.equal, quick, dead_parts.live_parts(received, frame.pilots)))
+    assert not all(map(torch.all, quick))

@@ -43,8 +43,14 @@ def live_parts(received: Tensor, pilots: Tensor) -> Masks:
     slots = ((powers[1] > 0) | sparse) & sent.any((1, 3))
     antennas = (heard * slots[:, None, :, None]).any((1, 2))
     uneven = torch.stack([each.amin(1) < WEAK * each.amax(1) for each in powers]).any(0)
-    for b in (uneven & antennas.any(1)).nonzero()[:, 0]:
-        for axis, mask in enumerate((subcarriers[b], slots[b], antennas[b])):
+    # Most frames are whole, and have no part that is weak enough to be worth a test.
+    whole = subcarriers.all(1) & slots.all(1) & antennas.all(1) & sent.flatten(1).all(1)
+    suspect = _has_weak_parts(powers, pilots) | ~whole[:, None]
+    for b in (uneven & antennas.any(1) & suspect.any(1)).nonzero()[:, 0]:
+        masks = subcarriers[b], slots[b], antennas[b]
+        for axis, mask in enumerate(masks):
+            if not suspect[b, axis] and all(map(torch.all, masks)):
+                continue
             y, s = (each[b, subcarriers[b]][:, slots[b]] for each in (received, pilots))
             mask[mask.clone()] = ~_only_noise(normalise(y[..., antennas[b]])[0], s, axis)
 
@@ -59,6 +65,15 @@ def quiet_slots(received: Tensor) -> Tensor:
     even, level = normalise(received.transpose(0, 1)[:, None])
     coherence, error = _coherence(even[:, 0].transpose(0, 1), 1)
     return (coherence < SURE / 2 * error) & (level < WEAK**0.5 * level.max()).flatten()
+
+
+def _has_weak_parts(powers: tuple[Tensor, ...], pilots: Tensor) -> Tensor:
+    """[B, 3] for whole frames: whether the powers alone leave `_only_noise` anything to find."""
+    sent, antennas = power(normalise(pilots)[0]), powers[2].sort().values
+    levels = powers[0] / sent.mean((2, 3)), powers[1] / sent.log().mean((1, 3)).exp()
+    live = min(max(1, int(FEW * antennas.shape[1])), antennas.shape[1] - 1)  # the first sure to be
+    weak = [each.amin(1) < WEAK * each.amax(1) for each in levels]
+    return torch.stack([*weak, antennas[:, 0] < FAINT * antennas[:, live]], 1)
 
 
 def _only_noise(received: Tensor, pilots: Tensor, axis: int) -> Tensor:
@@ -77,8 +92,10 @@ def _only_noise(received: Tensor, pilots: Tensor, axis: int) -> Tensor:
     null = weak & (notch | (coherence < SURE * error))
     if not null.any():
         return null
-    rest = even.index_select(axis, (~null).nonzero()[:, 0])
     usual, shared = level[~null].median(), coherence[~null].median()
+    if not (weak := null & (level < WEAK * usual)).any():
+        return weak
+    rest = even.index_select(axis, (~null).nonzero()[:, 0])
     among, doubt = (each.median() for each in _coherence(rest, axis))
     few = 2 * null.sum() < len(null)
     busy = among > (1 if few else 2) * SURE * doubt * ((2 if axis else 1) / (~null).sum()).sqrt()
@@ -93,7 +110,7 @@ def _only_noise(received: Tensor, pilots: Tensor, axis: int) -> Tensor:
     elif axis == 2:
         unlike &= (level < FAINT * level[~null].min()) & (null.sum() <= max(1, FEW * len(null)))
     faded = level * share.sqrt() * users < usual * gammaincinv(users, FADE)
-    return null & (level < WEAK * usual) & usual.isfinite() & busy & unlike & faded
+    return weak & usual.isfinite() & busy & unlike & faded
 
 
 def _one_pilot_fits(received: Tensor, pilots: Tensor) -> bool:
