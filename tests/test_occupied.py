@@ -15,6 +15,7 @@ from unfolded_amp.inference.ep.network import start
 from unfolded_amp.inference.ep.settings import EpSettings
 from unfolded_amp.inference.ep.wide import network
 from unfolded_amp.inference.ep.wide.cavity import SolvedGrid
+from unfolded_amp.inference.ep.wide.occupancy import pilots_repeat
 from unfolded_amp.inference.networks.plane import OverPlane, over_bins
 from unfolded_amp.inference.occupied import Occupied
 from unfolded_amp.inference.shortlist import activity_statistic
@@ -96,7 +97,7 @@ def test_a_review_gives_the_exact_statistic_of_all_who_come_near_the_bar():
     everyone = state.among(torch.arange(12))
     exact = activity_statistic(cavity_of(problem, *everyone[:2]).likelihood)
     dropped = torch.arange(12) % 2 == missed % 2
-    found, near = SolvedGrid(problem, state).review(dropped), dropped & (exact > 2)
+    found, near = SolvedGrid(problem, state).review(dropped, rough=True), dropped & (exact > 2)
     assert near[missed]
     torch.testing.assert_close(found[near], exact[near])
     assert (found[dropped & ~near] < 2).all()
@@ -137,6 +138,21 @@ def test_a_crowded_frame_has_no_empty_bin():
     )
     assert ours.iterations > ua.receiver("ep").run_on(frame).iterations
     assert nmse_db(ours.channel, theirs.channel) < -80
+
+
+def test_a_user_that_hides_behind_anothers_repeated_pilot_is_recalled():
+    frame = ua.Simulator(ua.System(pilots="identical"), seed=13).frames([86], 10)
+    narrow, wide = (ua.receiver(name).run_on(frame) for name in ("ep", "wideband"))
+    assert (frame.active & ~narrow.active).any()
+    assert torch.equal(wide.active, frame.active)
+
+
+@pytest.mark.parametrize("kind", ["distinct", "identical"])
+def test_pilots_repeat_even_if_each_users_are_delayed(kind):
+    pilots = frames(4, 3, subcarriers=8, users=200, pilots=kind).pilots
+    ramps = torch.outer(torch.arange(8.0), torch.arange(200.0)).mul(1j).exp()[:, None]
+    found = pilots_repeat(pilots * ramps, Delays.over(torch.arange(8), 8))
+    assert found.tolist() == [kind == "identical"] * 4
 
 
 def with_and_without_haste(frame, monkeypatch):

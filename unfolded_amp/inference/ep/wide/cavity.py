@@ -11,7 +11,12 @@ from torch import Tensor
 
 from unfolded_amp.inference.cavity import Cavity, Likelihood, leave_out
 from unfolded_amp.inference.ep.state import State
-from unfolded_amp.inference.ep.wide.occupancy import Spectrum, is_crowded, is_occupied
+from unfolded_amp.inference.ep.wide.occupancy import (
+    Spectrum,
+    is_crowded,
+    is_occupied,
+    pilots_repeat,
+)
 from unfolded_amp.inference.gaussian import AT_ONCE, Posterior, Problem
 from unfolded_amp.inference.lagged import Correlations
 from unfolded_amp.inference.occupied import Occupied
@@ -71,16 +76,16 @@ class SolvedGrid:
         q = occupied.merged(even.sensitivity[..., None], atoms.sensitivity[:, 0]).flatten(2)
         return GridCavity(even, atoms, occupied, loudest, found, state.variance, q)
 
-    def review(self, dropped: Tensor) -> Tensor:
+    def review(self, dropped: Tensor, rough: bool) -> Tensor:
         """The `activity_statistic` of the users in that mask, who have no variance.
 
-        Each atom's q costs the most. So it is found only for those who stand out under the mean q.
+        Each atom's q costs the most. If `rough`, only those who stand out under the mean q get it.
         """
         statistics = torch.zeros_like(dropped, dtype=self.problem.dtype)
         each = len(self.delays.bands) * self.span * self.problem.received.shape[-1]
-        for some in filter(len, dropped.nonzero()[:, 0].split(max(AT_ONCE // each, 1))):
+        for some in filter(len, (dropped & rough).nonzero()[:, 0].split(max(AT_ONCE // each, 1))):
             statistics[some] = self._rough_statistic(some)
-        for some in self.problem.chunks((statistics > 0).nonzero()[:, 0]):
+        for some in self.problem.chunks((statistics > 0 if rough else dropped).nonzero()[:, 0]):
             u, q = (each.flatten(3, 4) for each in self._look(some, self.span).by_atom(self.size))
             atoms = self._silent(Posterior.of_groups(u, q, self.sums))
             statistics[some] = activity_statistic(atoms)
@@ -99,7 +104,8 @@ class SolvedGrid:
             load.unflatten(0, (owners.frames, -1)) * uneven[:, None, None]
         )  # even variances fill any bin
         active = state.log_odds.sigmoid().view(owners.frames, -1).sum(1)[:, None, None]
-        crowded = owners.spread(is_crowded(load, active / dimensions)) | everywhere
+        repeat = pilots_repeat(self.problem.pilots, self.delays)[:, None, None]
+        crowded = owners.spread(is_crowded(load, active / dimensions) | repeat) | everywhere
         if crowded.all():
             return crowded.expand_as(level), torch.ones_like(level)
         spectrum = self._spectrum(found, mean, profile - profile.mean(-1, keepdim=True))

@@ -12,12 +12,14 @@ from unfolded_amp.inference.delays import Delays
 from unfolded_amp.inference.gaussian import Posterior
 from unfolded_amp.inference.occupied import by_line
 from unfolded_amp.inference.owners import Owners
+from unfolded_amp.numerics.signals import power
 
 # The SINR on one subcarrier below which a bin is empty. It is less for a leak of known delays.
 LEAST_SINR, LEAST_LEAK = 3e-3, 5e-4
 BAR = 0.5  # on the GLRT for one more path, less the logarithm of the number of delays tried
 FEWEST = 4  # in a line of bins, so that each has others for its neighbours
 OVERLAP = 2.0  # about how many neighbouring delays hear one path, and share its noise
+REPEATING = 1.5  # times what independent pilots give
 SURE = 2.0  # standard errors
 CROWDED = 0.7  # active users for each dimension, or half as many in a bin that is full
 
@@ -63,6 +65,17 @@ def is_crowded(load: Tensor, users_per_dimension: Tensor) -> Tensor:
     There, wrong paths would explain a weak one before it showed. So every candidate competes.
     """
     return users_per_dimension * (1 + load.clamp_min(0)) > CROWDED
+
+
+def pilots_repeat(pilots: Tensor, delays: Delays) -> Tensor:
+    """For each frame: whether two users' pilots correlate alike on neighbouring subcarriers.
+
+    Then a path can hide behind another user's at its delay, which a bin's mean q does not show.
+    """
+    own = pilots[..., delays.indices.argsort(), :, :]
+    pairs = (own[..., 1:] * own[..., :-1].conj()).sum(-2)
+    turns = pairs[..., 1:, :] * pairs[..., :-1, :].conj()
+    return (power(turns.sum(-2)).sum(-1) > REPEATING * power(turns).sum((-2, -1))).view(-1)
 
 
 def _leakage(

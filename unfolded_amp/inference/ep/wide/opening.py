@@ -13,6 +13,7 @@ from unfolded_amp.inference.ep.frames import Solution, Units
 from unfolded_amp.inference.ep.network import Network
 from unfolded_amp.inference.ep.state import State
 from unfolded_amp.inference.ep.structure import Structure
+from unfolded_amp.inference.ep.wide.occupancy import pilots_repeat
 from unfolded_amp.inference.ep.wide.schedule import HASTY, USUAL, Schedule, looks_easy
 from unfolded_amp.inference.ep.wide.structure import measure_delay_structure
 from unfolded_amp.inference.gaussian import Problem
@@ -51,7 +52,8 @@ class Start(NamedTuple):
 
     def may_hurry(self) -> bool:
         radio = self.radio()
-        return not (radio.faults or self.is_flat()) and looks_easy(radio.heard, self.state())
+        unfit = radio.faults or self.is_flat() or pilots_repeat(radio.heard.pilots, self.delays)
+        return not unfit and looks_easy(radio.heard, self.state())
 
 
 def after_ep(

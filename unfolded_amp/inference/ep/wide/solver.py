@@ -50,7 +50,9 @@ class AngleDelayEp(Propagation[GridBelief, GridCavity]):
         @cache
         def recalled(everyone: bool = False) -> Tensor:
             dropped = ~listed & (due | everyone).repeat_interleave(odds.shape[1])
-            return dropped & (solved.review(dropped) > schedule.shortlist.bar)
+            return dropped & (
+                solved.review(dropped, rough=schedule is HASTY) > schedule.shortlist.bar
+            )
 
         if due.any():
             fresh = state.log_odds.where(~recalled(), state.log_odds.clamp_min(schedule.fresh_odds))
