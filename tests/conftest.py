@@ -1,4 +1,5 @@
 import csv
+import gc
 import multiprocessing
 import os
 import resource
@@ -17,6 +18,7 @@ from unfolded_amp.receivers import catalogue
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+gc.set_threshold(50_000)  # Hydra and Numba make many small objects, and few cycles
 
 ROOT = Path(__file__).parents[1]
 os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112  (or a busy machine starves the workers)
@@ -103,6 +105,11 @@ def pytest_collection_modifyitems(items):
         "runs",
         "training",
         "docs",
+        "edits",
+        "batches",
+        "packets",
+        "precision",
+        "keys",
     ]
     rank = {f"test_{name}.py": place for place, name in enumerate(first)}
     items.sort(key=lambda item: rank.get(item.path.name, len(first)))

@@ -62,13 +62,15 @@ def test_the_snippets_run(page, command, tmp_path, monkeypatch, no_pictures):
     # Real clusters and a second training process have tests of their own.
     monkeypatch.setattr("unfolded_amp.experiments.sweep.ray_engine", lambda *_: local_engine())
     monkeypatch.syspath_prepend(tmp_path)
+    text = page.read_text(encoding="utf-8")
     for name, active in (("capture.mat", 5), ("bank.mat", 60)):
-        size = [*SYSTEM, f"system.active={active}", "slots=24", "trials=1"]
-        command(evaluate.main, *size, f"export={name}")
+        if name in text:
+            size = [*SYSTEM, f"system.active={active}", "slots=24", "trials=1"]
+            command(evaluate.main, *size, f"export={name}")
     shutil.copy(*ROOT.glob("unfolded_amp/shipped/ep-*"), tmp_path / "mine.safetensors")
 
     namespace = {"ua": ua}
-    for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
+    for language, code in BLOCK.findall(text):
         if named := re.search(r"^# file: (\S+)", code, re.MULTILINE):
             (tmp_path / named[1]).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / named[1]).write_text(code, encoding="utf-8")
