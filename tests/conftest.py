@@ -29,9 +29,7 @@ PROCESSES.set_forkserver_preload(["unfolded_amp.cli.evaluate", "unfolded_amp.cli
 ON_ANY_PILOTS = [name for name in catalogue.options("scheme") if name != "lamp"]
 SYSTEM = {"users": 40, "active": 4, "antennas": 16, "subcarriers": 2}
 SMALL = [f"system.{name}={value}" for name, value in SYSTEM.items()]
-DENSE_WIDEBAND = (
-    "wideband-18bcd4f30ecee40f.safetensors"  # of release 0.3.0, which resolves all bins
-)
+DENSE_WIDEBAND = "wideband-18bcd4f30ecee40f.safetensors"  # of 0.3.0, which resolves all bins
 
 
 def frames(trials=1, slots=20, dtype=torch.complex64, channel=None, seed=0, **system):

@@ -48,10 +48,10 @@ def test_a_shortlist_keeps_the_likely_and_recalls_by_bar_or_by_rank():
     policy = Shortlist(least=0.0, fewest=1, first_review=6, review_every=4)
     score, statistic = torch.tensor([-3.0, 2, -1, -2]), torch.tensor([4.0, 9, 1, 5])
     assert [index for index in range(12) if policy.reviews(index)] == [6, 10]
-    assert policy.choose(score).tolist() == policy.choose(score - 9).tolist() == [1]
-    assert policy.choose(score, earlier=torch.tensor([1.0, -1, -1, -1])).tolist() == [0, 1]
-    assert policy._replace(bar=3.0).choose(score, lambda _: statistic).tolist() == [0, 1, 3]
-    assert policy._replace(recalled=1).choose(score, lambda _: statistic).tolist() == [1, 3]
+    assert policy.kept(score).tolist() == policy.kept(score - 9).tolist() == [0, 1, 0, 0]
+    assert policy.kept(score, earlier=torch.tensor([1.0, -1, -1, -1])).tolist() == [1, 1, 0, 0]
+    assert policy._replace(bar=3.0).kept(score, lambda _: statistic).tolist() == [1, 1, 0, 1]
+    assert policy._replace(recalled=1).kept(score, lambda _: statistic).tolist() == [0, 1, 0, 1]
 
 
 class Plain(ua.Receiver):

@@ -91,16 +91,24 @@ def test_an_occupied_bin_gets_the_exact_cavity_and_an_empty_one_its_mean(most):
     torch.testing.assert_close(cavity.left(), exact.left())
 
 
-def test_a_review_gives_the_exact_statistic_of_all_who_come_near_the_bar():
+def test_a_review_gives_the_exact_statistic():
     problem, state, missed = on_a_grid(6)
     state = state.among(state.candidates[state.candidates % 2 != missed % 2])
     everyone = state.among(torch.arange(12))
     exact = activity_statistic(cavity_of(problem, *everyone[:2]).likelihood)
     dropped = torch.arange(12) % 2 == missed % 2
-    found, near = SolvedGrid(problem, state).review(dropped, rough=True), dropped & (exact > 2)
-    assert near[missed]
-    torch.testing.assert_close(found[near], exact[near])
-    assert (found[dropped & ~near] < 2).all()
+    torch.testing.assert_close(SolvedGrid(problem, state).review(dropped), exact * dropped)
+
+
+def test_a_missed_user_stands_out_and_most_silent_ones_do_not():
+    frame, receiver, seen = frames(1, 2, **WIDE), ua.receiver("wideband"), []
+    receiver.layer.register_forward_pre_hook(lambda _, given: seen.append(given[:2]))
+    receiver.run_on(frame)
+    (problem, state), (missed, *others) = seen[-1], frame.active[0].nonzero()[:, 0]
+    silent, without = ~frame.active[0], SolvedGrid(problem, state.among(torch.stack(others)))
+    assert without.standing_out(silent.index_fill(0, missed, True))[missed]
+    solved = SolvedGrid(problem, state.among(frame.active[0].nonzero()[:, 0]))
+    assert solved.standing_out(silent).sum() < silent.sum() / 2
 
 
 def last_occupied(frame):

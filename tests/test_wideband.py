@@ -12,7 +12,7 @@ from unfolded_amp.inference.ep.frames import prepare
 from unfolded_amp.inference.ep.network import start
 from unfolded_amp.inference.ep.settings import EpSettings
 from unfolded_amp.inference.ep.wide.cavity import SolvedGrid
-from unfolded_amp.inference.ep.wide.schedule import HASTY
+from unfolded_amp.inference.ep.wide.haste import HASTY
 from unfolded_amp.io.export import write_estimate
 from unfolded_amp.receivers.losses import Loss
 

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from unfolded_amp.inference.gaussian import (
     EVERYONE,
-    JITTER,
     Posterior,
     Problem,
     Users,
+    diagonal_of,
     solve_plain,
 )
-from unfolded_amp.inference.lagged import Correlations, PlainBand, SolvedBands
+from unfolded_amp.inference.lagged import Correlations, PlainBand, SolvedBands, mean_sums
 from unfolded_amp.inference.owners import Owners
 from unfolded_amp.inference.products import FEW_MATRICES, MIN_SENSITIVITY
 from unfolded_amp.numerics.fusing import blank, is_fusing
@@ -59,12 +59,11 @@ class Batch(Problem):
         (frames, subcarriers, _, count), shape = self.pilots.shape, variance.shape[1:]
         if isinstance(users, slice):
             users = torch.arange(frames * count, device=variance.device)[users]
-        owners, atoms = Owners.of(users, frames, count), variance.flatten(1).to(noise.dtype)
-        totals = owners.sum(atoms).view(-1, shape[1])
-        diagonal = (noise[:, None] + JITTER * totals).view(frames, -1)
+        owners, atoms = self.owners(users), variance.flatten(1).to(noise.dtype)
+        diagonal = diagonal_of(noise, owners.sum(atoms), len(noise), 1).view(frames, -1)
         by_bin = FEW_MATRICES <= shape.numel() == self.received.shape[-1]
         u, q, sums = (_fused if is_fusing() and by_bin else _padded)(self, owners, atoms, diagonal)
-        return Posterior.from_sums(u, q, sums.reshape(3, *totals.shape) / subcarriers, shape)
+        return Posterior.from_sums(u, q, sums.reshape(3, len(noise), -1) / subcarriers, shape)
 
     def solver(self, variance: Tensor, noise: Tensor, users: Users) -> Callable[[Users], Posterior]:
         everyone = variance.new_zeros(self.frames() * self.pilots.shape[-1], *variance.shape[1:])
@@ -73,7 +72,7 @@ class Batch(Problem):
 
     def bands(self, variance: Tensor, noise: Tensor, users: Tensor) -> SolvedBands:
         solve = _bands_of_each if is_fusing() else _padded_bands
-        return solve(self, self.owners(users), variance, noise.view(self.frames(), -1))
+        return solve(self, self.owners(users), variance, noise)
 
     def owners(self, users: Tensor) -> Owners:
         return Owners.of(users, self.frames(), self.pilots.shape[-1])
@@ -84,10 +83,8 @@ class Batch(Problem):
         ranks = torch.arange(len(owners.frame), device=counts.device)
         places = owners.frame, ranks - (counts.cumsum(0) - counts)[owners.frame]
         users = counts.new_zeros(owners.frames, int(counts.max()))
-        users = users.index_put(places, owners.candidates % owners.users)
-        return self.pilots.gather(
-            -1, users[:, None, None].expand(*self.pilots.shape[:-1], -1)
-        ), places
+        users = users.index_put(places, owners.candidates % owners.users)[:, None, None]
+        return self.pilots.gather(-1, users.expand(*self.pilots.shape[:-1], -1)), places
 
 
 def _padded(batch: Batch, owners: Owners, atoms: Tensor, diagonal: Tensor) -> tuple[Tensor, ...]:
@@ -120,13 +117,12 @@ def _fused(batch: Batch, owners: Owners, atoms: Tensor, diagonal: Tensor) -> tup
 
 def _padded_bands(batch: Batch, owners: Owners, variance: Tensor, noise: Tensor) -> SolvedBands:
     assert batch.delays
-    delays, (pilots, places), own = batch.delays, batch.padded_pilots(owners), variance.to(noise)
-    atoms = own.new_zeros(len(pilots), pilots.shape[-1], own[0].numel()).index_put(
-        places, own.flatten(1)
-    )
-    totals = owners.sum(own).unflatten(-1, (-1, delays.size)).sum(-1)
-    diagonal = (noise[..., None] + JITTER * totals).view(len(pilots), -1, 1, 1)
-    bands = [PlainBand(batch.received, pilots, atoms, diagonal, delays, x) for x in delays.bands]
+    delays, (pilots, places) = batch.delays, batch.padded_pilots(owners)
+    own = variance.flatten(1).to(noise)
+    atoms = own.new_zeros(len(pilots), pilots.shape[-1], own.shape[1]).index_put(places, own)
+    diagonal = diagonal_of(noise, owners.sum(own), len(noise), delays.size)
+    diagonal = diagonal.view(len(pilots), -1, 1, 1)
+    bands = [PlainBand(batch.received, pilots, atoms, diagonal, each) for each in delays.bands]
 
     def look(users: Tensor, lags: int) -> Correlations:
         pilots, places = batch.padded_pilots(batch.owners(users))
@@ -135,8 +131,7 @@ def _padded_bands(batch: Batch, owners: Owners, variance: Tensor, noise: Tensor)
             [Correlations(*(x[places][None] for x in own)) for own in found]
         )
 
-    sums = torch.stack([each.sums for each in bands]).sum(0)
-    return SolvedBands(look, sums.view(3, noise.numel(), -1) / len(delays.indices))
+    return SolvedBands(look, mean_sums([each.sums for each in bands], len(noise), delays))
 
 
 def _bands_of_each(batch: Batch, owners: Owners, variance: Tensor, noise: Tensor) -> SolvedBands:
@@ -145,7 +140,8 @@ def _bands_of_each(batch: Batch, owners: Owners, variance: Tensor, noise: Tensor
     def by_frame(owners: Owners) -> tuple[Tensor, ...]:
         return (owners.candidates % owners.users).split(owners.counts().tolist())
 
-    each = zip(variance.split(owners.counts().tolist()), noise, by_frame(owners), strict=True)
+    variances, noises = variance.split(owners.counts().tolist()), noise.chunk(batch.frames())
+    each = zip(variances, noises, by_frame(owners), strict=True)
     solved = [batch.some([b]).bands(*own) for b, own in enumerate(each)]
 
     def look(users: Tensor, lags: int) -> Correlations:

@@ -8,6 +8,7 @@ from torch import Tensor
 from unfolded_amp.inference.gaussian import Posterior, Problem
 from unfolded_amp.inference.networks.elementwise import elementwise
 from unfolded_amp.numerics.fusing import blank, is_fusing
+from unfolded_amp.numerics.linear import fewest_columns
 from unfolded_amp.numerics.signals import power
 
 MIN_UNEXPLAINED = 1e-9  # of 1 - q v, which rounding hides below this
@@ -103,7 +104,7 @@ def cavity_of(problem: Problem, variance: Tensor, noise: Tensor) -> Cavity:
 def cavity_of_sites(problem: Problem, variance: Tensor, noise: Tensor, users: Tensor) -> Cavity:
     """Of whole sites, where no channel is wanted. G columns then do for all of a site's."""
     by_site = problem.received.unflatten(-1, (problem.array.sites, -1)).transpose(-3, -2)
-    root = torch.linalg.qr(by_site.mH, mode="r").R.mH  # with the same R Rᴴ
+    root = fewest_columns(by_site)
     more = by_site.shape[-1] / root.shape[-1]
     fewer = problem._replace(received=root.transpose(-3, -2).flatten(-2) / more**0.5)
     cavity = leave_out(fewer.solve(variance, noise, users), variance, problem.dtype)
@@ -130,6 +131,12 @@ def leave_out(posterior: Posterior, variance: Tensor, dtype: torch.dtype) -> Cav
         share=1 - unexplained.mean(0),
         sensitivity=q.mean(0),
     )
+
+
+def of_silent_users(posterior: Posterior, dtype: torch.dtype) -> Likelihood:
+    """They have no variance to leave out."""
+    none = torch.zeros_like(posterior.sensitivity[0], dtype=dtype)
+    return leave_out(posterior, none, dtype).likelihood
 
 
 def _fused(posterior: Posterior, variance: Tensor) -> Cavity:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_amp.inference.gaussian import MIN_NOISE
+from unfolded_amp.numerics.linear import fewest_columns
 from unfolded_amp.numerics.signals import power
 
 # With few samples of each slot, every fitted power soaks up about this many entries' worth of
@@ -35,8 +36,7 @@ def maximum_likelihood(
 
     device, (*batch, subcarriers, slots, antennas) = received.device, received.shape
     received, pilots = (each.cpu()[None].flatten(0, -4) for each in (received, pilots))
-    # No more vectors than slots are needed for the same sample covariance.
-    samples = _planes(torch.linalg.qr(received.mH / antennas**0.5).R.mH, -3)
+    samples = _planes(fewest_columns(received / antennas**0.5), -3)
     columns, random = _planes(pilots.movedim(-1, 1), -2), np.random.default_rng(0)
     level = power(received).mean((1, 2, 3)).numpy()
     level, told = np.where(level == 0, 1, level), noise_variance is not None

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from unfolded_amp.core.array import AntennaArray
 from unfolded_amp.inference.delays import Delays
-from unfolded_amp.inference.lagged import Correlations, FusedBand, PlainBand, SolvedBands
+from unfolded_amp.inference.lagged import Correlations, FusedBand, PlainBand, SolvedBands, mean_sums
 from unfolded_amp.inference.products import (
     FEW_MATRICES,
     MIN_SENSITIVITY,
@@ -106,8 +106,7 @@ class Problem(NamedTuple):
             pilots = self.pilots[..., users]
             return Correlations.of_bands([each.look(pilots, span, lags) for each in bands])
 
-        sums = torch.stack([each.sums for each in bands]).sum(0)
-        return SolvedBands(look, sums.view(3, variance.shape[1], -1) / len(self.pilots))
+        return SolvedBands(look, mean_sums([each.sums for each in bands], len(noise), self.delays))
 
     def _noise(self, of_site: Tensor) -> Tensor:
         if self.bin_noise is None:
@@ -161,9 +160,13 @@ def _system(
     variance: Tensor, noise: Tensor, dtype: torch.dtype, size: int
 ) -> tuple[Tensor, Tensor]:
     """The variances [K, atoms], of which a group has `size`, and Σ's diagonal [groups, 1, 1]."""
-    atoms, sites = variance.flatten(1).to(dtype), variance.shape[1]
-    totals = atoms.sum(0).view(sites, -1, size).sum(-1)
-    return atoms, (noise.reshape(sites, -1) + JITTER * totals).reshape(-1, 1, 1)
+    atoms = variance.flatten(1).to(dtype)
+    return atoms, diagonal_of(noise, atoms.sum(0), variance.shape[1], size).view(-1, 1, 1)
+
+
+def diagonal_of(noise: Tensor, totals: Tensor, sites: int, size: int) -> Tensor:
+    """Σ's [sites, groups], from all users' variance in each atom, of which a group has `size`."""
+    return noise.reshape(sites, -1) + JITTER * totals.view(sites, -1, size).sum(-1)
 
 
 def _bands(
@@ -171,7 +174,7 @@ def _bands(
 ) -> Iterator[PlainBand | FusedBand]:
     atoms, diagonal = _system(variance, noise, pilots.real.dtype, delays.size)
     Kind = FusedBand if _is_batched(diagonal) and len(diagonal) == received.shape[-1] else PlainBand
-    return (Kind(received, pilots, atoms, diagonal, delays, band) for band in delays.bands)
+    return (Kind(received, pilots, atoms, diagonal, band) for band in delays.bands)
 
 
 def _by_band(

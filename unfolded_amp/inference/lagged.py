@@ -42,6 +42,11 @@ class SolvedBands(NamedTuple):
     sums: Tensor  # [3, B S, groups] the subcarriers' mean `whitened_sums`
 
 
+def mean_sums(by_band: list[Tensor], sites: int, delays: Delays) -> Tensor:
+    """`SolvedBands.sums`, from each band's."""
+    return torch.stack(by_band).sum(0).view(3, sites, -1) / len(delays.indices)
+
+
 class PlainBand:
     """One band's Σ⁻¹, over its B G values, for one frame or for F with as many users each.
 
@@ -50,13 +55,7 @@ class PlainBand:
     """
 
     def __init__(
-        self,
-        received: Tensor,
-        pilots: Tensor,
-        atoms: Tensor,
-        diagonal: Tensor,
-        delays: Delays,
-        band: Band,
+        self, received: Tensor, pilots: Tensor, atoms: Tensor, diagonal: Tensor, band: Band
     ) -> None:
         self.band, (self.later, self.earlier, lags) = band, _pairs(band.offsets)
         self.lags, counts = lags.unique_consecutive(return_counts=True)
@@ -65,9 +64,8 @@ class PlainBand:
         variance = atoms[None].flatten(0, -3).unflatten(2, (groups, -1))
         self.inverse = inverted(self._covariance(self._own(pilots), variance), diagonal)
         self.whitened = self.inverse @ signal
-        self.sums = len(band.positions) * whitened_sums(
-            signal, self.whitened, self.inverse
-        ).flatten(1)
+        sums = whitened_sums(signal, self.whitened, self.inverse)
+        self.sums = len(band.positions) * sums.flatten(1)
 
     def look(self, pilots: Tensor, span: int, lags: int) -> Correlations:
         """At the offsets below `span`, and at the first `lags`. The first axis is the frames'."""
@@ -91,9 +89,8 @@ class PlainBand:
         _, size, slots, _ = pilots.shape
         by_lag = torch.fft.rfft(variance).permute(3, 0, 2, 1)[self.lags].contiguous()
         terms = zip(by_lag, self._outer_products(pilots), strict=True)
-        pairs = torch.cat([own @ outer.mT for own, outer in terms], 2).unflatten(
-            2, (-1, slots, slots)
-        )
+        pairs = torch.cat([own @ outer.mT for own, outer in terms], 2)
+        pairs = pairs.unflatten(2, (-1, slots, slots))
         # Where each block of Σ stands among these pairs, followed by their mirror images.
         places, each = self.later.new_empty(size, size), torch.arange(len(self.later))
         places[self.earlier, self.later] = each + len(each)
@@ -120,13 +117,7 @@ class FusedBand:
     """The same on the kernels, for one frame, if each group is one column."""
 
     def __init__(
-        self,
-        received: Tensor,
-        pilots: Tensor,
-        atoms: Tensor,
-        diagonal: Tensor,
-        delays: Delays,
-        band: Band,
+        self, received: Tensor, pilots: Tensor, atoms: Tensor, diagonal: Tensor, band: Band
     ) -> None:
         from unfolded_amp.kernels.lagged import MATRICES, covariance, whiten  # Numba is slow
 

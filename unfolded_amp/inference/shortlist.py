@@ -39,12 +39,6 @@ class Shortlist(NamedTuple):
     def reviews(self, index: int) -> bool:
         return index >= self.first_review and (index - self.first_review) % self.review_every == 0
 
-    def choose(
-        self, score: Tensor, review: Review | None = None, earlier: Tensor | None = None
-    ) -> Tensor:
-        """The rising indices of those that are `kept`, counted on through all frames."""
-        return self.kept(score, review, earlier).flatten().nonzero()[:, 0]
-
     @torch.no_grad()
     def kept(
         self, score: Tensor, review: Review | None = None, earlier: Tensor | None = None

@@ -24,6 +24,12 @@ def lmmse(pilots: Tensor, received: Tensor, variance: Tensor, noise_variance: Te
     return like(weighted.mH @ _solve(covariance, y), received)
 
 
+def fewest_columns(received: Tensor) -> Tensor:
+    """At most G columns with the same Y Yᴴ."""
+    upper: Tensor = torch.linalg.qr(received.mH, mode="r").R
+    return upper.mH
+
+
 def _solve(gram: Tensor, right: Tensor) -> Tensor:
     level = gram.diagonal(dim1=-2, dim2=-1).real.mean(-1)[..., None, None]
     ridge = (RIDGE * level).masked_fill(level == 0, 1)

@@ -42,7 +42,7 @@ def live_parts(received: Tensor, pilots: Tensor) -> Masks:
     sparse = sent.any(1).sum(-1) <= pilots.shape[-1] / 2
     slots = ((powers[1] > 0) | sparse) & sent.any((1, 3))
     antennas = (heard * slots[:, None, :, None]).any((1, 2))
-    uneven = torch.stack([each.amin(1) < WEAK * each.amax(1) for each in powers]).any(0)
+    uneven = torch.cat([*map(_is_weak, powers)], 1).any(1)
     # Most frames are whole, and have no part that is weak enough to be worth a test.
     whole = subcarriers.all(1) & slots.all(1) & antennas.all(1) & sent.flatten(1).all(1)
     suspect = _has_weak_parts(powers, pilots) | ~whole[:, None]
@@ -69,22 +69,29 @@ def quiet_slots(received: Tensor) -> Tensor:
 
 def _has_weak_parts(powers: tuple[Tensor, ...], pilots: Tensor) -> Tensor:
     """[B, 3] for whole frames: whether the powers alone leave `_only_noise` anything to find."""
-    sent, antennas = power(normalise(pilots)[0]), powers[2].sort().values
-    levels = powers[0] / sent.mean((2, 3)), powers[1] / sent.log().mean((1, 3)).exp()
+    levels, antennas = map(torch.div, powers, _due(pilots)), powers[2].sort().values
     live = min(max(1, int(FEW * antennas.shape[1])), antennas.shape[1] - 1)  # the first sure to be
-    weak = [each.amin(1) < WEAK * each.amax(1) for each in levels]
+    weak = [_is_weak(each).any(1) for each in levels]
     return torch.stack([*weak, antennas[:, 0] < FAINT * antennas[:, live]], 1)
+
+
+def _due(pilots: Tensor) -> tuple[Tensor, Tensor]:
+    """The power that the pilots [..., P, G, K] promise each subcarrier, and each slot."""
+    sent = power(normalise(pilots)[0])
+    # By the geometric mean of its pilots, a slot that some users skip is never weak.
+    return sent.mean((-2, -1)), sent.log().mean((-3, -1)).exp()
+
+
+def _is_weak(level: Tensor) -> Tensor:
+    return level < WEAK * level.amax(-1, keepdim=True)
 
 
 def _only_noise(received: Tensor, pilots: Tensor, axis: int) -> Tensor:
     """Along an axis of [P, G, M]: weak and white, beside parts that are proved to hold users."""
     across = [each for each in range(3) if each != axis]
     heard = power(received).mean(across, keepdim=True)
-    sent = power(normalise(pilots)[0][..., pilots.any((0, 1))])
-    # By the geometric mean of its pilots, a slot that some users skip is never weak.
-    due = (sent.mean((1, 2)), sent.log().mean((0, 2)).exp(), 1)[axis]
-    level = heard.flatten() / due
-    if not (weak := level < WEAK * level.max()).any():
+    level = heard.flatten() / (*_due(pilots[..., pilots.any((0, 1))]), 1)[axis]
+    if not (weak := _is_weak(level)).any():
         return weak
     even = received * heard.clamp_min(1e-30).rsqrt()
     coherence, error = _coherence(even, axis)

@@ -80,10 +80,8 @@ class Turbo(AmpScheme):
 
         # Line 1.
         cancelled = channel = received.new_zeros(batch, subcarriers, users, received.shape[-1])
-        score, noise = (
-            received.real.new_zeros(batch, users),
-            torch.zeros_like(received.real[:, :, :1]),
-        )
+        score = received.real.new_zeros(batch, users)
+        noise = torch.zeros_like(received.real[:, :, :1])
         candidates = reliable = score > 0
         diverged, iterations, unchanged = candidates[:, 0], candidates.sum(1), 0
         if start is not None:
@@ -126,8 +124,7 @@ class Turbo(AmpScheme):
 
     def _estimate_channels(self, received: Tensor, pilots: Tensor, candidates: Tensor) -> Solution:
         """Module B's solution, with the channels of all K users on the antennas."""
-        users, present = padded(candidates)
-        own = pilots.take_along_dim(users[:, None, None], 3)
+        users, own, present = _pilots_of(candidates, pilots)
         found: Solution = self.module_b(self.to_angular(received), own, present=present)
         channel = self.to_antennas(found.channel)
         whole = channel.new_zeros(*channel.shape[:2], pilots.shape[-1], channel.shape[-1])
@@ -229,9 +226,15 @@ class Turbo(AmpScheme):
     def _loss_of_b(self, frame: Frame, candidates: Tensor) -> Tensor | float:
         if not (heard := candidates.any(1)).any():
             return 0.0
-        frame, (users, present) = Frame(*(each[heard] for each in frame)), padded(candidates[heard])
-        pilots = frame.pilots.take_along_dim(users[:, None, None], 3)
+        frame = Frame(*(each[heard] for each in frame))
+        users, pilots, present = _pilots_of(candidates[heard], frame.pilots)
         found = last(self.module_b.unroll(self.to_angular(frame.received), pilots, present=present))
         truth = self.to_angular(frame.channel.take_along_dim(users[:, None, :, None], 2))
         each = zip(found.channel, truth, candidates[heard].sum(1).tolist(), strict=True)
         return sum(channel_loss(ours[:, :count], true[:, :count]) for ours, true, count in each)
+
+
+def _pilots_of(candidates: Tensor, pilots: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Their `padded` indices, the pilots of those, and which are not padding."""
+    users, present = padded(candidates)
+    return users, pilots.take_along_dim(users[:, None, None], 3), present

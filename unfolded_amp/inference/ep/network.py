@@ -15,7 +15,13 @@ from torch import Tensor
 
 from unfolded_amp.core.estimate import Estimate, Stage, Status
 from unfolded_amp.core.frame import Frame
-from unfolded_amp.inference.cavity import Cavity, cavity_of, cavity_of_sites, leave_out
+from unfolded_amp.inference.cavity import (
+    Cavity,
+    cavity_of,
+    cavity_of_sites,
+    leave_out,
+    of_silent_users,
+)
 from unfolded_amp.inference.covariance import maximum_likelihood
 from unfolded_amp.inference.driver import RUNNING, Run, Solver, iterate
 from unfolded_amp.inference.ep.frames import (
@@ -27,6 +33,7 @@ from unfolded_amp.inference.ep.frames import (
 )
 from unfolded_amp.inference.ep.impaired import Corrected, CorrectingEp
 from unfolded_amp.inference.ep.layer import Belief, EpLayer
+from unfolded_amp.inference.ep.listing import Listing
 from unfolded_amp.inference.ep.objective import layer_loss
 from unfolded_amp.inference.ep.schedule import solve_frames
 from unfolded_amp.inference.ep.settings import EpSettings
@@ -112,28 +119,18 @@ class AngularEp(Propagation[Belief, Cavity]):
         self, last: Step[Belief, Cavity], index: int, fine: bool
     ) -> tuple[State, Cavity, Tensor]:
         """For the shortlisted users; and the frames whose others were reviewed."""
-        problem, state, due = self.problem, last.state, last.calm | self.shortlist.reviews(index)
-        now, earlier = (each.view(len(due), -1) for each in (state.log_odds, last.earlier_odds))
-        choose = partial(self.shortlist.choose, now, earlier=earlier)
-        state = state.among(choose())
-        if (
-            is_fusing() and fine and index < OPENING
-        ):  # only for the powers, which the bins start from
+        problem, listing = self.problem, Listing.after(last, index, self.shortlist)
+        state, due = listing.state, listing.due
+        if is_fusing() and fine and index < OPENING:  # the bins start from the powers alone
             return state, cavity_of_sites(problem, *state[:2], state.candidates), due
         if not due.any():
             solved = problem.solve(state.variance, state.noise_variance, state.candidates)
             return state, leave_out(solved, state.variance, problem.dtype), due
         posterior = problem.solver(state.variance, state.noise_variance, state.candidates)
-
-        def review(dropped: Tensor) -> Tensor:
-            statistics = torch.zeros_like(dropped, dtype=problem.dtype)
-            for some in problem.chunks((dropped & due[:, None]).flatten().nonzero()[:, 0]):
-                silent = state.variance.new_zeros(len(some), *state.variance.shape[1:])
-                cavity = leave_out(posterior(some), silent, problem.dtype)
-                statistics.view(-1)[some] = activity_statistic(cavity.likelihood)
-            return statistics
-
-        state = state.among(choose(review))
+        statistics = torch.zeros_like(listing.dropped, dtype=problem.dtype)
+        for some in problem.chunks(listing.reviewed().nonzero()[:, 0]):
+            statistics[some] = activity_statistic(of_silent_users(posterior(some), problem.dtype))
+        state = listing.recalling(statistics > self.shortlist.bar)
         return state, leave_out(posterior(state.candidates), state.variance, problem.dtype), due
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_amp.inference.cavity import Cavity, Likelihood, leave_out
+from unfolded_amp.inference.cavity import Cavity, Likelihood, leave_out, of_silent_users
 from unfolded_amp.inference.ep.state import State
 from unfolded_amp.inference.ep.wide.occupancy import (
     Spectrum,
@@ -76,20 +76,22 @@ class SolvedGrid:
         q = occupied.merged(even.sensitivity[..., None], atoms.sensitivity[:, 0]).flatten(2)
         return GridCavity(even, atoms, occupied, loudest, found, state.variance, q)
 
-    def review(self, dropped: Tensor, rough: bool) -> Tensor:
-        """The `activity_statistic` of the users in that mask, who have no variance.
-
-        Each atom's q costs the most. If `rough`, only those who stand out under the mean q get it.
-        """
+    def review(self, dropped: Tensor) -> Tensor:
+        """The `activity_statistic` of the users in that mask, who have no variance."""
         statistics = torch.zeros_like(dropped, dtype=self.problem.dtype)
-        each = len(self.delays.bands) * self.span * self.problem.received.shape[-1]
-        for some in filter(len, (dropped & rough).nonzero()[:, 0].split(max(AT_ONCE // each, 1))):
-            statistics[some] = self._rough_statistic(some)
-        for some in self.problem.chunks((statistics > 0 if rough else dropped).nonzero()[:, 0]):
+        for some in self.problem.chunks(dropped.nonzero()[:, 0]):
             u, q = (each.flatten(3, 4) for each in self._look(some, self.span).by_atom(self.size))
-            atoms = self._silent(Posterior.of_groups(u, q, self.sums))
+            atoms = of_silent_users(Posterior.of_groups(u, q, self.sums), self.problem.dtype)
             statistics[some] = activity_statistic(atoms)
         return statistics
+
+    def standing_out(self, dropped: Tensor) -> Tensor:
+        """Those of them whom the bins' mean q points to. That costs far less than each atom's."""
+        statistics = torch.zeros_like(dropped, dtype=self.problem.dtype)
+        each = len(self.delays.bands) * self.span * self.problem.received.shape[-1]
+        for some in filter(len, dropped.nonzero()[:, 0].split(max(AT_ONCE // each, 1))):
+            statistics[some] = self._rough_statistic(some)
+        return statistics > 0
 
     def _choose(
         self, state: State, found: Correlations, mean: Posterior, everywhere: bool
@@ -100,9 +102,8 @@ class SolvedGrid:
         owners, dimensions = state.owners(), self.problem.pilots.shape[-2] * self.delays.width()
         load = 1 - state.noise_variance[:, None] * self.sums[2]  # 1 - σ tr Σ⁻¹ / (B G)
         uneven = owners.sum((profile.amax(-1) - profile.amin(-1)).sum(1)) > 0
-        load = (
-            load.unflatten(0, (owners.frames, -1)) * uneven[:, None, None]
-        )  # even variances fill any bin
+        # Even variances would fill any bin.
+        load = load.unflatten(0, (owners.frames, -1)) * uneven[:, None, None]
         active = state.log_odds.sigmoid().view(owners.frames, -1).sum(1)[:, None, None]
         repeat = pilots_repeat(self.problem.pilots, self.delays)[:, None, None]
         crowded = owners.spread(is_crowded(load, active / dimensions) | repeat) | everywhere
@@ -115,13 +116,9 @@ class SolvedGrid:
     def _rough_statistic(self, users: Tensor) -> Tensor:
         found, shape = self._look(users, lags=1), (len(users), self.groups[0], 2 * self.span)
         mean, none = self._mean_atoms(found), self.sums.new_zeros(shape, dtype=self.problem.dtype)
-        bins, loudest = self._silent(mean), self._spectrum(found, mean, none).loudest
+        bins, loudest = of_silent_users(mean, none.dtype), self._spectrum(found, mean, none).loudest
         peaks = bins._replace(energy=loudest * bins.precision).statistic() - math.log(self.size)
         return activity_statistic(Likelihood(*(self.size * each for each in bins)), peaks)
-
-    def _silent(self, solved: Posterior) -> Likelihood:
-        none = torch.zeros_like(solved.sensitivity[0], dtype=self.problem.dtype)
-        return leave_out(solved, none, self.problem.dtype).likelihood
 
     def _look(self, users: Tensor, lags: int) -> Correlations:
         return Correlations(*(each.unflatten(2, self.groups) for each in self.look(users, lags)))

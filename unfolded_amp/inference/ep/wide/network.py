@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from functools import cache, partial
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -11,9 +11,10 @@ from unfolded_amp.core.errors import InputWarning
 from unfolded_amp.core.estimate import Estimate, Stage, Status
 from unfolded_amp.core.frame import Frame
 from unfolded_amp.inference.delays import WIDEST, Delays
-from unfolded_amp.inference.driver import Run, iterate
+from unfolded_amp.inference.driver import Run, iterate, solve
 from unfolded_amp.inference.ep.frames import (
     Solution,
+    Units,
     conclude,
     prepare,
     to_everyone,
@@ -25,18 +26,17 @@ from unfolded_amp.inference.ep.settings import WidebandSettings
 from unfolded_amp.inference.ep.state import State
 from unfolded_amp.inference.ep.together import of_frames, solve_together
 from unfolded_amp.inference.ep.wide.extra import on_other_subcarriers
-from unfolded_amp.inference.ep.wide.layer import GridLayer
-from unfolded_amp.inference.ep.wide.objective import grid_loss, work_loss
-from unfolded_amp.inference.ep.wide.opening import Start, after_ep, as_usual, groups
-from unfolded_amp.inference.ep.wide.schedule import (
-    GOAL,
+from unfolded_amp.inference.ep.wide.haste import (
     HASTY,
     MANY_SUBCARRIERS,
-    TRAINING,
-    USUAL,
-    Schedule,
-    looks_easy,
+    HastyEp,
+    may_hurry,
+    proved_easy,
 )
+from unfolded_amp.inference.ep.wide.layer import GridLayer
+from unfolded_amp.inference.ep.wide.objective import grid_loss, work_loss
+from unfolded_amp.inference.ep.wide.opening import Start, after_ep, groups
+from unfolded_amp.inference.ep.wide.schedule import TRAINING, USUAL, Schedule
 from unfolded_amp.inference.ep.wide.solver import AngleDelayEp
 from unfolded_amp.inference.gaussian import Problem
 from unfolded_amp.numerics.fusing import fusable, fusing
@@ -64,35 +64,25 @@ class GridNetwork(GridLayer, Unrolled):
         return nn.ModuleDict({"prior": self.prior, "judge": self.judge})
 
     def solver(
-        self, problem: Problem, settings: WidebandSettings, first: State, schedule: Schedule
+        self,
+        problem: Problem,
+        settings: WidebandSettings,
+        first: State,
+        schedule: Schedule = USUAL,
+        kind: type[AngleDelayEp] = AngleDelayEp,
     ) -> AngleDelayEp:
         layer, steps = partial(self.run_layer, self), (settings.iterations, settings.damping)
         isolated, everywhere = schedule is TRAINING, not self.prior.empty
-        return AngleDelayEp(problem, layer, *steps, isolated, first, schedule, everywhere)
-
-    def starts(
-        self,
-        settings: WidebandSettings,
-        received: Tensor,
-        pilots: Tensor,
-        indices: Tensor,
-        schedule: Schedule,
-        **told: Tensor,
-    ) -> list[Start]:
-        """For each frame. Haste is tried only on many subcarriers."""
-        problem, units = prepare(settings, received, pilots, **told)
-        delays = Delays.over(indices[0], settings.band_limit(pilots.shape[-2]))
-        if schedule is HASTY and not (self.prior.empty and len(delays.indices) >= MANY_SUBCARRIERS):
-            schedule = USUAL
-        return after_ep(self.ep, problem, units.each(), delays, schedule)
+        return kind(problem, layer, *steps, isolated, first, schedule, everywhere)
 
     def unroll(
         self, settings: WidebandSettings, received: Tensor, pilots: Tensor, **told: Tensor
     ) -> Iterator[Stage]:
-        (start,) = self.starts(settings, received, pilots, schedule=USUAL, **told)
-        problem, units = start.radio().problem(), start.units.corrected(start.radio())
-        for step, *_ in iterate(self.solver(problem, settings, start.state(), USUAL), stop=False):
-            by_bin = start.delays.synthesise(step.belief.amplitudes(step.cavity, start.delays))
+        heard, (units,), delays = _prepare(settings, received, pilots, **told)
+        (start,) = after_ep(self.ep, heard, delays, USUAL)
+        problem, units = start.radio().problem(), units.corrected(start.radio())
+        for step, *_ in iterate(self.solver(problem, settings, start.state()), stop=False):
+            by_bin = delays.synthesise(step.belief.amplitudes(step.cavity, delays))
             channel = to_everyone(by_bin, problem, units, step, received)
             yield Stage(channel, like(step.state.log_odds[None], received.real))
 
@@ -107,26 +97,22 @@ class GridNetwork(GridLayer, Unrolled):
         """For each frame."""
         random, count = torch.Generator().manual_seed(step), min(LEARNING, settings.iterations)
         place = torch.rand((), generator=random) ** 2  # the early layers do the most
-        with (
-            torch.no_grad(),
-            fusing(fused := settings.fused and fusable(frame.received, self.parameters())),
-        ):
-            starts = self.starts(settings, frame.received, frame.pilots, schedule=TRAINING, **told)
-        losses, drawn, delays = {}, random.get_state(), starts[0].delays
+        fused = settings.fused and fusable(frame.received, self.parameters())
+        with torch.no_grad(), fusing(fused):
+            heard, units, delays = _prepare(settings, frame.received, frame.pilots, **told)
+            starts = after_ep(self.ep, heard, delays, TRAINING)
+        losses, drawn = {}, random.get_state()
         for frames, radio, first in groups(dict(enumerate(starts))):
-            course = iterate(
-                self.solver(problem := radio.problem(), settings, first, TRAINING), stop=False
-            )
+            problem = radio.problem()
+            course = iterate(self.solver(problem, settings, first, TRAINING), stop=False)
             with torch.no_grad(), fusing(fused):
                 for _ in range(int(place * (settings.iterations - count + 1))):
                     next(course)
             steps = [Corrected(radio, problem, next(course).state) for _ in range(count)]
             for row, b in enumerate(frames):
-                own, units = (
-                    [of_frames(x, [row]).step for x in steps],
-                    starts[b].units.corrected(radio),
-                )
-                truth = true_values(Frame(*(x[b, None] for x in frame)), problem.some([row]), units)
+                own, alone = [of_frames(x, [row]).step for x in steps], problem.some([row])
+                sent = Frame(*(each[b, None] for each in frame))
+                truth = true_values(sent, alone, units[b].corrected(radio))
                 random.set_state(drawn)  # or a frame's loss would depend on its neighbours
                 terms = [
                     grid_loss(x, truth, delays, frame.pilots.shape[-2], weights, random)
@@ -139,55 +125,70 @@ class GridNetwork(GridLayer, Unrolled):
     def estimate(
         self, settings: WidebandSettings, received: Tensor, pilots: Tensor, **told: Tensor
     ) -> Estimate:
-        starts = uncut(partial(self.starts, settings, received, pilots, schedule=HASTY, **told))
-        _warn_of_scraps(starts[0].delays, settings.band_limit(pilots.shape[-2]))
-        found, amplitudes = zip(*self._further(settings, starts), strict=True)
-        estimate = conclude(
-            list(found), [each.units for each in starts], settings, received, pilots
-        )
+        heard, units, delays = _prepare(settings, received, pilots, **told)
+        _warn_of_scraps(delays, settings.band_limit(pilots.shape[-2]))
+        solved = self._in_haste(settings, heard, delays)
+        if rest := [b for b in range(len(units)) if b not in solved]:
+            others = heard.some(rest) if solved else heard
+            solved |= zip(rest, self._as_usual(settings, others, delays), strict=True)
+        found, amplitudes = zip(*(solved[b] for b in range(len(units))), strict=True)
+        estimate = conclude(list(found), units, settings, received, pilots)
         if (wanted := settings.extra_indices) is None:
             return estimate
         estimate = with_no_extra_channel(estimate, len(wanted))
         assert estimate.extra_channel is not None
         for b in (estimate.status != Status.DIVERGED).nonzero()[:, 0].tolist():
-            (radio, problem, step), (units, _, delays, *_) = found[b].last, starts[b]
+            radio, problem, step = found[b].last
             by_bin = on_other_subcarriers(wanted, delays, found[b].channel, amplitudes[b])
-            estimate.extra_channel[b] = to_everyone(
-                by_bin, problem, units.corrected(radio), step, received
-            )[0]
+            own = units[b].corrected(radio)
+            estimate.extra_channel[b] = to_everyone(by_bin, problem, own, step, received)[0]
         return estimate
 
-    def _further(self, settings: WidebandSettings, starts: list[Start]) -> list[Found]:
+    def _in_haste(
+        self, settings: WidebandSettings, heard: Problem, delays: Delays
+    ) -> dict[int, Found]:
+        """The frames that prove easy."""
+        if not self.prior.empty or len(delays.indices) < MANY_SUBCARRIERS:
+            return {}
+        found, hasty = {}, partial(self.solver, settings=settings, schedule=HASTY, kind=HastyEp)
+        for b, start in enumerate(uncut(partial(after_ep, self.ep, heard, delays, HASTY))):
+            if may_hurry(start):
+                ep = partial(hasty, first=start.state())
+                # A slight fault may be why it falls behind, so the tests for those come first.
+                run = solve_further(ep, solve(CorrectingEp(start.radio(), ep)))
+                if proved_easy(run.state):
+                    found[b] = _better(start, run)
+        return {b: each for b, each in found.items() if each[1] is not None}
+
+    def _as_usual(self, settings: WidebandSettings, heard: Problem, delays: Delays) -> list[Found]:
+        starts = uncut(partial(after_ep, self.ep, heard, delays, USUAL))
         found: list[Found] = [(each.found, None) for each in starts]
         for frames, radio, first in groups({b: x for b, x in enumerate(starts) if not x.is_flat()}):
-            ep = partial(
-                self.solver, settings=settings, first=first, schedule=starts[frames[0]].schedule
-            )
+            ep = partial(self.solver, settings=settings, first=first)
             runs = solve_together(ep, CorrectingEp(radio, ep).init(), list(range(len(frames))))
             for row, b in enumerate(frames):
-                found[b] = self._concluded(settings, starts[b], runs[row])
+                alone = partial(ep, first=starts[b].state())
+                found[b] = _better(starts[b], solve_further(alone, runs[row]))
         return found
 
-    def _concluded(self, settings: WidebandSettings, start: Start, run: Run[Corrected]) -> Found:
-        def again(problem: Problem) -> AngleDelayEp:
-            return self.solver(problem, settings, first(), start.schedule)
 
-        first, usual = cache(start.state), partial(uncut, partial(as_usual, self.ep, start))
-        last, layers, _ = solve_further(again, run)
-        step, narrow, error = last.step, start.found, last.step.belief.error.mean()
-        if start.schedule is HASTY and not (
-            step.calm & step.settled & (error <= GOAL) and looks_easy(last.problem, step.state)
-        ):
-            return self._further(settings, [usual()])[0]
-        means = step.belief.amplitudes(step.cavity, start.delays)
-        by_bin = start.delays.synthesise(means)
-        nmse = error / (error + power(by_bin).mean((0, 2)).sum())
-        steady = layers > 1 and step.same_decisions()
-        wide = Solution(last, by_bin, nmse, narrow.layers + layers, steady)
-        if wide.expected_nmse() < narrow.expected_nmse():
-            return wide, means
-        narrow = usual().found
-        return narrow._replace(layers=narrow.layers + layers), None
+def _prepare(
+    settings: WidebandSettings, received: Tensor, pilots: Tensor, indices: Tensor, **told: Tensor
+) -> tuple[Problem, list[Units], Delays]:
+    heard, units = prepare(settings, received, pilots, **told)
+    return heard, units.each(), Delays.over(indices[0], settings.band_limit(pilots.shape[-2]))
+
+
+def _better(start: Start, run: Run[Corrected]) -> Found:
+    """Of EP's solution and that of the layers after it, by the error that each expects."""
+    step, narrow, error = run.state.step, start.found, run.state.step.belief.error.mean()
+    means = step.belief.amplitudes(step.cavity, start.delays)
+    by_bin, layers = start.delays.synthesise(means), narrow.layers + run.steps
+    nmse = error / (error + power(by_bin).mean((0, 2)).sum())
+    wide = Solution(run.state, by_bin, nmse, layers, run.steps > 1 and step.same_decisions())
+    if wide.expected_nmse() < narrow.expected_nmse():
+        return wide, means
+    return narrow._replace(layers=layers), None
 
 
 def with_no_extra_channel(estimate: Estimate, count: int) -> Estimate:

@@ -9,12 +9,11 @@ import torch
 
 from unfolded_amp.inference.batch import Batch
 from unfolded_amp.inference.delays import Delays
-from unfolded_amp.inference.ep.frames import Solution, Units
+from unfolded_amp.inference.ep.frames import Solution
 from unfolded_amp.inference.ep.network import Network
 from unfolded_amp.inference.ep.state import State
 from unfolded_amp.inference.ep.structure import Structure
-from unfolded_amp.inference.ep.wide.occupancy import pilots_repeat
-from unfolded_amp.inference.ep.wide.schedule import HASTY, USUAL, Schedule, looks_easy
+from unfolded_amp.inference.ep.wide.schedule import Schedule
 from unfolded_amp.inference.ep.wide.structure import measure_delay_structure
 from unfolded_amp.inference.gaussian import Problem
 from unfolded_amp.inference.radio.model import Radio
@@ -23,11 +22,9 @@ from unfolded_amp.inference.radio.model import Radio
 class Start(NamedTuple):
     """A frame after EP."""
 
-    units: Units
     found: Solution
     delays: Delays
     structure: Structure  # in delay
-    schedule: Schedule
 
     def is_flat(self) -> bool:
         """Whether the delays have nothing to add."""
@@ -50,38 +47,20 @@ class Start(NamedTuple):
         radio = self.found.last.radio
         return radio._replace(heard=radio.heard._replace(delays=self.delays))
 
-    def may_hurry(self) -> bool:
-        radio = self.radio()
-        unfit = radio.faults or self.is_flat() or pilots_repeat(radio.heard.pilots, self.delays)
-        return not unfit and looks_easy(radio.heard, self.state())
 
-
-def after_ep(
-    ep: Network, heard: Problem, units: list[Units], delays: Delays, schedule: Schedule
-) -> list[Start]:
-    """For each frame. One that may not hurry gets the usual schedule."""
+def after_ep(ep: Network, heard: Problem, delays: Delays, schedule: Schedule) -> list[Start]:
+    """For each frame."""
     measure = partial(measure_delay_structure, delays=delays, slots=heard.pilots.shape[-2])
     solutions = ep.find(heard, schedule.opening, schedule.opening_shortlist, schedule.sampler)
-    starts = (
-        Start(own, found, delays, measure(found.last.step.cavity), schedule)
-        for own, found in zip(units, solutions, strict=True)
-    )
-    return [as_usual(ep, x) if schedule is HASTY and not x.may_hurry() else x for x in starts]
-
-
-def as_usual(ep: Network, start: Start) -> Start:
-    if start.schedule is not HASTY:
-        return start
-    return after_ep(ep, start.found.last.radio.heard, [start.units], start.delays, USUAL)[0]
+    return [Start(found, delays, measure(found.last.step.cavity)) for found in solutions]
 
 
 def groups(starts: dict[int, Start]) -> Iterator[tuple[list[int], Radio, State]]:
-    """Frames with equally many bins, as a batch. One with a fault, or in haste, is alone."""
+    """Frames with equally many bins, as a batch. One with a fault is alone."""
     alike = defaultdict[tuple[int, int], list[int]](list)
     for b, start in starts.items():
         last = start.found.last
-        alone = start.schedule is HASTY or not last.radio.is_ideal()
-        alike[last.step.state.variance.shape[-1], b if alone else -1].append(b)
+        alike[last.step.state.variance.shape[-1], -1 if last.radio.is_ideal() else b].append(b)
     for frames in alike.values():
         radios = [starts[b].radio() for b in frames]
         radio = radios[0]._replace(heard=Batch.of([each.heard for each in radios]))
