@@ -15,6 +15,10 @@ from unfolded_amp.inference.gaussian import Posterior, Problem, Users
 from unfolded_amp.inference.radio.fault import Signal, ramp
 from unfolded_amp.numerics.signals import power, to_antennas
 
+# The share of a ramp that other paths over the delays cannot mimic. Exact probes, which cost a few
+# layers' time, give 0.75 to 0.85 on a solved frame.
+UNMIMICKED = 0.75
+
 
 @dataclass(frozen=True)
 class Residual:
@@ -116,20 +120,21 @@ class WideResidual(Residual):
         return u.sum(1, keepdim=True), q.sum(1, keepdim=True)
 
     def channels(self) -> tuple[Tensor, Tensor]:
-        pilots = self.problem.pilots[..., self.users[self.found]]
-        return pilots.mH @ self.by_bin[0], self._fitted[0][:, self.found]
+        pilots, channel = self._found()
+        return pilots.mH @ self.by_bin[0], channel
 
     def ramp_score(self) -> tuple[Tensor, Tensor]:
-        pilots, channel = (
-            self.problem.pilots[..., self.users[self.found]],
-            self._fitted[0][:, self.found],
-        )
+        pilots, channel = self._found()
         (whitened, precision), phases = self.by_bin, ramp(pilots) / pilots.shape[1]
         # About the middle of the user's energy: a common turn is a change of its channel.
         energy = power(pilots) * (precision @ power(channel).mT)
         phases = phases - (energy * phases).sum((0, 1)) / energy.sum((0, 1)).clamp_min(1e-30)
         along = pilots.conj() * phases * (whitened @ channel.mH)
-        return 2 * along.sum((0, 1)), 2 * (energy * phases.square()).sum((0, 1))
+        return 2 * along.sum((0, 1)), 2 * UNMIMICKED * (energy * phases.square()).sum((0, 1))
+
+    def _found(self) -> tuple[Tensor, Tensor]:
+        """The pilots and channels of the users that were found."""
+        return self.problem.pilots[..., self.users[self.found]], self._fitted[0][:, self.found]
 
     @cached_property
     def by_bin(self) -> tuple[Tensor, Tensor]:
@@ -144,13 +149,10 @@ class WideResidual(Residual):
         assert delays
         look, sums = self.problem.bands(self.variance, self.noise_variance, self.users)
         found = look(self.users, 1)
-        means = found.correlation(delays.size) * self.variance.view(
-            len(self.users), -1, delays.size, 1
-        )
-        trace = sums[2].flatten()
-        return delays.synthesise(means.mT.flatten(2, 3)), trace.repeat_interleave(
-            antennas // len(trace)
-        )
+        variance = self.variance.view(len(self.users), -1, delays.size, 1)
+        means, trace = found.correlation(delays.size) * variance, sums[2].flatten()
+        channels = delays.synthesise(means.mT.flatten(2, 3))
+        return channels, trace.repeat_interleave(antennas // len(trace))
 
 
 def independent_columns(rows: Tensor) -> float:
