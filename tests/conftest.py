@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 import torch
 from hypothesis import settings
+from shapes import check_shapes
 
 import unfolded_amp as ua
 from unfolded_amp.experiments import monte_carlo
@@ -18,6 +19,7 @@ from unfolded_amp.receivers import catalogue
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+check_shapes()
 gc.set_threshold(50_000)  # Hydra and Numba make many small objects, and few cycles
 
 ROOT = Path(__file__).parents[1]

@@ -4,7 +4,6 @@ import pytest
 import torch
 from conftest import frames, needed, nmse_db
 from test_edges import SCHEMES, SIZE
-from torch.utils._pytree import tree_leaves
 
 import unfolded_amp as ua
 from unfolded_amp.receivers.losses import Loss
@@ -69,13 +68,14 @@ class OnMps(torch.Tensor):
         if function is torch.Tensor.cpu:
             return result.as_subclass(torch.Tensor)
         with torch._C.DisableTorchFunctionSubclass():
-            for each in tree_leaves((result, arguments)):
-                wide = isinstance(each, torch.Tensor) and each.dtype in (
-                    torch.float64,
-                    torch.complex128,
-                )
-                assert not wide, f"{function} in double precision"
+            assert not has_doubles((result, arguments)), f"{function} in double precision"
         return result
+
+
+def has_doubles(value):
+    if isinstance(value, tuple | list):
+        return any(map(has_doubles, value))
+    return isinstance(value, torch.Tensor) and value.dtype in (torch.float64, torch.complex128)
 
 
 @pytest.mark.parametrize("name", SCHEMES)

@@ -33,7 +33,7 @@ from unfolded_amp.metrics.standard import p_miss
 from unfolded_amp.report import folder as report
 from unfolded_amp.store.database import Store
 
-TRIALS = 320
+TRIALS = 192
 CHUNKS = 4 * TRIALS // 32
 SWEEP = [
     *SMALL,

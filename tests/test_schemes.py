@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import jaxtyping
 import numpy as np
 import pytest
 import torch
@@ -133,3 +134,9 @@ def test_missed_users_do_not_pass_for_noise():
     assert (frame.active & ~estimate.active).sum() > 2
     assert estimate.status == ua.Status.MAX_SLOTS
     assert estimate.noise_variance < 2 * frame.noise_variance.mean()
+
+
+def test_the_suite_checks_the_shapes_in_annotations():
+    frame = frames()
+    with pytest.raises(jaxtyping.TypeCheckError, match="pilots"):
+        ua.receiver("turbo").solve(frame.received, frame.pilots[:, :, 1:])
