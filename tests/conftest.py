@@ -8,6 +8,7 @@ import signal
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import settings
@@ -15,6 +16,8 @@ from shapes import check_shapes
 
 import unfolded_amp as ua
 from unfolded_amp.experiments import monte_carlo
+from unfolded_amp.inference.ep.settings import EpSettings
+from unfolded_amp.inference.ep.wide import network as wide
 from unfolded_amp.receivers import catalogue
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -127,6 +130,21 @@ def no_pictures(monkeypatch):
     monkeypatch.setattr("unfolded_amp.report.folder._write_pictures", lambda *_: None)
     validation = "unfolded_amp.training.dashboard.Dashboard.on_validation_end"
     monkeypatch.setattr(validation, lambda *_: None)
+
+
+@pytest.fixture
+def empty_pictures(monkeypatch):
+    """For a test of their names. They are laid out, but not rendered."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **__: path.touch())
+    monkeypatch.setattr("unfolded_amp.report.plots.pixels", lambda _: np.zeros((1, 1, 3), "uint8"))
+
+
+@pytest.fixture
+def brief_opening(monkeypatch):
+    """For a test of wideband's training, most of whose time would go to the EP before it."""
+    for name in ("USUAL", "TRAINING"):
+        brief = getattr(wide, name)._replace(opening=EpSettings(iterations=2), sampler=False)
+        monkeypatch.setattr(wide, name, brief)
 
 
 @pytest.fixture

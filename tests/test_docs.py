@@ -3,11 +3,9 @@
 import importlib
 import math
 import re
-import runpy
 import shlex
 import shutil
 import sys
-from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 from string import Template
@@ -15,7 +13,7 @@ from string import Template
 import pytest
 import scipy.io
 import yaml
-from conftest import PROCESSES, ROOT
+from conftest import ROOT
 
 import unfolded_amp as ua
 from unfolded_amp.cli import evaluate, train
@@ -105,6 +103,8 @@ def run(command, line):
         and not re.search("target_mse|oracle|matched|export", line)
     ):
         small = [*small, "scheme.iterations=3"]
+    if re.search("figure=1[01]", line):  # a test of its own plans the whole range
+        small = [*small, "slots=16"]
     if "scenario=cell_free" in line:  # its seven sites share the antennas
         small = [each.replace("antennas=16", "antennas=14") for each in small]
     printed = command(main, *flags, *overrides, *small)
@@ -166,26 +166,6 @@ def small_sweep(sweep, *scheme, **settings):
 def small_train(train, receiver, **settings):
     sizes = dict.fromkeys(("steps", "batch_size", "held_out_batches"), 1)
     return train(receiver, **settings | sizes | {"system": SIZE, "progress": False})
-
-
-def run_example(job):
-    ua.train, ua.sweep = partial(small_train, ua.train), partial(small_sweep, ua.sweep)
-    sys.argv = ["my_amp.py", job]
-    with Path(f"{job}.txt").open("w", encoding="utf-8") as file, redirect_stdout(file):
-        runpy.run_path("my_amp.py", run_name="__main__")
-
-
-def test_the_example_is_short_and_reloads_in_a_new_process(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    page = (ROOT / "docs" / "train-your-own.md").read_text(encoding="utf-8")
-    Path("my_amp.py").write_text(code := BLOCK.findall(page)[0][1], encoding="utf-8")
-    assert len(code.splitlines()) <= 60
-    for job in ("train", "compare"):
-        (process := PROCESSES.Process(target=run_example, args=(job,))).start()
-        process.join()
-        assert process.exitcode == 0
-    assert "imports=[my_amp]" in Path("train.txt").read_text(encoding="utf-8")
-    assert re.search(r"(?s)\nmine .*\nturbo ", Path("compare.txt").read_text(encoding="utf-8"))
 
 
 def test_every_public_name_and_every_argument_of_a_sweep_is_explained():

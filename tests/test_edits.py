@@ -131,8 +131,14 @@ def run(tmp_path, monkeypatch, simulated, capsys):
 FRESH = {"output_dir": None}
 
 
+@pytest.fixture
+def no_tables(monkeypatch):
+    """For a test that reads only the store."""
+    monkeypatch.setattr("unfolded_amp.report.folder._write_tables", lambda *_: None)
+
+
 @pytest.mark.parametrize("kind", [*IN_TEXT, *OUTSIDE])
-def test_an_edit_gives_fresh_numbers_and_the_old_ones_stay(run, simulated, kind):
+def test_an_edit_gives_fresh_numbers_and_the_old_ones_stay(run, simulated, kind, no_tables):
     run = partial(run, **(IN_TEXT | OUTSIDE)[kind])
     old, new = run(1.0), run(0.25)
     assert old != new == run(0.25, keys=FRESH)
@@ -144,7 +150,7 @@ def test_an_edit_gives_fresh_numbers_and_the_old_ones_stay(run, simulated, kind)
 
 
 @pytest.mark.parametrize("kind", IN_TEXT)
-def test_an_edit_of_the_text_counts_even_if_no_trial_shows_it(run, simulated, kind):
+def test_an_edit_of_the_text_counts_even_if_no_trial_shows_it(run, simulated, kind, no_tables):
     run(1.0, NO_TRIAL, **IN_TEXT[kind])
     run(0.25, NO_TRIAL, **IN_TEXT[kind])
     assert len(simulated) == 40

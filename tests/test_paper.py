@@ -97,10 +97,8 @@ def test_some_of_a_figures_schemes_keep_the_papers_detectors(plan):
     assert detectors(jobs) == {"spatial": "belief", "angular": "gain"}
 
 
-def test_figures_10_and_11_share_one_run(evaluate, tmp_path, monkeypatch):
+def test_figures_10_and_11_share_one_run(evaluate, tmp_path, monkeypatch, empty_pictures):
     monkeypatch.setattr("unfolded_amp.experiments.prediction.SAMPLES", 2**12)
-    monkeypatch.setattr("unfolded_amp.report.pictures._write_events", lambda *_: None)
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **__: path.touch())
     small = [*SMALL, "trials=2", "scheme.rounds=2", "slots=[14,16]", "state_evolution=true"]
     assert "Estimated time left" in evaluate("figure=10", *small)
     evaluate("figure=11", *small)

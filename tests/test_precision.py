@@ -82,7 +82,7 @@ def has_doubles(value):
 @pytest.mark.parametrize("snr_db", [30, -3])
 def test_no_double_precision_is_asked_of_mps(name, snr_db):
     frame = frames(1, 24, **SIZE, snr_db=snr_db)
-    receiver = build(name, final_solve=True)
+    receiver = build(name, final_solve=True, first_slots=23)
     estimate = receiver.run_on(
         ua.Frame(*(each.as_subclass(OnMps) for each in frame)),
         **{k: v.float().as_subclass(OnMps) for k, v in needed(receiver, frame).items()},

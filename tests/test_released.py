@@ -145,7 +145,9 @@ def test_a_receiver_with_layers():
     assert [type(stage) for stage in stages] == [ua.Stage] * 3
 
 
-def test_own_classes_and_every_target_in_yaml_files(evaluate, tmp_path, monkeypatch):
+def test_own_classes_and_every_target_in_yaml_files(
+    evaluate, tmp_path, monkeypatch, empty_pictures
+):
     mine = types.ModuleType("released_mine")
     mine.MatchedFilter, mine.Rayleigh = MatchedFilter, Rayleigh
     monkeypatch.setitem(sys.modules, "released_mine", mine)

@@ -5,14 +5,17 @@ The tests that fork processes are all here, so that the server they fork from st
 
 import os
 import pickle
+import re
+import runpy
 import signal
 import socket
 import sqlite3
 import sys
 import time
 from concurrent.futures import Future
-from contextlib import closing
+from contextlib import closing, redirect_stdout
 from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Annotated
 
@@ -20,8 +23,9 @@ import numpy as np
 import psutil
 import pytest
 import torch
-from conftest import PROCESSES, SMALL, SYSTEM, as_text, read_rows, start
+from conftest import PROCESSES, ROOT, SMALL, SYSTEM, as_text, read_rows, start
 from pydantic import PlainSerializer, TypeAdapter
+from test_docs import BLOCK, small_sweep, small_train
 from test_store import notebook_class
 from test_sweep import column, sweep
 from test_training import TINY, weights
@@ -335,3 +339,23 @@ def test_two_processes_that_start_together_both_get_their_points(tmp_path):
         results = ua.read_results(folder)
         assert sorted(row["mse"] for row in results.rows) == sorted(column(alone, "mse"))
         assert as_text(results.rows) == read_rows(folder / "results.csv")
+
+
+def run_example(job):
+    ua.train, ua.sweep = partial(small_train, ua.train), partial(small_sweep, ua.sweep)
+    sys.argv = ["my_amp.py", job]
+    with Path(f"{job}.txt").open("w", encoding="utf-8") as file, redirect_stdout(file):
+        runpy.run_path("my_amp.py", run_name="__main__")
+
+
+def test_the_manuals_example_is_short_and_reloads_in_a_new_process(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs" / "train-your-own.md").read_text(encoding="utf-8")
+    Path("my_amp.py").write_text(code := BLOCK.findall(page)[0][1], encoding="utf-8")
+    assert len(code.splitlines()) <= 60
+    for job in ("train", "compare"):
+        (process := PROCESSES.Process(target=run_example, args=(job,))).start()
+        process.join()
+        assert process.exitcode == 0
+    assert "imports=[my_amp]" in Path("train.txt").read_text(encoding="utf-8")
+    assert re.search(r"(?s)\nmine .*\nturbo ", Path("compare.txt").read_text(encoding="utf-8"))

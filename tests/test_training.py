@@ -61,7 +61,8 @@ def test_training_gains_and_its_checkpoint_needs_nothing_else(train, evaluate, t
     assert "validation/precision_recall" in tags["tensors"]
     assert scalars(tmp_path / "run/tensorboard/untrained", "validation/nmse_db")[0] > logged
 
-    evaluate("checkpoint=run/best.ckpt", "system.antennas=8", "trials=8", "output_dir=out")
+    keys = "system.antennas=8", "trials=8", "plots=false", "output_dir=out"
+    evaluate("checkpoint=run/best.ckpt", *keys)
     rows = {row["scheme"]: row for row in read_rows(tmp_path / "out" / "results.csv")}
     assert [rows["trained"][key] for key in ("slots", "users", "antennas")] == ["10", "40", "8"]
     assert float(rows["trained"]["mse"]) < float(rows["untrained"]["mse"])

@@ -169,6 +169,7 @@ def test_messages_come_through_a_radios_faults():
     assert [row["pe"] < 0.1 for row in rows] == [True] * 3
 
 
+@pytest.mark.usefixtures("empty_pictures")
 def test_a_sweep_resumes_compares_and_repeats_from_its_config(evaluate, simulated, tmp_path):
     keys = [f"system.{name}={value}" for name, value in SYSTEM.items() if name != "ebn0_db"]
     keys += ["scenario=unsourced", "scheme=odma", "scheme.bits=40", "scheme.uses=400"]

@@ -163,7 +163,7 @@ def briefly(name, **changes):
     return RECIPES[name] | {"stages": stages}
 
 
-def test_a_recipe_averages_its_runs_and_then_trains_one_part(tmp_path):
+def test_a_recipe_averages_its_runs_and_then_trains_one_part(tmp_path, brief_opening):
     file = follow("wideband", briefly("wideband"), tmp_path)
     late = [read_weights(each).tensors for each in tmp_path.glob("stage2/*/steps/*/*.safetensors")]
     assert len(late) == 4

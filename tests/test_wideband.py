@@ -180,7 +180,8 @@ def test_a_released_run_finds_its_loss_again():
     assert loss == pytest.approx(-19.2904, rel=1e-4)  # as release 0.3.0 computes it
 
 
-def test_it_trains_from_plain_bayesian_learning_and_keeps_its_ep(command, tmp_path, no_pictures):
+@pytest.mark.usefixtures("no_pictures", "brief_opening")
+def test_it_trains_from_plain_bayesian_learning_and_keeps_its_ep(command, tmp_path):
     size = {"users": 30, "active": 8, "antennas": 8, "subcarriers": 6, "snr_db": 10}
     keys = "model=wideband cases=[] slots=3 layers=2 steps=25 held_out_batches=2 output_dir=run"
     system = (f"system.{key}={value}" for key, value in size.items())
