@@ -100,15 +100,15 @@ def test_a_review_gives_the_exact_statistic():
     torch.testing.assert_close(SolvedGrid(problem, state).review(dropped), exact * dropped)
 
 
-def test_a_missed_user_stands_out_and_most_silent_ones_do_not():
+def test_a_missed_user_stands_out_most_and_most_silent_ones_do_not():
     frame, receiver, seen = frames(1, 2, **WIDE), ua.receiver("wideband"), []
     receiver.layer.register_forward_pre_hook(lambda _, given: seen.append(given[:2]))
     receiver.run_on(frame)
     (problem, state), (missed, *others) = seen[-1], frame.active[0].nonzero()[:, 0]
     silent, without = ~frame.active[0], SolvedGrid(problem, state.among(torch.stack(others)))
-    assert without.standing_out(silent.index_fill(0, missed, True))[missed]
+    assert without.standing_out(silent.index_fill(0, missed, True), 1).nonzero() == missed
     solved = SolvedGrid(problem, state.among(frame.active[0].nonzero()[:, 0]))
-    assert solved.standing_out(silent).sum() < silent.sum() / 2
+    assert solved.standing_out(silent, len(silent)).sum() < silent.sum() / 2
 
 
 def last_occupied(frame):
@@ -176,6 +176,14 @@ def test_haste_saves_an_easy_frame_layers_and_loses_it_nothing(monkeypatch):
     assert torch.equal(hasty.active, frame.active)
     assert (hasty.probability - frame.active.float()).abs().sum() < 0.02
     assert nmse_db(hasty.channel, frame.channel) < nmse_db(usual.channel, frame.channel) + 0.5
+
+
+def test_haste_does_not_recall_everyone_from_under_a_rough_first_layer():
+    receiver, counts = ua.receiver("wideband"), []
+    receiver.layer.register_forward_pre_hook(lambda _, x: counts.append(len(x[1].candidates)))
+    frame = frames(1, 6, **WIDE)
+    assert torch.equal(receiver.run_on(frame).active, frame.active)
+    assert max(counts) <= 2 * frame.active.sum()
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,8 @@ def iterate(
         if isinstance(status, Tensor):  # a frame that has ended keeps its last sound state
             running = running.to(status.device).expand_as(status)
             status = status.where(running, run.status)
-            state = _select(running & (status != Status.DIVERGED), state, run.state)
+            if not (moving := running & (status != Status.DIVERGED)).all():
+                state = _select(moving, state, run.state)
             run, running = Run(state, run.steps + running, status), status == RUNNING
             ended = not running.any()
         else:
@@ -72,8 +73,6 @@ def with_reason(estimate: Estimate, reason: Tensor) -> Estimate:
 
 def _select(frames: Tensor, new: Any, old: Any) -> Any:
     """`torch.where` through nested records. One that is empty at first has nothing to keep."""
-    if frames.all():
-        return new
     if isinstance(new, Tensor):
         return torch.where(frames.view(-1, *[1] * (new.ndim - 1)), new, old)
     chosen = [_select(frames, *pair) for pair in zip(new, old or new, strict=True)]

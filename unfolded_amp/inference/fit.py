@@ -14,6 +14,7 @@ from torch import Tensor
 
 from unfolded_amp.core.array import AntennaArray
 from unfolded_amp.inference.cavity import excess_power
+from unfolded_amp.inference.products import parts
 from unfolded_amp.numerics.precision import among_doubles, in_double
 from unfolded_amp.numerics.signals import to_angular
 
@@ -247,11 +248,12 @@ def _weigh_users(
     spread = own.new_zeros(4, len(users), everyone).scatter_(2, users.expand_as(own), own)
     active, weights, powers, inflation = spread
 
-    white = fit.whiten @ pilots
-    sensitivity, silent = _dot(white, white).double() + TINY, 1 - active
+    whites = (fit.whiten @ pilots[..., some] for some in parts(everyone, pilots[..., 0].numel()))
+    sums = torch.cat([torch.stack([_dot(x, x), _dot(x, misfit @ x)]) for x in whites], -1)
+    sensitivity, silent = sums[0].double() + TINY, 1 - active
     precision = sensitivity / (1 - sensitivity * weights[:, None]).clamp_min(RIDGE)
     first, second = precision.sum(1), precision.square().sum(1)
-    powers = powers + silent * usual * _dot(white, misfit @ white).sum(1) / second
+    powers = powers + silent * usual * sums[1].sum(1) / second
     gain, snr = second / first, (1 + powers * second / first).relu()
     count = first / gain * samples[:, None] / (inflation + usual)
     missed = (count * excess_power(snr) * silent).amax(1)

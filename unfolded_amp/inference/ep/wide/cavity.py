@@ -85,13 +85,17 @@ class SolvedGrid:
             statistics[some] = activity_statistic(atoms)
         return statistics
 
-    def standing_out(self, dropped: Tensor) -> Tensor:
-        """Those of them whom the bins' mean q points to. That costs far less than each atom's."""
+    def standing_out(self, dropped: Tensor, most: int) -> Tensor:
+        """Those of them whom the bins' mean q points to. That costs far less than each atom's.
+
+        A missed user raises everyone's statistic, but its own the most. So only the highest count.
+        """
         statistics = torch.zeros_like(dropped, dtype=self.problem.dtype)
         each = len(self.delays.bands) * self.span * self.problem.received.shape[-1]
         for some in filter(len, dropped.nonzero()[:, 0].split(max(AT_ONCE // each, 1))):
             statistics[some] = self._rough_statistic(some)
-        return statistics > 0
+        highest = statistics.topk(min(most, len(statistics))).indices
+        return torch.zeros_like(dropped).index_copy(0, highest, statistics[highest] > 0)
 
     def _choose(
         self, state: State, found: Correlations, mean: Posterior, everywhere: bool

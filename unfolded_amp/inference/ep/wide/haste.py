@@ -5,6 +5,7 @@ stop sooner. A harder frame would lose by that. So haste is an attempt, which st
 frame proves easy.
 """
 
+import math
 from functools import cache
 
 import torch
@@ -30,6 +31,7 @@ FEW_USERS, SHARED_DELAYS = 0.5, 0.5
 # Its expected error, over the signal's power, falls by this factor in each layer, to the goal.
 FALL, GOAL = 0.6, 0.01
 STILL = 0.8  # and it has settled only once a layer leaves more of it than this
+RECALLED = 0.5  # users that a review may bring back, for each candidate
 FRESH = -2.0  # the least log-odds of a recalled user, whose old ones would drop it again
 CLEARED = 5.0  # nats against a dropped user in whom the last review finds nothing
 
@@ -50,7 +52,9 @@ class HastyEp(AngleDelayEp):
 
         @cache
         def recalled() -> Tensor:
-            return solved.review(solved.standing_out(listing.dropped)) > self.schedule.shortlist.bar
+            most = math.ceil(RECALLED * len(listing.state.candidates))
+            suspects = solved.standing_out(listing.dropped, most)
+            return solved.review(suspects) > self.schedule.shortlist.bar
 
         if listing.due:
             odds = state.log_odds.clamp_min(FRESH).where(recalled(), state.log_odds)
