@@ -24,7 +24,7 @@ CASES: dict[str, tuple[str, dict[str, Any], int, int, bool]] = {
     "ep, the paper's size, G = 12, six frames": ("ep", {}, 12, 6, False),
     "ep, 64 small frames": ("ep", SMALL, 12, 64, False),
     "wideband, the paper's size, G = 12": ("wideband", {}, 12, 3, False),
-    "wideband, P = 64, G = 2, four frames": ("wideband", {"subcarriers": 64}, 2, 4, False),
+    "wideband, P = 64, G = 2": ("wideband", {"subcarriers": 64}, 2, 12, False),
     "neural_amp, the paper's size, G = 12": ("neural_amp", {}, 12, 8, False),
     "turbo, the paper's size, G = 16": ("turbo", {}, 16, 1, False),
     "training ep, 16 small frames": ("ep", SMALL, 12, 16, True),
