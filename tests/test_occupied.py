@@ -194,3 +194,12 @@ def test_haste_does_not_recall_everyone_from_under_a_rough_first_layer():
 def test_a_harder_frame_is_solved_as_if_haste_had_not_been_tried(harder, monkeypatch):
     hasty, usual = with_and_without_haste(frames(1, 2, **WIDE | harder), monkeypatch)
     assert torch.equal(hasty.channel, usual.channel)
+
+
+def test_an_easy_and_a_harder_frame_in_one_batch_keep_their_own_schedules():
+    each = frames(1, 2, **WIDE), frames(1, 2, **WIDE | {"snr_db": 0})
+    receiver = ua.receiver("wideband")
+    together = receiver.run_on(ua.Frame(*map(torch.cat, zip(*each, strict=True))))
+    for b, alone in enumerate(map(receiver.run_on, each)):
+        assert together.iterations[b] == alone.iterations
+        assert nmse_db(together.channel[b], alone.channel[0]) < -80
